@@ -1,0 +1,1 @@
+"""From a kernel to weights on cells, with their error."""

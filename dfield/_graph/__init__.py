@@ -1,0 +1,1 @@
+"""Chunks and halos on Dask, labels in xarray."""

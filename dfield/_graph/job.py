@@ -1,0 +1,90 @@
+"""Everything that a worker needs to compute any chunk of a field."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfield._model.description import describe
+from dfield._model.domain import Domain
+from dfield._numerics.noise import DrawnNoise, Noise
+from dfield._numerics.operator import Operator
+from dfield._random.stream import Stream
+from dfield._version import __version__
+from dfield.measures._base import Measure
+
+FORMAT_VERSION = 1
+REALIZATION = "realization"
+
+#: Part of the field: for each of `Job.dims`, a slice with its start and stop given.
+Region: TypeAlias = tuple[slice, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A field ready to compute. `dataclasses.replace` gives it another seed, chunks or range."""
+
+    operator: Operator
+    measure: Measure
+    domain: Domain
+    cell: Mapping[str, float]
+    periods: tuple[range | None, ...]
+    seed: int
+    realizations: range | None
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...]
+    halo: str
+    #: The attributes that follow from the model and the method alone.
+    record: Mapping[str, Any]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return self.domain.dims if self.realizations is None else (REALIZATION, *self.domain.dims)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        shape = self.domain.shape
+        return shape if self.realizations is None else (len(self.realizations), *shape)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """Nested values are JSON text, so that the dataset can also be saved as netCDF."""
+        attrs = {
+            "dfield_format_version": FORMAT_VERSION,
+            "dfield_version": __version__,
+            "seed": describe(self.seed),
+            "cell": dict(self.cell),
+            **self.record,
+        }
+        return {
+            key: json.dumps(value, allow_nan=False) if isinstance(value, dict) else value
+            for key, value in attrs.items()
+        }
+
+    def noise(self, which: slice) -> DrawnNoise:
+        """Λ for some of the job's realisations."""
+        stream = Stream(self.seed, (self.realizations or range(1))[which])
+        names, cell = tuple(self.cell), tuple(self.cell.values())
+        return DrawnNoise(self.measure, stream, names, cell, self.periods)
+
+    def block(self, region: Region, noise: Noise | None = None) -> NDArray[Any]:
+        """The field on one chunk, from `noise` or else from increments drawn here."""
+        which, *space = region if self.realizations is not None else (slice(0, 1), *region)
+        window = tuple(range(part.start, part.stop) for part in space)
+        out = np.empty((which.stop - which.start, *map(len, window)), self.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.operator.apply(self.noise(which) if noise is None else noise, window, out)
+        if not np.isfinite(out).all():
+            raise OverflowError(self._too_large(region))
+        return out if self.realizations is not None else out[0]
+
+    def _too_large(self, region: Region) -> str:
+        where = ", ".join(f"{d}={s.start}:{s.stop}" for d, s in zip(self.dims, region, strict=True))
+        wider = 'use dtype="float64" or ' if self.dtype == np.float32 else ""
+        return (
+            f"the field has a value too large for {self.dtype} in the chunk [{where}]; "
+            f"{wider}scale down the kernel or the measure"
+        )

@@ -1,0 +1,1 @@
+"""What kernels, measures and domains share: checks, descriptions, cells and grids."""

@@ -1,0 +1,1 @@
+"""Counter-based bits and the compiled samplers that turn them into variates."""
