@@ -1,0 +1,38 @@
+"""The types that a spec can name, found by reflection so that a new one needs no entry."""
+
+import inspect
+import typing
+from collections.abc import Callable
+from typing import Any
+
+import dfield
+from dfield._model.description import type_name
+
+FAMILIES = ("kernel", "measure", "method")
+
+
+def catalogue(family: str) -> dict[str, Callable[..., Any]]:
+    """The classes and functions that make a kernel, a measure or a method, by type name."""
+    if family == "method":
+        makers = [dfield.Step, dfield.Wavelet, dfield.Exact]
+    else:
+        module = dfield.kernels if family == "kernel" else dfield.measures
+        makers = [getattr(module, name) for name in module.__all__]
+    return {type_name(maker): maker for maker in makers if not inspect.isabstract(maker)}
+
+
+def parameters(maker: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    return dict(inspect.signature(maker, eval_str=True).parameters)
+
+
+def admitted(annotation: Any) -> set[Any]:
+    """The plain types in an annotation: `float | Mapping[str, int]` admits float and int."""
+    arguments = typing.get_args(annotation)
+    origin = getattr(typing.get_origin(annotation), "__name__", "")
+    if origin == "Literal":
+        return set(map(type, arguments))
+    if origin == "Callable" or not arguments:
+        return {annotation}
+    return set().union(
+        *map(admitted, arguments[1:] if origin in ("Mapping", "dict") else arguments)
+    )

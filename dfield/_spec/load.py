@@ -1,0 +1,83 @@
+"""A whole spec as a Simulation."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from dfield._graph.job import REALIZATION
+from dfield._model.domain import Domain
+from dfield._simulation import Simulation
+from dfield._spec import domains
+from dfield._spec.catalogue import FAMILIES
+from dfield._spec.parts import part
+from dfield._spec.place import Place, spelling
+from dfield._spec.scalars import whole
+from dfield._spec.text import parse, read_text
+
+_OPTIONS = ("seed", "realizations", "dtype", "chunks", "halo")
+_KEYS = (*FAMILIES, "grid", "crs", "points", *_OPTIONS)
+
+
+def load_spec(path: str | os.PathLike[str]) -> Simulation:
+    """The Simulation that a TOML file describes.
+
+    A spec that names a function as "module:function" imports that module, from the spec's folder
+    if it is there. Read a spec from a stranger as you would a script.
+    """
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise ValueError(f"{file} is a folder, not a spec; for a store's spec, run `dfield spec`")
+    text = read_text(file)
+    return simulation(parse(text, file), Place(str(file), text, file.absolute().parent))
+
+
+def simulation(table: dict[str, Any], place: Place, domain: Domain | None = None) -> Simulation:
+    """The Simulation in a spec's table, on `domain` if the table leaves that out."""
+    _refuse_strays(table, place)
+    entries = place.entries(table, _KEYS, ["kernel", "measure"])
+    domain = domain or _domain(entries, place)
+    options = {name: _option(name, *entries[name]) for name in _OPTIONS if name in entries}
+    parts = {name: part(name, *entries[name]) for name in FAMILIES if name in entries}
+    with place.blamed(table):
+        return Simulation(domain=domain, **parts, **options)
+
+
+def _refuse_strays(table: dict[str, Any], place: Place) -> None:
+    """In TOML, a line added at the end of a file joins the last [section]."""
+    for section, content in table.items():
+        if spelling(section) in (*FAMILIES, "grid") and isinstance(content, dict):
+            for key, value in content.items():
+                axis = isinstance(value, dict) and "size" in map(spelling, value)
+                nested = spelling(key) == "measure" and spelling(section) != "grid"
+                if spelling(key) in _KEYS and not axis and not nested:
+                    raise (place / section / key).error(
+                        f"{key!r} has ended up inside [{section}]; move it above the first section"
+                    )
+
+
+def _domain(entries: dict[str, tuple[Any, Place]], place: Place) -> Domain:
+    if ("grid" in entries) == ("points" in entries):
+        raise place.error("a spec needs either [grid] or [points]; `dfield new` prints an example")
+    if "points" in entries:
+        if "crs" in entries:
+            raise entries["crs"][1].error("only a grid has a crs")
+        return domains.points(*entries["points"])
+    grid = domains.grid(*entries["grid"])
+    if "crs" in entries:
+        grid.crs = domains.reference_system(*entries["crs"], grid.names)
+    return grid
+
+
+def _option(name: str, given: Any, place: Place) -> Any:
+    if name == "realizations" and isinstance(given, dict):
+        entries = place.entries(given, ["start", "stop", "step"], ["stop"])
+        ends = {"start": 0, "step": 1} | {key: whole(*entry) for key, entry in entries.items()}
+        if ends["step"] < 1:
+            raise place.error(f"step must be at least 1, got {ends['step']}")
+        return range(ends["start"], ends["stop"], ends["step"])
+    if name in ("seed", "realizations"):
+        return whole(given, place)
+    if name == "chunks" and isinstance(given, dict):
+        sizes = {key: whole(size, place / key) for key, size in given.items()}
+        return {REALIZATION if k.lower() == "realisation" else k: n for k, n in sizes.items()}
+    return given.strip().lower() if isinstance(given, str) else given

@@ -1,0 +1,129 @@
+"""Kernels, measures and methods from their tables: the inverse of `describe`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dfield._spec.catalogue import FAMILIES, admitted, catalogue, parameters
+from dfield._spec.place import Place, shown, spelling
+from dfield._spec.references import follow, reference
+from dfield._spec.scalars import flag, instant, number, whole
+
+
+def part(family: str, given: Any, place: Place) -> Any:
+    """The kernel, measure or method in a table. A type name alone will do for one."""
+    makers = catalogue(family)
+    table = {"type": given} if isinstance(given, str) else given
+    table = place.table(table, f'{{ type = "{next(iter(makers))}", ... }}')
+    key = _key(table, "type")
+    if key is None:
+        raise place.error(f"missing 'type'. Choose from {', '.join(makers)}")
+    spot = place if isinstance(given, str) else place / key
+    maker = makers[spot.word(table[key], makers, f"{family} type")]
+    known = parameters(maker)
+    required = [name for name, p in known.items() if p.default is p.empty]
+    entries = place.entries(table, ["type", *known], required)
+    arguments = {
+        name: _value(value, at, name if name in FAMILIES else family, known[name].annotation)
+        for name, (value, at) in entries.items()
+        if name != "type"
+    }
+    with place.blamed(table.keys() - {key}):
+        return maker(**arguments)
+
+
+def array(given: Any, place: Place) -> Any:
+    """Numbers, nested in lists or kept in a file."""
+    if isinstance(given, dict) and (link := reference(given)) and link.kind == "file":
+        return follow(link, place)
+    if not isinstance(given, list):
+        found = number(given, place)
+        if type(found) not in (int, float):
+            raise place.error(f"expected numbers, got {shown(given)}")
+        return found
+    return [item if type(item) is float else array(item, place / i) for i, item in enumerate(given)]
+
+
+def scipy_distributions() -> dict[str, Any]:
+    """Only these can be named: `scipy.stats` holds much else that can be called."""
+    from scipy import stats  # slow to import, and few specs need it
+
+    kinds = (stats.rv_continuous, stats.rv_discrete)
+    return {name: value for name, value in vars(stats).items() if isinstance(value, kinds)}
+
+
+def _key(table: dict[str, Any], name: str) -> str | None:
+    return next((key for key in table if spelling(key) == name), None)
+
+
+def _value(given: Any, place: Place, family: str, annotation: Any) -> Any:
+    """A value's form says what it is; the annotation settles only text and whole numbers."""
+    types = admitted(annotation)
+    if isinstance(given, str) and str in types and float not in types:
+        return given
+    if link := reference(given):
+        return follow(link, place)
+    if isinstance(given, list):
+        return [
+            item if type(item) is float else _value(item, place / i, family, annotation)
+            for i, item in enumerate(given)
+        ]
+    if isinstance(given, dict):
+        return _table(given, place, family, annotation)
+    if int in types and float not in types:
+        return whole(given, place)
+    return flag(given) if bool in types else number(given, place)
+
+
+def _table(table: dict[str, Any], place: Place, family: str, annotation: Any) -> Any:
+    # An axis may be called "type" too, but then its value is a number.
+    marks = {spelling(key): type(value) for key, value in table.items()}
+    if marks.get("type") is str:
+        return part(family, table, place)
+    if marks.get("distribution") is str:
+        return _distribution(table, place)
+    if marks.get("dims") is list and "data" in marks:
+        return _data_array(table, place)
+    return {key: _value(item, place / key, family, annotation) for key, item in table.items()}
+
+
+def _distribution(table: dict[str, Any], place: Place) -> Any:
+    key = str(_key(table, "distribution"))
+    laws = scipy_distributions()
+    law = laws[(place / key).word(table[key], laws, "SciPy distribution")]
+    names = [*(law.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    entries = place.entries(table, ["distribution", *names, "args", "kwds"])
+    del entries["distribution"]
+    args, args_at = entries.pop("args", ([], place))
+    kwds, kwds_at = entries.pop("kwds", ({}, place))
+    entries |= kwds_at.entries(kwds_at.table(kwds, "{ scale = 2.0 }"), names)
+    positional = array(args if isinstance(args, list) else [args], args_at)
+    named = {name: array(*entry) for name, entry in entries.items()}
+    try:
+        return law(*positional, **named)
+    except TypeError as error:
+        cause = str(error).removeprefix("_parse_args() ")
+        raise place.error(f"{law.name} takes {', '.join(names)}: {cause}") from None
+
+
+def _data_array(table: dict[str, Any], place: Place) -> xr.DataArray:
+    entries = place.entries(table, ["dims", "coords", "data"], ["coords"])
+    given, at = entries["coords"]
+    coords = {
+        name: _coordinate(labels, at / name)
+        for name, labels in at.table(given, "{ x = [0.0, 1.0] }").items()
+    }
+    data = array(*entries["data"])
+    with place.blamed():
+        return xr.DataArray(np.asarray(data), coords, entries["dims"][0])
+
+
+def _coordinate(labels: Any, place: Place) -> Any:
+    dated = (
+        isinstance(labels, list) and labels and isinstance(instant(number(labels[0], place)), str)
+    )
+    if not dated:
+        return array(labels, place)
+    with place.blamed():
+        return np.array([instant(label) for label in labels], "datetime64[ns]")

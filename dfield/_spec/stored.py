@@ -1,0 +1,135 @@
+"""The spec of a store, from its attributes. Nothing that they name is ever imported or read."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dfield._graph.job import REALIZATION
+from dfield._model.domain import Points
+from dfield._simulation import Simulation
+from dfield._spec.catalogue import FAMILIES
+from dfield._spec.load import simulation
+from dfield._spec.parts import scipy_distributions
+from dfield._spec.place import Place, shown
+from dfield._spec.references import reference
+from dfield._spec.text import MAX_SPEC_BYTES
+from dfield._spec.writing import literal, toml
+from dfield._storage import open_field
+
+#: Coordinates of points, at about 20 bytes each, may fill this much of a spec.
+_MAX_PRINTED_VALUES = MAX_SPEC_BYTES // 32
+
+
+def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) -> str:
+    """TOML that runs the store again with the same bits, seed and chunks included.
+
+    A store holds neither the user's own functions nor very large arrays. Each is left as a blank
+    that `load_spec` refuses until it is filled in, and a comment and a warning say so.
+    """
+    dataset = open_field(store, storage_options, complete=False)
+    blanks: list[str] = []
+    table = _table(dataset, blanks)
+    if "points" in table:
+        table["points"] = _printed_points(dataset, list(table["points"]), blanks)
+    if blanks:
+        warnings.warn(f"fill in the blanks in this spec: {'; '.join(blanks)}", stacklevel=2)
+    return "".join(f"# Fill in {blank}\n" for blank in blanks) + toml(table)
+
+
+def stored_simulation(store: Any, storage_options: Mapping[str, Any] | None = None) -> Simulation:
+    """The Simulation that wrote the store, unless its model has a part that no store holds."""
+    return dataset_simulation(open_field(store, storage_options, complete=False))
+
+
+def dataset_simulation(dataset: xr.Dataset) -> Simulation:
+    """The Simulation that a dataset's attributes describe."""
+    blanks: list[str] = []
+    table = _table(dataset, blanks)
+    if blanks:
+        raise ValueError(
+            f"a store does not hold this part of its model: {blanks[0]}; "
+            "give the spec file (--spec) or the Simulation that made it"
+        )
+    points = {name: _coordinate(dataset, name).values for name in table.pop("points", ())}
+    return simulation(table, Place("the stored model"), Points(**points) if points else None)
+
+
+def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
+    model = _attribute(dataset, "model") | {"method": _attribute(dataset, "method")}
+    field = dataset["field"]
+    chunks = field.encoding.get("chunks") or getattr(field.data, "chunksize", field.shape)
+    return {
+        "seed": dataset.attrs.get("seed"),
+        **_realizations(dataset),
+        "dtype": str(field.dtype),
+        "chunks": dict(zip(field.dims, map(int, chunks), strict=True)),
+        **{name: _blanked(model.get(name), Place("") / name, blanks) for name in FAMILIES},
+        **{name: model[name] for name in ("grid", "crs", "points") if name in model},
+    }
+
+
+def _attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
+    # Nulls go first: TOML lacks them, and what is printed must be just what was searched.
+    def without_nulls(table: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in table.items() if value is not None}
+
+    try:
+        return dict(json.loads(dataset.attrs[name], object_hook=without_nulls))
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(
+            f"the attribute {name!r} is missing or damaged, so the model is unknown"
+        ) from None
+
+
+def _realizations(dataset: xr.Dataset) -> dict[str, Any]:
+    if REALIZATION not in dataset.dims:
+        return {}
+    start, *second = map(int, dataset[REALIZATION][:2].values)
+    step = second[0] - start if second else 1
+    stop = start + step * (dataset.sizes[REALIZATION] - 1) + 1
+    ends = {"start": start, "stop": stop, "step": step}
+    return {"realizations": stop if (start, step) == (0, 1) else ends}
+
+
+def _blanked(value: Any, place: Place, blanks: list[str]) -> Any:
+    """`value` with a blank for all that lies outside the store; `blanks` gets what each was."""
+    if lost := _lost(value):
+        kind, was = lost
+        blanks.append(f"{literal(place.path)[1:-1]}, which was {was}")
+        return {kind: ""}
+    if isinstance(value, dict):
+        return {key: _blanked(item, place / key, blanks) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_blanked(item, place / i, blanks) for i, item in enumerate(value)]
+    return value
+
+
+def _lost(value: Any) -> tuple[str, str] | None:
+    if link := reference(value):
+        return link.kind, f"the {link.kind} {literal(link.target)}"
+    if not isinstance(value, dict):
+        return None
+    if isinstance(value.get("sha256"), str):
+        return "file", f"an array of shape {literal(shown(value.get('shape')))[1:-1]}"
+    if isinstance(name := value.get("distribution"), str) and name not in scipy_distributions():
+        return "function", f"the distribution {literal(name)}"
+    return None
+
+
+def _printed_points(dataset: xr.Dataset, names: list[str], blanks: list[str]) -> dict[str, Any]:
+    if len(names) * dataset.sizes["point"] <= _MAX_PRINTED_VALUES:
+        return {name: np.asarray(_coordinate(dataset, name), float).tolist() for name in names}
+    blanks += [
+        f"the points' {literal(name)}: save the store's coordinate as .npy" for name in names
+    ]
+    return {name: {"file": ""} for name in names}
+
+
+def _coordinate(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    if name not in dataset.coords:
+        raise ValueError(f"the coordinate {name!r} of the model's points is missing")
+    return dataset[name]
