@@ -1,11 +1,15 @@
 """What every measure provides."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from dfield._model.arrays import Coordinates, Floats
 from dfield._model.cells import Cells
 from dfield._random.stream import Stream
+
+#: A cell's scale stays within 10 to the ± this, to leave room for the variate that it multiplies.
+MAX_EXPONENT = 280
 
 
 class StableLaw(NamedTuple):
@@ -66,3 +70,36 @@ class Measure(ABC):
     def approximation(self, volume: float) -> dict[str, float]:
         """Figures for the plan, if increments on cells of this volume are not drawn exactly."""
         return {}
+
+    def fingerprint(self, cells: Cells) -> list[float]:
+        """Numbers that tell one user's function or distribution from another, on these cells."""
+        return []
+
+
+class Scalable(Measure):
+    """A measure whose increment depends on a cell through its volume, which can be replaced."""
+
+    @abstractmethod
+    def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
+        """Like `draw`, with `volume` ≥ 0 a number or an array of shape `cells.shape`."""
+
+    def check_volume(self, volume: float) -> None:  # noqa: B027
+        """Refuse a cell volume on which increments cannot be drawn."""
+
+    def draw(self, stream: Stream, cells: Cells) -> Floats:
+        self.check_volume(cells.volume)
+        return self.draw_on(stream, cells, cells.volume)
+
+    def validate(self, cells: Cells) -> None:
+        self.check_volume(cells.volume)
+
+    def _check_size(self, quantity: str, volume: float, *factors: float, power: float = 1) -> None:
+        """Refuse a volume for which volume^power times the `factors` is out of float64's reach."""
+        logarithms = [math.log10(f) if f else -math.inf for f in (volume, *map(abs, factors))]
+        exponent = power * logarithms[0] + sum(logarithms[1:])
+        if not abs(exponent) <= MAX_EXPONENT:
+            raise ValueError(
+                f"{self!r} on cells of volume {volume:g} has a {quantity} of 1e{exponent:.0f}, "
+                f"and float64 needs it between 1e-{MAX_EXPONENT} and 1e{MAX_EXPONENT}; use "
+                f"{'smaller' if exponent > 0 else 'larger'} cells or other units"
+            )

@@ -1,0 +1,36 @@
+"""Normal variates."""
+
+from typing import Any
+
+import numpy as np
+
+from dfield._compile import compiled
+from dfield._random.counters import (
+    BLOCK,
+    Counters,
+    bit_buffers,
+    fill_bits,
+    fill_values,
+    per_cell,
+    sample,
+)
+from dfield._random.philox import normal
+from dfield._random.stream import Stream
+
+
+def gaussian(stream: Stream, index: tuple[range, ...], mean: Any, variance: Any) -> Any:
+    """N(mean, variance) on each cell."""
+    return sample(_fill, stream, index, per_cell(mean), np.sqrt(per_cell(variance)))
+
+
+@compiled
+def _fill(cells: Counters, means: Any, deviations: Any, out: Any) -> None:
+    low, high = bit_buffers()
+    mean, deviation = np.empty(BLOCK), np.empty(BLOCK)
+    for first in range(0, out.size, BLOCK):
+        part = out[first : first + BLOCK]
+        fill_bits(cells, first, part.size, np.int64(0), low, high)
+        fill_values(means, first, part.size, mean)
+        fill_values(deviations, first, part.size, deviation)
+        for i in range(part.size):
+            part[i] = mean[i] + deviation[i] * normal(low[i], high[i])

@@ -1,0 +1,39 @@
+"""Gaussian white noise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dfield._model.arrays import Coordinates, Floats
+from dfield._model.cells import Cells
+from dfield._model.validation import positive, real, settle
+from dfield._random.gaussian import gaussian
+from dfield._random.stream import Stream
+from dfield.measures._base import Scalable
+
+
+@dataclass(frozen=True)
+class Gaussian(Scalable):
+    """N(mean·v, variance·v) on volume v."""
+
+    mean: float = 0.0
+    variance: float = 1.0
+
+    def __post_init__(self) -> None:
+        settle(self, mean=real("mean", self.mean), variance=positive("variance", self.variance))
+
+    def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
+        return gaussian(stream, cells.index, self.mean * volume, self.variance * volume)
+
+    def check_volume(self, volume: float) -> None:
+        self._check_size("variance", volume, self.variance)
+        if abs(self.mean) > self.variance:
+            self._check_size("mean", volume, self.mean)
+
+    def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
+        return u * (1j * self.mean - 0.5 * self.variance * u)
+
+    def unit_mean(self, x: Coordinates | None = None) -> float:
+        return self.mean
+
+    def unit_variance(self, x: Coordinates | None = None) -> float:
+        return self.variance

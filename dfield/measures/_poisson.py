@@ -1,0 +1,45 @@
+"""The Poisson basis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dfield._model.arrays import Coordinates, Floats
+from dfield._model.cells import Cells
+from dfield._model.validation import positive, settle
+from dfield._random.poisson import poisson
+from dfield._random.stream import Stream
+from dfield.measures._base import Scalable
+
+
+@dataclass(frozen=True)
+class Poisson(Scalable):
+    """Poi(intensity·v) on volume v."""
+
+    intensity: float
+
+    def __post_init__(self) -> None:
+        settle(self, intensity=positive("intensity", self.intensity))
+
+    @property
+    def nonnegative(self) -> bool:
+        return True
+
+    def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
+        return poisson(stream, cells.index, self.intensity * volume)
+
+    def check_volume(self, volume: float) -> None:
+        self._check_size("mean", volume, self.intensity)
+
+    def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
+        return self.intensity * np.expm1(1j * np.asarray(u))
+
+    def unit_mean(self, x: Coordinates | None = None) -> float:
+        return self.intensity
+
+    def unit_variance(self, x: Coordinates | None = None) -> float:
+        return self.intensity
+
+    def norms(self, x: Coordinates | None = None) -> list[tuple[float, Any]]:
+        return [(1.0, self.intensity)]
