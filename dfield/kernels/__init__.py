@@ -1,0 +1,30 @@
+"""Kernels f_t(x). A size is one number, or a mapping from axis names to numbers."""
+
+from dfield.kernels._causal import AmbitCone, OrnsteinUhlenbeck
+from dfield.kernels._covariance import from_covariance
+from dfield.kernels._custom import General, Stationary
+from dfield.kernels._fractional import FractionalMotion
+from dfield.kernels._levy import LevyProcess, LevySheet
+from dfield.kernels._matern import Matern
+from dfield.kernels._pyramid import Pyramid
+from dfield.kernels._radial import Ball, Epanechnikov, Exponential, Gaussian
+from dfield.kernels._sampled import Sampled, from_array
+
+__all__ = [
+    "AmbitCone",
+    "Ball",
+    "Epanechnikov",
+    "Exponential",
+    "FractionalMotion",
+    "Gaussian",
+    "General",
+    "LevyProcess",
+    "LevySheet",
+    "Matern",
+    "OrnsteinUhlenbeck",
+    "Pyramid",
+    "Sampled",
+    "Stationary",
+    "from_array",
+    "from_covariance",
+]

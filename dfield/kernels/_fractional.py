@@ -1,0 +1,53 @@
+"""The kernel of linear fractional stable motion."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dfield._model.arrays import Coordinates, Floats
+from dfield._model.validation import real, settle
+from dfield.kernels._base import Kernel, Names, require_one_axis
+
+
+@dataclass(frozen=True)
+class FractionalMotion(Kernel):
+    """amplitude·((t − x)₊^p − (−x)₊^p) with p = hurst − 1/alpha.
+
+    On `Stable(alpha)` this is linear fractional stable motion, self-similar with exponent
+    `hurst`. With alpha = 2 it is fractional Brownian motion on `Gaussian()`, and a fractional
+    Lévy process on any other measure with a variance and mean 0.
+    """
+
+    hurst: float
+    alpha: float
+    amplitude: float = 1.0
+
+    def __post_init__(self) -> None:
+        hurst = real("hurst", self.hurst)
+        if not 0 < hurst < 1:
+            raise ValueError(f"hurst must lie strictly between 0 and 1, got {hurst}")
+        alpha, amplitude = real("alpha", self.alpha, 0.1, 2), real("amplitude", self.amplitude)
+        settle(self, hurst=hurst, alpha=alpha, amplitude=amplitude)
+
+    def space(self, t: Coordinates) -> Names:
+        require_one_axis(self, list(t))
+        return tuple(t)
+
+    def values(self, t: Coordinates, x: Coordinates) -> Any:
+        (time,), (place,) = t.values(), x.values()
+        power = self.hurst - 1 / self.alpha
+        # In the common past the two powers nearly cancel, so their difference is taken by expm1.
+        age = np.minimum(time, 0.0) - place
+        past = age**power * np.expm1(power * np.log1p(np.abs(time) / age))
+        recent = np.maximum(time, 0.0) - place
+        values = np.where(age > 0, past, np.where(recent > 0, recent**power, 0.0))
+        return self.amplitude * np.sign(time) * values
+
+    def anchor(self, t: Coordinates, space: Names) -> Floats:
+        return np.minimum(super().anchor(t, space), 0.0)
+
+    def bounds(self, t: Coordinates, space: Names) -> tuple[Floats, Floats]:
+        high = np.maximum(super().anchor(t, space), 0.0)
+        return np.full_like(high, -math.inf), high

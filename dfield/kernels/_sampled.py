@@ -1,0 +1,117 @@
+"""Kernels given by their values on a lattice of lags."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from dfield._model.arrays import Coordinates, Floats
+from dfield._model.domain import check_names
+from dfield._model.like import axes_like
+from dfield._model.sizes import Size, checked_size, per_axis
+from dfield._model.validation import choice, real, settle
+from dfield.kernels._base import Holder, Names, StationaryKernel
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(StationaryKernel):
+    """g(start + i·step) = array[i], interpolated in between and 0 beyond.
+
+    `axes` names the array's dimensions; by default they are the grid's, in order. By default the
+    array is centred on lag 0. `interpolation` is "linear", which falls to 0 over one step past the
+    edge, or "nearest". `mismatch` is set by `from_covariance`.
+    """
+
+    array: Any
+    step: Size
+    _: KW_ONLY
+    axes: Sequence[str] | None = None
+    start: Mapping[str, float] | None = None
+    interpolation: str = "linear"
+    mismatch: float | None = None
+
+    def __post_init__(self) -> None:
+        array = np.asarray(self.array)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"a kernel's array must hold real numbers, got {array.dtype}")
+        if not 1 <= array.ndim <= 4 or not array.size:
+            raise ValueError(f"a kernel's array needs 1 to 4 dimensions, got shape {array.shape}")
+        if not np.isfinite(array).all() or np.ma.is_masked(self.array):
+            raise ValueError("a kernel's array holds NaN, infinity or masked values; fill them")
+        array = array.astype(np.float64)
+        array.flags.writeable = False
+        choice("interpolation", self.interpolation, ("linear", "nearest"))
+        settle(self, array=array, step=checked_size("step", self.step))
+        if self.axes is not None:
+            check_names(self.axes, "a kernel's array")
+            settle(self, axes=tuple(self.axes))
+        if self.start is not None:
+            if not isinstance(self.start, Mapping):
+                raise TypeError(f"start must map axis names to lags, got {self.start!r}")
+            settle(self, start={name: real("start", lag) for name, lag in self.start.items()})
+        if self.mismatch is not None:
+            settle(self, mismatch=real("mismatch", self.mismatch, 0))
+
+    def _layout(self, space: Names) -> tuple[Floats, Floats, Floats]:
+        """The array in the order of `space`, its first lag and its step."""
+        axes = tuple(self.axes or space)
+        if sorted(axes) != sorted(space) or len(axes) != self.array.ndim:
+            raise ValueError(
+                f"the kernel's array has {self.array.ndim} dimensions, named {self.axes}, "
+                f"but the field has the axes {space}"
+            )
+        array = self.array.transpose([axes.index(name) for name in space])
+        step = per_axis("step", self.step, space)
+        if self.start is None:
+            return array, -step * (np.array(array.shape) - 1) / 2, step
+        return array, per_axis("start", self.start, space), step
+
+    def profile(self, lag: Coordinates) -> Any:
+        array, start, step = self._layout(tuple(lag))
+        # The nudge settles ties between two samples alike on every path.
+        nudge = 1e-9 * (self.interpolation == "nearest")
+        index = [(u - a) / h + nudge for u, a, h in zip(lag.values(), start, step, strict=True)]
+        order = int(self.interpolation == "linear")
+        return ndimage.map_coordinates(
+            array, np.broadcast_arrays(*index), order=order, mode="grid-constant"
+        )
+
+    def extent(self, space: Names) -> tuple[Floats, Floats]:
+        array, start, step = self._layout(space)
+        rim = 1.0 if self.interpolation == "linear" else 0.5
+        return start - rim * step, start + (np.array(array.shape) - 1 + rim) * step
+
+    def holder_constants(self, space: Names) -> Holder | None:
+        if self.interpolation != "linear":
+            return None
+        array, _, step = self._layout(space)
+        rises = [np.abs(np.diff(array, 1, a, 0, 0)).max() for a in range(array.ndim)]
+        return math.hypot(*(rises / step)), 1.0
+
+    def __repr__(self) -> str:
+        shape = "×".join(map(str, self.array.shape))
+        match = "" if self.mismatch is None else f", mismatch={self.mismatch:.2g}"
+        return f"Sampled(<{shape} array>, step={self.step}{match})"
+
+
+def from_array(array: Any, step: Size | None = None, *, interpolation: str = "linear") -> Sampled:
+    """The kernel through an array's values.
+
+    A DataArray's coordinates are its lags. A plain array needs a `step` and is centred on lag 0.
+    """
+    if step is not None:
+        return Sampled(array, step, axes=getattr(array, "dims", None), interpolation=interpolation)
+    if not hasattr(array, "dims") or any(name not in array.coords for name in array.dims):
+        raise ValueError("an array without coordinates needs a step, as in from_array(array, 0.5)")
+    array = array.sortby(list(array.dims))
+    axes = axes_like(array, None, ())
+    return Sampled(
+        array.values,
+        {name: axis.step for name, axis in axes.items()},
+        axes=tuple(axes),
+        start={name: axis.start for name, axis in axes.items()},
+        interpolation=interpolation,
+    )
