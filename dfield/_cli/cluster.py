@@ -1,0 +1,177 @@
+"""The flags that say where the work runs and how a store is reached, and what they set up."""
+
+import argparse
+import contextlib
+import json
+import logging
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from multiprocessing import forkserver
+from typing import Any
+
+_MAX_WORKERS = 1024
+_WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    # glibc is to keep freed buffers of a chunk's size, or each chunk faults its pages in afresh.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+}
+_PRELOADED = ["distributed", "dfield._simulation"]
+
+
+def add_storage_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--storage-option",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="for the driver of a URL, as in endpoint_url=https://… or anon=true; a value is JSON "
+        "or plain text; may be repeated; keys and secrets are safer in the environment",
+    )
+
+
+def storage_options(args: argparse.Namespace) -> dict[str, Any] | None:
+    options = {}
+    for number, given in enumerate(args.storage_option, 1):
+        key, equals, text = given.partition("=")
+        if not (equals and key.isidentifier()):  # not shown, since it may be a secret
+            raise ValueError(f"--storage-option number {number} is not of the form KEY=VALUE")
+        options[key] = _option_value(key, text)
+    return options or None
+
+
+def _option_value(key: str, text: str) -> Any:
+    if key in ("key", "secret", "password"):  # text, even if all digits
+        return text
+    try:
+        return json.loads(text.lower() if text in ("True", "False") else text)
+    except ValueError:
+        return text
+
+
+def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", metavar="N", type=int, help="local worker processes (default: one per core)"
+    )
+    where.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="a running Dask scheduler (default: DASK_SCHEDULER_ADDRESS, if set); "
+        "tls:// takes its certificates from Dask's configuration",
+    )
+    parser.add_argument(
+        "--worker-timeout",
+        metavar="SECONDS",
+        type=float,
+        default=300.0,
+        help="give up once the cluster has had no workers for this long (default: %(default)g)",
+    )
+
+
+class Cluster:
+    """The cluster that the flags name. Nothing is started or contacted before `connect`."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self._workers = args.workers
+        if self._workers is not None and not 1 <= self._workers <= _MAX_WORKERS:
+            raise ValueError(f"--workers must be from 1 to {_MAX_WORKERS}, got {self._workers}")
+        if not 0 < args.worker_timeout < float("inf"):
+            raise ValueError(f"--worker-timeout must be positive, got {args.worker_timeout:g}")
+        if args.scheduler == "":
+            raise ValueError("--scheduler is empty; give an address such as tcp://10.0.0.5:8786")
+        inherited = None if self._workers else os.environ.get("DASK_SCHEDULER_ADDRESS")
+        self._address = args.scheduler or inherited
+        #: Whether the user asked for a cluster, as opposed to leaving the choice to the command.
+        self.requested = bool(self._workers or self._address)
+
+    def warm_up(self) -> None:
+        """Have the libraries that local workers need imported once, beside the command's own."""
+        if self._address or os.name != "posix":
+            return
+        os.environ.update({**_WORKER_ENVIRONMENT, **os.environ})
+        forkserver.set_forkserver_preload(_PRELOADED)
+        # Workers inherit this, and so leave Ctrl-C, which a terminal sends to all, to the command.
+        with _handling(signal.SIGINT, signal.SIG_IGN):
+            forkserver.ensure_running()
+
+    @contextlib.contextmanager
+    def connect(self) -> Iterator[None]:
+        """Within this, Dask computes on the cluster."""
+        with _quiet(), self._remote() if self._address else self._local():
+            yield
+
+    def _remote(self) -> Any:
+        from distributed import Client
+
+        try:
+            return Client(self._address)
+        except (OSError, TypeError, ValueError) as error:
+            hint = (
+                "; TLS takes its certificates from distributed.comm.tls in Dask's configuration"
+                if str(self._address).startswith("tls")
+                else ""
+            )
+            cause = str(error.__cause__ or error).rpartition(">: ")[2]
+            message = f"cannot reach a scheduler at {self._address}: {cause}{hint}"
+            raise ConnectionError(message) from error
+
+    @contextlib.contextmanager
+    def _local(self) -> Iterator[None]:
+        import dask
+        from dask.system import CPU_COUNT
+        from distributed import Client, LocalCluster
+
+        settings = {
+            "distributed.worker.multiprocessing-method": (
+                "forkserver" if os.name == "posix" else "spawn"
+            ),
+            "distributed.worker.profile.enabled": False,
+        }
+        with (
+            dask.config.set(settings),
+            LocalCluster(
+                n_workers=self._workers or CPU_COUNT,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                protocol="tcp",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+            ) as cluster,
+            Client(cluster),
+        ):
+            yield
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs with a traceback what the command goes on to say in one line."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def _handling(number: int, handler: Any) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, previous)
+
+
+def stopping_on_termination() -> contextlib.AbstractContextManager[None]:
+    """SLURM and Kubernetes stop a job with SIGTERM, which is then as good as Ctrl-C."""
+    return _handling(signal.SIGTERM, signal.default_int_handler)

@@ -1,0 +1,146 @@
+"""One Zarr array of a store: its metadata, and how it falls into objects and chunks."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dfield._graph.job import Region
+
+#: The place of an object among its array's objects.
+Index: TypeAlias = tuple[int, ...]
+
+COMPRESSIONS = ("none", "lz4", "zstd")
+COMPRESSION_LEVEL = 1
+METADATA = "zarr.json"
+
+_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_CHECKSUM = {"name": "crc32c"}
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An object is what one key holds: a shard if there are shards, or else a chunk."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+    chunks: tuple[int, ...]
+    shards: tuple[int, ...] | None
+    compression: str
+    attrs: Mapping[str, Any] = field(compare=False, repr=False)
+
+    @property
+    def object_shape(self) -> tuple[int, ...]:
+        return self.shards or self.chunks
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The number of objects along each dimension."""
+        return tuple(-(-n // size) for n, size in zip(self.shape, self.object_shape, strict=True))
+
+    @property
+    def slots(self) -> tuple[int, ...]:
+        """The number of chunks that an object has room for, along each dimension."""
+        return tuple(o // c for o, c in zip(self.object_shape, self.chunks, strict=True))
+
+    @property
+    def noun(self) -> str:
+        return "shards" if self.shards else "chunks"
+
+    @property
+    def fill(self) -> float:
+        return np.nan if np.dtype(self.dtype).kind == "f" else 0
+
+    @property
+    def metadata_key(self) -> str:
+        return f"{self.name}/{METADATA}"
+
+    def key(self, index: Index) -> str:
+        return "/".join([self.name, "c", *map(str, index)])
+
+    def index(self, key: str) -> Index | None:
+        """Undoes `key`; None for a key that is no object of this array."""
+        parts = key.split("/")[2:]
+        if len(parts) != len(self.shape) or not all(part.isdecimal() for part in parts):
+            return None
+        index = tuple(map(int, parts))
+        inside = all(i < n for i, n in zip(index, self.grid, strict=True))
+        return index if inside and self.key(index) == key else None
+
+    def regions(self, index: Index) -> Iterator[tuple[Index, Region]]:
+        """Each chunk of an object that lies in the array: its slot, and the part that it holds."""
+        sides = [
+            [slice(a, min(a + c, n)) for a in range(i * o, min((i + 1) * o, n), c)]
+            for i, o, c, n in zip(index, self.object_shape, self.chunks, self.shape, strict=True)
+        ]
+        return zip(np.ndindex(*map(len, sides)), itertools.product(*sides), strict=True)
+
+    def document(self) -> dict[str, Any]:
+        """The array's zarr.json."""
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.shape),
+            "data_type": self.dtype,
+            "chunk_grid": {
+                "name": "regular",
+                "configuration": {"chunk_shape": list(self.object_shape)},
+            },
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": "NaN" if np.isnan(self.fill) else self.fill,
+            "codecs": self._codecs(),
+            "dimension_names": list(self.dims),
+            "attributes": dict(self.attrs),
+        }
+
+    def _codecs(self) -> list[dict[str, Any]]:
+        blosc = {
+            "typesize": np.dtype(self.dtype).itemsize,
+            "cname": self.compression,
+            "clevel": COMPRESSION_LEVEL,
+            "shuffle": "shuffle",
+            "blocksize": 0,
+        }
+        packing = [] if self.compression == "none" else [{"name": "blosc", "configuration": blosc}]
+        codecs: list[dict[str, Any]] = [_BYTES, *packing, _CHECKSUM]
+        if self.shards is None:
+            return codecs
+        sharding = {
+            "chunk_shape": list(self.chunks),
+            "codecs": codecs,
+            "index_codecs": [_BYTES, _CHECKSUM],
+            "index_location": "end",
+        }
+        return [{"name": "sharding_indexed", "configuration": sharding}]
+
+    @classmethod
+    def parse(cls, name: str, document: Any) -> "StoredArray":
+        """Undoes `document`. Anything else raises LookupError, TypeError or ValueError."""
+        chunks = _sizes(document["chunk_grid"]["configuration"]["chunk_shape"])
+        shards, codecs = None, document["codecs"]
+        if codecs[0]["name"] == "sharding_indexed":
+            inner = codecs[0]["configuration"]
+            shards, chunks, codecs = chunks, _sizes(inner["chunk_shape"]), inner["codecs"]
+        compression = codecs[1]["configuration"]["cname"] if len(codecs) == 3 else "none"
+        dims, shape = tuple(document.get("dimension_names") or ()), _sizes(document["shape"])
+        dtype, attrs = np.dtype(document["data_type"]), dict(document.get("attributes", {}))
+        array = cls(name, dims, shape, dtype.name, chunks, shards, compression, attrs)
+        ours = array.document()
+        if (
+            dtype.kind not in "iuf"
+            or compression not in COMPRESSIONS
+            or not len(dims) == len(shape) == len(chunks) == len(array.object_shape)
+            or any(document[k] != ours[k] for k in ("chunk_key_encoding", "fill_value", "codecs"))
+        ):
+            raise ValueError(f"{name} is not laid out as dfield lays out its arrays")
+        return array
+
+
+def _sizes(values: Any) -> tuple[int, ...]:
+    if not all(type(value) is int and value > 0 for value in values):
+        raise ValueError(f"sizes must be positive whole numbers, got {values}")
+    return tuple(values)

@@ -1,0 +1,123 @@
+"""From a claimed store in any state to a complete one."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dfield._graph.job import Job
+from dfield._storage.array import StoredArray
+from dfield._storage.batches import Mask, indices, writes
+from dfield._storage.claim import Claim
+from dfield._storage.manifest import COMPLETE, FIELD, UNFINISHED, Manifest, as_json, stored_array
+from dfield._storage.preflight import sweep
+from dfield._storage.runner import Runner, logger
+from dfield._storage.survey import DAMAGED, MISSING, PRESENT, SHORT, States, examine, listed
+
+#: Called with the number of the field's objects that are done, and of all.
+Progress: TypeAlias = Callable[[int, int], None]
+
+#: One pass writes everything, unless another run's objects are withdrawn meanwhile.
+_MOST_PASSES = 4
+_MOST_NAMED = 20
+
+
+def survey(claim: Claim, manifest: Manifest, *, tidy: bool = False) -> dict[str, States]:
+    """Which objects exist, for each array."""
+    return {array.name: listed(claim.location, array, tidy=tidy) for array in manifest.arrays}
+
+
+def all_present(states: Mapping[str, States]) -> bool:
+    return all((each == PRESENT).all() for each in states.values())
+
+
+def outdated(claim: Claim, manifest: Manifest) -> list[StoredArray]:
+    """The arrays whose own zarr.json is not what the manifest says."""
+    return [array for array in manifest.arrays if stored_array(claim.location, array.name) != array]
+
+
+class Filling:
+    """Each step leaves the store in a state from which any later run can go on."""
+
+    def __init__(self, job: Job, claim: Claim, runner: Runner, progress: Progress | None) -> None:
+        self._job, self._claim, self._runner = job, claim, runner
+        self._progress = progress or (lambda done, total: None)
+        self._begun = False
+        #: Whether this run has written anything.
+        self.changed = False
+
+    @cached_property
+    def _shared(self) -> Any:
+        return self._runner.share(self._job)
+
+    def run(self, *, repair: bool) -> None:
+        claim = self._claim
+        if repair:
+            self._redraw_unsound(0, self._progress)
+        for _ in range(_MOST_PASSES):
+            if (row := claim.manifest().recheck_from) is not None:
+                self._redraw_unsound(row, None)
+            manifest = claim.manifest()
+            for array in outdated(claim, manifest):
+                claim.put(array.metadata_key, as_json(array.document()))
+                self.changed = True
+            states = survey(claim, manifest)
+            if all_present(states):
+                self._mark(COMPLETE)
+                # A superseded writer that withdrew an object just now found no mark to clear.
+                states = survey(claim, manifest, tidy=True)
+                if all_present(states):
+                    sweep(claim.location)
+                    return
+            self._mark(UNFINISHED)
+            self._write(manifest, states, lambda each: each == MISSING)
+        raise RuntimeError(
+            f"objects keep disappearing from {claim.location}; something else is changing it"
+        )
+
+    def _mark(self, status: str) -> None:
+        if self._claim.manifest().status != status:
+            self._claim.update(status=status)
+            self.changed = True
+
+    def _redraw_unsound(self, first_row: int, progress: Progress | None) -> None:
+        """Existing objects come first, so that a later run need not read the new ones."""
+        claim, manifest = self._claim, self._claim.manifest()
+        field, *labels = manifest.arrays
+        states = {array.name: examine(self._runner, claim, array) for array in labels}
+        states[FIELD] = examine(self._runner, claim, field, first_row, progress)
+        for array in manifest.arrays:
+            for index in itertools.islice(indices(states[array.name] == DAMAGED), _MOST_NAMED):
+                logger.info("Drawing %s again, which is damaged.", array.key(index))
+        if any((each >= SHORT).any() for each in states.values()):
+            row = next(indices(states[FIELD] >= SHORT), field.grid)[0]
+            claim.update(status=UNFINISHED, recheck_from=row)
+            self._write(manifest, states, lambda each: each >= SHORT)
+        elif manifest.recheck_from is None:
+            return
+        claim.update(recheck_from=None)
+
+    def _write(
+        self, manifest: Manifest, states: dict[str, States], chosen: Callable[[States], Mask]
+    ) -> None:
+        """Coordinates come first, so that an unfinished store can be looked at."""
+        field, *labels = manifest.arrays
+        done, total = int(np.count_nonzero(states[FIELD] == PRESENT)), states[FIELD].size
+        if done and not self._begun:
+            logger.info("%s of %s %s are there already.", f"{done:,}", f"{total:,}", field.noun)
+        self._begun = True
+        self._progress(done, total)
+
+        def receive(name: str) -> None:
+            nonlocal done
+            if name == FIELD:
+                done += 1
+                self._progress(done, total)
+
+        batches = (
+            writes(self._job, self._shared, self._claim, array, chosen(states[array.name]))
+            for array in (*labels, field)
+        )
+        self._runner.run(itertools.chain.from_iterable(batches), receive)

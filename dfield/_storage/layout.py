@@ -1,0 +1,95 @@
+"""The arrays that a job is stored in, and the values of its coordinates."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dfield._graph.job import REALIZATION, Job, Region
+from dfield._graph.labels import coordinates, field_attrs
+from dfield._model.domain import Grid
+from dfield._model.validation import choice, integer
+from dfield._storage.array import COMPRESSIONS, StoredArray
+from dfield._storage.manifest import FIELD, Manifest
+
+#: A worker holds a whole object in memory, and Blosc takes less than 2 GiB.
+MAX_OBJECT_BYTES = 2**31 - 2**20
+#: The client keeps one byte for each object.
+MAX_OBJECTS = 10**9
+
+_COORDINATE_CHUNK = 2**20
+_REALIZATION_CHUNK = 2**14
+TIME_ATTRS = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+
+
+def shard_shape(job: Job, shards: Mapping[str, int]) -> tuple[int, ...]:
+    """Sizes by dimension, rounded up to whole chunks."""
+    if not isinstance(shards, Mapping):
+        raise TypeError(
+            f"shards must map dimensions to sizes, as in {{{job.dims[-1]!r}: 8192}}, got {shards!r}"
+        )
+    for dim in shards:
+        choice("a dimension in shards", dim, job.dims)
+    sizes = []
+    for dim, size, chunk in zip(job.dims, job.shape, job.chunks, strict=True):
+        wanted = integer(f"the shard size along {dim}", shards.get(dim, chunk), 1, 2**53)
+        # Only realisations can be added later, so only they keep room to grow.
+        sizes.append(-(-(wanted if dim == REALIZATION else min(wanted, size)) // chunk) * chunk)
+    return tuple(sizes)
+
+
+def manifest_for(job: Job, shards: tuple[int, ...] | None, compression: str) -> Manifest:
+    """The manifest of a new store."""
+    labels = coordinates(job)
+    others = [name for name in labels if name not in job.dims]
+    attrs = field_attrs(job) | ({"coordinates": " ".join(others)} if others else {})
+    compression = choice("compression", compression, COMPRESSIONS)
+    field = StoredArray(
+        FIELD, job.dims, job.shape, job.dtype.name, job.chunks, shards, compression, attrs
+    )
+    check_size(field)
+    arrays = (field, *(_coordinate(name, variable) for name, variable in labels.items()))
+    return Manifest(job.attrs, job.realizations, arrays, tuple(a.name for a in arrays))
+
+
+def check_size(array: StoredArray) -> None:
+    size = math.prod(array.object_shape) * np.dtype(array.dtype).itemsize
+    if size > MAX_OBJECT_BYTES:
+        raise ValueError(
+            f"{array.noun} of {array.object_shape} take {size / 2**30:.3g} GiB each, and must "
+            f"stay under 2 GiB; use smaller {array.noun}"
+        )
+    if (count := math.prod(array.grid)) > MAX_OBJECTS:
+        raise ValueError(
+            f"the store would have {count:.3g} objects, and the limit is {MAX_OBJECTS:.0e}; "
+            "use larger chunks, or shards"
+        )
+
+
+def _coordinate(name: str, variable: xr.Variable) -> StoredArray:
+    dated = variable.dtype.kind == "M"
+    dtype = "int64" if dated else variable.dtype.name
+    chunks = tuple(min(size, _COORDINATE_CHUNK) for size in variable.shape)
+    if name == REALIZATION:
+        chunks = (_REALIZATION_CHUNK,)
+    attrs = variable.attrs | (TIME_ATTRS if dated else {})
+    dims = tuple(map(str, variable.dims))
+    return StoredArray(name, dims, variable.shape, dtype, chunks, None, "lz4", attrs)
+
+
+def values(job: Job, array: StoredArray, region: Region) -> NDArray[Any]:
+    """One chunk of any of the job's arrays."""
+    if array.name == FIELD:
+        return job.block(region)
+    if not region:  # the scalar that carries the CRS
+        return np.zeros((), array.dtype)
+    if array.name == REALIZATION and (numbers := job.realizations) is not None:
+        # The numbers run on to the end of the chunk, so that extending never rewrites it.
+        return numbers.start + numbers.step * (region[0].start + np.arange(array.chunks[0]))
+    if not isinstance(job.domain, Grid):
+        return job.domain.coordinates[array.name][region]
+    labels = job.domain.axes[array.name].labels(region[0])
+    return labels.astype("datetime64[ns]").view(np.int64) if labels.dtype.kind == "M" else labels

@@ -1,0 +1,179 @@
+"""Where a store is, and the few things that are done to its objects."""
+
+import asyncio
+import contextlib
+import glob
+import os
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from fsspec import FSMap
+from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
+from zarr.core.buffer import cpu
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
+
+from dfield._storage.codec import Bytes
+from dfield._storage.failures import bare, redacted, retried, secrets_in
+
+T = TypeVar("T")
+
+
+class Location:
+    """A path, URL or Zarr store. Its errors and its `repr` are free of credentials."""
+
+    def __init__(self, store: Any, options: Mapping[str, Any] | None = None) -> None:
+        if options is not None and not isinstance(options, Mapping):
+            raise TypeError(f"storage_options must be a mapping, got {type(options).__name__}")
+        self.prefix = store.path if isinstance(store, StorePath) else ""
+        self._source = _source(store.store if isinstance(store, StorePath) else store)
+        self._options = dict(options or {})
+        held = getattr(getattr(self._source, "fs", None), "storage_options", None)
+        url = self._source if isinstance(self._source, str) else None
+        self._secrets = frozenset([*secrets_in([self._options, held]), *secrets_in(url, True)])
+        self.name = bare(os.fspath(store) if isinstance(store, str | os.PathLike) else str(store))
+        if self._options and url is None:
+            raise ValueError(
+                f"storage options go with a URL such as s3://bucket/field.zarr, got {self.name}"
+            )
+
+    def __repr__(self) -> str:
+        return self.name
+
+    @property
+    def folder(self) -> Path | None:
+        """The absolute path, if the store is in the file system."""
+        return self._source if isinstance(self._source, Path) else None
+
+    def store(self) -> Store:
+        if isinstance(self._source, Path):
+            return LocalStore(self._source)
+        if not isinstance(self._source, str):
+            return self._source
+        try:
+            options = {"use_listings_cache": False, **self._options}
+            return FsspecStore.from_url(self._source, options)
+        except ImportError:
+            raise
+        except Exception as error:  # each driver has its own family of errors
+            cause = redacted(str(error), self._secrets)
+        raise ValueError(f"cannot open {self}: {cause}")
+
+    def check_writable(self, names: Iterable[str]) -> None:
+        """Refuse a store in which arrays of these names could not be written and replaced."""
+        store = self.store()
+        if store.read_only:
+            raise ValueError(f"{self} was opened read-only")
+        if not (store.supports_deletes and store.supports_listing):
+            raise ValueError(
+                f"{self} cannot list and replace its objects, which a run needs; "
+                "write to a folder and copy that"
+            )
+        if isinstance(store, FsspecStore) and any(map(glob.has_magic, [store.path, *names])):
+            raise ValueError(
+                f"the driver for {self} takes *, ? and [ for patterns; "
+                "keep them out of the URL and the names of the axes"
+            )
+
+    def path(self, key: str) -> str:
+        """The key within `store()`."""
+        return f"{self.prefix}/{key}".strip("/")
+
+    def attempt(self, verb: str, action: Callable[[], T]) -> T:
+        """`action`, retried; a lasting failure says "cannot <verb> <this store>" and why."""
+        return retried(action, f"{verb} {self}", self._secrets)
+
+    def get(self, key: str) -> Bytes | None:
+        if self._absent():
+            return None
+        path = self.path(key)
+        found = self._do(f"read {key} in", lambda store: store.get(path, cpu.buffer_prototype))
+        return None if found is None else found.as_numpy_array()
+
+    def put(self, key: str, data: Bytes | bytes) -> None:
+        self._do(f"write {key} in", lambda store: store.set(self.path(key), _buffer(data)))
+
+    def put_if_absent(self, key: str, data: bytes) -> None:
+        """Of two runs that race, one wins; each reads the object back to learn which."""
+        self._do(f"write {key} in", lambda store: _create(store, self.path(key), data))
+
+    def delete(self, key: str) -> None:
+        self._do(f"delete {key} in", lambda store: store.delete(self.path(key)))
+
+    def delete_below(self, prefix: str) -> None:
+        self._do(f"delete {prefix} in", lambda store: store.delete_dir(self.path(prefix)))
+
+    def children(self, prefix: str = "") -> list[str]:
+        """The names directly below `prefix`."""
+        if self._absent():
+            return []
+        names = self._do("list", lambda store: _all(_fresh(store).list_dir(self.path(prefix))))
+        return [name for name in names if name]
+
+    def keys(self, prefixes: Sequence[str]) -> list[str]:
+        """All keys below these prefixes, which are listed side by side."""
+
+        async def listed(store: Store) -> list[list[str]]:
+            listings = (_fresh(store).list_prefix(self.path(p) + "/") for p in prefixes)
+            return await asyncio.gather(*map(_all, listings))
+
+        lead = f"{self.prefix}/" if self.prefix else ""
+        return [key.removeprefix(lead) for keys in self._do("list", listed) for key in keys]
+
+    def _absent(self) -> bool:
+        """Asked before reading, since Zarr would create the folder."""
+        return self.folder is not None and not self.folder.is_dir()
+
+    def _do(self, verb: str, action: Callable[[Store], Coroutine[Any, Any, T]]) -> T:
+        store = self.store()
+        return self.attempt(verb, lambda: sync(action(store)))
+
+
+def _source(store: Any) -> Path | str | Store:
+    """Whatever is in the file system becomes an absolute path, where writes are atomic."""
+    if isinstance(store, FSMap):
+        store = FsspecStore.from_mapper(store)
+    if isinstance(store, dict):
+        return MemoryStore(store)
+    if isinstance(store, Store):
+        if type(store) is LocalStore and not store.read_only:
+            return store.root.absolute()
+        files = getattr(getattr(store, "fs", None), "sync_fs", None)
+        if isinstance(store, FsspecStore) and isinstance(files, LocalFileSystem):
+            return store if store.read_only else Path(store.path).absolute()
+        return store
+    if not isinstance(store, str | os.PathLike):
+        raise TypeError(f"a store is a path, a URL or a Zarr store, got {type(store).__name__}")
+    text = os.fspath(store).removeprefix("file://").removeprefix("local://")
+    if not text:
+        raise ValueError("the store's path is empty; give one such as field.zarr")
+    return text.rstrip("/") if "://" in text else Path(text).expanduser().absolute()
+
+
+def _buffer(data: Bytes | bytes) -> cpu.Buffer:
+    return cpu.Buffer(np.frombuffer(data, np.uint8))
+
+
+def _fresh(store: Store) -> Store:
+    """A cached listing would not show what workers have written since."""
+    if isinstance(store, FsspecStore):
+        store.fs.invalidate_cache()
+    return store
+
+
+async def _all(names: AsyncIterator[str]) -> list[str]:
+    return [name async for name in names]
+
+
+async def _create(store: Store, path: str, data: bytes) -> None:
+    # Not every file system has hard links, nor every server conditional writes.
+    with contextlib.suppress(OSError, TypeError, NotImplementedError):
+        if isinstance(store, FsspecStore):  # Zarr's own version asks first and writes later
+            await store.fs._pipe_file(f"{store.path}/{path}", data, mode="create")
+        else:
+            await store.set_if_not_exists(path, _buffer(data))
+    if await store.get(path, cpu.buffer_prototype) is None:
+        await store.set(path, _buffer(data))

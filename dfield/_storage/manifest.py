@@ -1,0 +1,161 @@
+"""The store's root zarr.json. It is replaced in one write, so every change of state is atomic."""
+
+import dataclasses
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dfield._graph.job import FORMAT_VERSION
+from dfield._storage.array import METADATA, StoredArray
+from dfield._storage.location import Location
+
+FIELD = "field"
+STATUS, _RECORD = "dfield_status", "dfield_store"
+#: Old arrays are being deleted; chunks are still to be written; all chunks are there.
+CLEARING, UNFINISHED, COMPLETE = STATES = "clearing", "unfinished", "complete"
+PROBE = ".dfield-probe-"
+
+#: What a killed run can leave behind: Zarr's temporary files, and probes.
+LITTER = re.compile(rf"(^|/)({re.escape(PROBE)}[^/]*|[^/]*\.[0-9a-f]{{32}}\.partial)$")
+#: The attributes that fix the field's values.
+IDENTITY = ("model", "method", "cell", "seed", "fingerprint")
+_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, RecursionError)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What a store holds and how far it has got."""
+
+    attrs: Mapping[str, Any]
+    realizations: range | None
+    #: The arrays that dfield wrote, the field first. While clearing there are only `names`.
+    arrays: tuple[StoredArray, ...]
+    names: tuple[str, ...]
+    status: str = UNFINISHED
+    #: From this row of the field's objects on, one that exists may yet be short or damaged.
+    recheck_from: int | None = None
+    #: The metadata of arrays that someone else added.
+    guests: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether the manifest, as it was read, matched its own checksum.
+    intact: bool = True
+
+    @property
+    def field(self) -> StoredArray:
+        return self.arrays[0]
+
+    @property
+    def checksum(self) -> str:
+        """Runs that agree in this write the same objects, and so may share a store."""
+        layouts = [dataclasses.replace(array, attrs={}).document() for array in self.arrays]
+        facts = [[self.attrs.get(key) for key in IDENTITY], self._numbers(), self.names, layouts]
+        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+    def _numbers(self) -> list[int] | None:
+        numbers = self.realizations
+        return None if numbers is None else [numbers.start, numbers.stop, numbers.step]
+
+    def serialized(self) -> bytes:
+        record = {
+            "arrays": self.names,
+            "realizations": self._numbers(),
+            "recheck_from": self.recheck_from,
+            "checksum": self.checksum,
+        }
+        attrs = {**self.attrs, STATUS: self.status, _RECORD: json.dumps(record)}
+        members = {array.name: array.document() for array in self.arrays} | dict(self.guests)
+        consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
+        return as_json({**group, "consolidated_metadata": consolidated})
+
+    def save(self, location: Location) -> None:
+        location.put(METADATA, self.serialized())
+
+
+def as_json(document: Any) -> bytes:
+    return json.dumps(document, indent=1, allow_nan=False).encode()
+
+
+def find(location: Location) -> Manifest | None:
+    """The store's manifest, or None if nothing at all is there. Anything else is refused."""
+    if location.folder is not None and location.folder.is_file():
+        raise ValueError(f"{location} is a file, not a dfield store; choose another path")
+    data = location.get(METADATA)
+    if data is None:
+        names = sorted(name for name in location.children() if not LITTER.search(name))
+        if not names:
+            return None
+        data = location.get(METADATA)  # another run may have begun just now
+        if data is None:
+            raise _foreign(location, f"it holds {names[0]!r} but no {METADATA}")
+    return _parse(location, data.tobytes())
+
+
+def read(location: Location) -> Manifest:
+    """The manifest of a store that must exist."""
+    manifest = find(location)
+    if manifest is None:
+        raise FileNotFoundError(f"there is no dfield store at {location}")
+    return manifest
+
+
+def stored_array(location: Location, name: str) -> StoredArray | None:
+    """The array as its own zarr.json has it, or None if that is missing or damaged."""
+    data = location.get(f"{name}/{METADATA}")
+    try:
+        return None if data is None else StoredArray.parse(name, json.loads(data.tobytes()))
+    except _MALFORMED:
+        return None
+
+
+def _foreign(location: Location, reason: str) -> ValueError:
+    return ValueError(
+        f"{location} is not a dfield store: {reason}. dfield reads, changes and deletes only "
+        "its own stores; choose another path"
+    )
+
+
+def _parse(location: Location, data: bytes) -> Manifest:
+    try:
+        document = json.loads(data)
+        attrs = dict(document.get("attributes", {}))
+    except _MALFORMED:
+        raise _foreign(location, f"its {METADATA} cannot be read") from None
+    version = attrs.get("dfield_format_version")
+    if type(version) is int and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{location} has store format {version}, and this dfield knows formats up to "
+            f"{FORMAT_VERSION}; upgrade dfield"
+        )
+    if version != FORMAT_VERSION or _RECORD not in attrs:
+        raise _foreign(location, "it was not written by `dfield run` or Simulation.to_zarr")
+    try:
+        return _manifest(location, attrs, document.get("consolidated_metadata") or {})
+    except _MALFORMED:
+        raise _foreign(location, "its metadata are damaged, or another program wrote it") from None
+
+
+def _manifest(location: Location, attrs: dict[str, Any], consolidated: Any) -> Manifest:
+    status, record = attrs.pop(STATUS), json.loads(attrs.pop(_RECORD))
+    names, numbers, row = tuple(record["arrays"]), record["realizations"], record["recheck_from"]
+    # These names are deleted on overwriting, so none may lead out of the store.
+    if any(not name.strip(". ") or {"/", "\\"} & set(name) for name in names):
+        raise ValueError("bad array name")
+    if status not in STATES or names[0] != FIELD or not isinstance(row, int | None):
+        raise ValueError("bad record")
+    members = dict(consolidated.get("metadata", {}))
+    arrays = [
+        StoredArray.parse(name, members.pop(name) if name in members else _own(location, name))
+        for name in (() if status == CLEARING else names)
+    ]
+    realizations = None if numbers is None else range(*numbers)
+    manifest = Manifest(attrs, realizations, tuple(arrays), names, status, row, members)
+    return dataclasses.replace(manifest, intact=manifest.checksum == record["checksum"])
+
+
+def _own(location: Location, name: str) -> Any:
+    """Some tools drop the consolidated metadata when they edit attributes."""
+    array = stored_array(location, name)
+    return array and array.document()

@@ -1,0 +1,82 @@
+"""Opening a store as a dataset."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from numpy.typing import NDArray
+from zarr.storage import StorePath
+
+from dfield._graph.job import REALIZATION
+from dfield._graph.labels import MAX_INDEXED_SIZE
+from dfield._storage.array import StoredArray
+from dfield._storage.layout import TIME_ATTRS
+from dfield._storage.location import Location
+from dfield._storage.manifest import CLEARING, COMPLETE, FIELD, STATUS, read
+from dfield._storage.runner import unique
+
+
+def open_field(
+    store: Any, storage_options: Mapping[str, Any] | None = None, *, complete: bool = True
+) -> xr.Dataset:
+    """The store's dataset, lazily, built from metadata that have been checked.
+
+    With `complete=False` the store may be unfinished, and a damaged coordinate is left unread.
+    """
+    location = Location(store, storage_options)
+    manifest = read(location)
+    if manifest.status == CLEARING or (complete and manifest.status != COMPLETE):
+        raise ValueError(
+            f"{location} is unfinished: its run is still going, or was stopped; "
+            "run the same spec again to finish it"
+        )
+    lazy = {array.name: _variable(location, array) for array in manifest.arrays}
+    field, loaded = lazy.pop(FIELD), {}
+    if (numbers := manifest.realizations) is not None:
+        del lazy[REALIZATION]
+        loaded[REALIZATION] = xr.Variable(
+            REALIZATION, np.arange(numbers.start, numbers.stop, numbers.step)
+        )
+    for name in [name for name in lazy if lazy[name].size <= MAX_INDEXED_SIZE]:
+        try:
+            loaded[name] = lazy[name].compute(scheduler="synchronous")
+            del lazy[name]
+        except OSError:
+            if complete:
+                raise
+    dataset = xr.Dataset({FIELD: field}, loaded, {**manifest.attrs, STATUS: manifest.status})
+    return dataset.assign_coords(xr.Coordinates(lazy, indexes={}))
+
+
+def _variable(location: Location, array: StoredArray) -> xr.Variable:
+    meta = np.empty((0,) * len(array.shape), array.dtype)
+    data = da.from_array(_Reader(location, array), array.chunks, unique("read"), meta=meta)
+    attrs = {key: value for key, value in array.attrs.items() if key != "coordinates"}
+    if TIME_ATTRS.items() <= attrs.items():
+        data = data.astype("datetime64[ns]")
+        attrs = {key: value for key, value in attrs.items() if key not in TIME_ATTRS}
+    return xr.Variable(array.dims, data, attrs, {"chunks": array.chunks})
+
+
+class _Reader:
+    """A Zarr array whose reads are retried, and fail with a message free of credentials."""
+
+    def __init__(self, location: Location, array: StoredArray) -> None:
+        self._location, self._array = location, array
+        self.shape, self.ndim, self.dtype = array.shape, len(array.shape), np.dtype(array.dtype)
+
+    def __getitem__(self, selection: Any) -> NDArray[Any]:
+        location, name = self._location, self._array.name
+        path = StorePath(location.store(), location.path(name))
+        array = zarr.Array.from_dict(path, self._array.document())
+
+        def values() -> NDArray[Any]:
+            try:
+                return np.asarray(array[selection])
+            except ValueError as error:
+                raise ValueError("a chunk is damaged; `dfield verify` says which") from error
+
+        return location.attempt(f"read {name} in", values)

@@ -1,0 +1,87 @@
+"""Which of an array's objects exist, by listing them, and which are sound, by reading them."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfield._storage.array import Index, StoredArray
+from dfield._storage.batches import per_object
+from dfield._storage.claim import Claim
+from dfield._storage.codec import decode
+from dfield._storage.location import Location
+from dfield._storage.manifest import FIELD, LITTER
+from dfield._storage.runner import Runner
+
+#: One of these for each object of an array.
+States: TypeAlias = NDArray[np.uint8]
+#: `SHORT` is an object without all its values, as the last one is while a store is extended.
+MISSING, PRESENT, SHORT, DAMAGED = range(4)
+
+#: A listing is split by prefix to bound its memory, but each should be worth its request.
+_FEWEST_PER_LISTING = 32
+_LISTINGS_AT_ONCE = 16
+
+
+def listed(location: Location, array: StoredArray, *, tidy: bool = False) -> States:
+    """Each object as MISSING or PRESENT. `tidy` deletes what killed writers left."""
+    states = np.zeros(array.grid, np.uint8)
+    prefixes = _prefixes(location, array)
+    while some := list(itertools.islice(prefixes, _LISTINGS_AT_ONCE)):
+        for key in location.keys(some):
+            if (index := array.index(key)) is not None:
+                states[index] = PRESENT
+            elif tidy and LITTER.search(key):
+                location.delete(key)
+    return states
+
+
+def _prefixes(location: Location, array: StoredArray) -> Iterator[str]:
+    grid = array.grid
+    deep = [d for d in range(1, len(grid)) if math.prod(grid[d:]) >= _FEWEST_PER_LISTING]
+    if not deep:
+        yield array.name
+        return
+    for row in filter(str.isdecimal, location.children(f"{array.name}/c")):
+        for rest in np.ndindex(*grid[1 : max(deep)]):
+            yield array.key((int(row), *rest))
+
+
+def examine(
+    runner: Runner,
+    claim: Claim,
+    array: StoredArray,
+    first_row: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+) -> States:
+    """Like `listed`, but the workers read each object from `first_row` on."""
+    states = listed(claim.location, array)
+    chosen = states == PRESENT
+    if first_row:
+        chosen[:first_row] = False
+    total, done = int(np.count_nonzero(chosen)), itertools.count(1)
+
+    def receive(result: tuple[Index, int]) -> None:
+        index, states[index] = result
+        if progress is not None:
+            progress(next(done), total)
+
+    runner.run(per_object("verify", chosen, _inspect, claim, array), receive)
+    return states
+
+
+def _inspect(claim: Claim, array: StoredArray, index: Index) -> tuple[Index, int]:
+    claim.manifest()
+    data = claim.location.get(array.key(index))
+    if data is None:
+        return index, MISSING
+    try:
+        for block in decode(array, index, data):
+            if block is None or (array.name == FIELD and np.isnan(block).any()):
+                return index, SHORT
+    except ValueError:
+        return index, DAMAGED
+    return index, PRESENT

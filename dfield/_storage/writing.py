@@ -1,0 +1,116 @@
+"""Writing a field to a store: anew, or on from where an earlier run stopped."""
+
+import contextlib
+from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+from dfield._graph.job import Job
+from dfield._model.validation import positive
+from dfield._storage.array import METADATA
+from dfield._storage.claim import Claim
+from dfield._storage.filling import Filling, Progress, all_present, outdated, survey
+from dfield._storage.location import Location
+from dfield._storage.manifest import CLEARING, COMPLETE, Manifest, find, read
+from dfield._storage.preflight import check_store, check_versions, probe
+from dfield._storage.request import Request
+from dfield._storage.runner import WORKER_TIMEOUT, current_runner, logger
+
+
+def write(
+    job: Job,
+    store: Any,
+    *,
+    overwrite: bool = False,
+    repair: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    shards: Mapping[str, int] | None = None,
+    compression: str | None = None,
+    progress: Progress | None = None,
+    worker_timeout: float = WORKER_TIMEOUT,
+    adopt_seed: bool = False,
+    adopt_chunks: bool | Collection[str] = False,
+    cluster: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext,
+) -> Job:
+    """Write what the store lacks of the job's field, and return the job as it was written.
+
+    `store` is a path, a URL or a Zarr store. `overwrite` replaces an existing dfield store.
+    `repair` reads every chunk and draws damaged ones again. `shards` maps dimensions to sizes,
+    which are rounded up to whole chunks, and `compression` is "none", "lz4" or "zstd"; left out,
+    they are those of an existing store. `progress(done, total)` hears of each chunk or shard. The
+    run fails once a cluster has had no workers for `worker_timeout` seconds.
+
+    With `adopt_seed` an existing store's seed replaces the job's, and with `adopt_chunks` its
+    chunks do, along all dimensions or along those named. `cluster()` is entered once the input has
+    passed all checks and there is work to do, which runs on the Dask scheduler that is current then.
+    """
+    _check_options(overwrite, repair, progress)
+    worker_timeout = positive("worker_timeout", worker_timeout)
+    location = Location(store, storage_options)
+    adopted = job.dims if adopt_chunks is True else adopt_chunks or ()
+    request = Request(job, location, overwrite, repair, shards, compression, adopt_seed, adopted)
+    job, manifest = request.settle(find(location))
+    if not repair and _finished(location, manifest):
+        logger.info("%s already holds this field; nothing was changed.", location)
+        return job
+    with contextlib.ExitStack() as running:
+        with probe(location) as key:
+            running.enter_context(cluster())
+            runner = current_runner(worker_timeout)
+            check_versions(runner)
+            check_store(runner, location, key)
+            job, manifest = _take(request)
+        filling = Filling(job, Claim(location, manifest.checksum), runner, progress)
+        filling.run(repair=repair)
+    if repair and not filling.changed:
+        logger.info("%s is sound; nothing was changed.", location)
+    else:
+        logger.info("%s is complete.", location)
+    return job
+
+
+def _check_options(overwrite: Any, repair: Any, progress: Any) -> None:
+    for name, value in {"overwrite": overwrite, "repair": repair}.items():
+        if not isinstance(value, bool):
+            raise TypeError(f"{name} must be True or False, got {value!r}")
+    if overwrite and repair:
+        raise ValueError("overwrite replaces a store and repair keeps it; give only one of them")
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function of (done, total), got {progress!r}")
+
+
+def _finished(location: Location, manifest: Manifest) -> bool:
+    claim = Claim(location, manifest.checksum)
+    marked = manifest.status == COMPLETE
+    return marked and all_present(survey(claim, manifest)) and not outdated(claim, manifest)
+
+
+def _take(request: Request) -> tuple[Job, Manifest]:
+    """Give the store the manifest that is asked for. It is read again, since time has passed."""
+    location = request.location
+    stored = find(location)
+    if stored is None:
+        job, wanted = request.settle(None)
+        location.put_if_absent(METADATA, wanted.serialized())
+        stored = read(location)
+        if stored.checksum == wanted.checksum:
+            return job, wanted
+    job, wanted = request.settle(stored)
+    if request.overwrite or stored.status == CLEARING:
+        _clear(location, stored, wanted)
+    elif wanted is stored:
+        return job, wanted
+    else:
+        counts = stored.field.shape[0], wanted.field.shape[0]
+        logger.info("Extending from %d to %d realisations.", *counts)
+    wanted.save(location)
+    return job, wanted
+
+
+def _clear(location: Location, stored: Manifest, wanted: Manifest) -> None:
+    """The old arrays leave the manifest first, so that no reader takes them for the new field."""
+    clearing = replace(wanted, arrays=(), names=stored.names, status=CLEARING)
+    clearing.save(location)
+    for name in stored.names:
+        Claim(location, clearing.checksum).delete_array(name)
