@@ -1,44 +1,133 @@
-"""Correlate by FFT, and sum directly wherever its round-off could matter."""
+"""The convolver: checks arrays, picks a layout and hands both to compiled code."""
 
+import hashlib
 import math
 
 import numpy as np
-import scipy.signal
 
-from dfield._compile import compiled
+from dfield._numerics.convolution.boxes import AXES, Box
+from dfield._numerics.convolution.fft import correlate
+from dfield._numerics.convolution.layout import METHODS, Method, choose_layout
+from dfield._numerics.convolution.memory import Cache, allocate, scratch
+from dfield._numerics.convolution.staging import Writing
+from dfield._numerics.convolution.tables import Geometry, Shape, Tables, build_tables
+from dfield._numerics.convolution.taps import Taps, describe
+from dfield._numerics.convolution.tiles import Batch, run_tiles
+from dfield._numerics.convolution.vectors import DOUBLE
+
+_TRANSFORMS = Cache(256 * 2**20)  # spectra and tables
+_BOOKKEEPING = 2**18  # bytes in histograms, lists of runs and the like
 
 
-def cost(stencil_shape: tuple[int, ...], out_shape: tuple[int, ...]) -> tuple[float, int, str]:
-    """Estimated nanoseconds for one realisation, peak scratch bytes, and the method."""
-    cells = math.prod(n + m - 1 for n, m in zip(out_shape, stencil_shape, strict=True))
-    direct = 0.1 * math.prod(out_shape) * math.prod(stencil_shape)
-    return (direct, 0, "direct") if direct < 4.0 * cells else (4.0 * cells, 40 * cells, "fft")
+def cost(stencil_shape: Shape, out_shape: Shape) -> tuple[float, int, str]:
+    """Estimated nanoseconds for one realisation, peak scratch bytes, and "fft" or "direct"."""
+    if 0 in out_shape:
+        return 0.0, 0, "direct"
+    layout = choose_layout(tuple(map(int, stencil_shape)), tuple(map(int, out_shape)))
+    described = 3 * math.prod(stencil_shape)  # a copy, and temporaries while it is described
+    size = layout.scratch + DOUBLE * (described + 3 * math.prod(layout.tile[:-1])) + _BOOKKEEPING
+    if layout.geometry is None:
+        return layout.time, size, "direct"
+    return layout.time, size + layout.geometry.spectrum + layout.geometry.tables, "fft"
 
 
 class Convolver:
-    """out[r, i] = Σ_j stencil[j] · noise[r, i + j]."""
+    """out[r, i] = Σ_j stencil[j] · noise[r, i + j], within 1e-9 × the sum of the terms' sizes.
 
-    def __init__(self, stencil: np.ndarray) -> None:
-        self.stencil = np.ascontiguousarray(stencil, dtype=np.float64)
+    The bits of a realisation depend only on its noise, the stencil and the shapes. A point is
+    infinite or NaN only if that sum overflows or is NaN. Threads may share a convolver. The
+    stencil is not copied, and must not change. The cost model chooses among `methods`.
+    """
+
+    def __init__(self, stencil: np.ndarray, *, methods: tuple[Method, ...] = METHODS) -> None:
+        stencil = np.asarray(stencil, dtype=np.float64)
+        if not 1 <= stencil.ndim <= AXES or stencil.size == 0:
+            raise ValueError(f"A stencil needs 1 to {AXES} axes, none empty; got {stencil.shape}.")
+        if not np.isfinite(stencil).all():
+            raise ValueError("The stencil holds NaN or infinity; every weight must be finite.")
+        self.__setstate__((stencil, methods))
+
+    def __getstate__(self) -> tuple[np.ndarray, tuple[Method, ...]]:
+        return self.stencil, self._methods
+
+    def __setstate__(self, state: tuple[np.ndarray, tuple[Method, ...]]) -> None:
+        self.stencil, self._methods = state
+        self._described: dict[Shape, tuple[Taps, bytes]] = {}
 
     def apply(self, noise: np.ndarray, out: np.ndarray, *, add: bool = False) -> None:
-        """Write the correlation of each realisation to `out`, or add it."""
-        lift = (None,) * (4 - self.stencil.ndim)
-        for block, target in zip(noise, out, strict=True):
-            with np.errstate(all="ignore"):
-                values = scipy.signal.fftconvolve(block, np.flip(self.stencil), "valid")
-                values = np.ascontiguousarray(values)
-                floor = 1e-6 * np.abs(block).max() * np.abs(self.stencil).sum()
-                _mend(self.stencil[lift], np.ascontiguousarray(block)[lift], values[lift], floor)
-                target[...] = target + values if add else values
+        """Write the results to `out`, or add them. Axis 0 of both arrays counts realisations.
+
+        `noise` is float64 and `out` float64 or float32. They have any strides, and do not overlap.
+        """
+        self._check(noise, out)
+        if out.size == 0:
+            return
+        layout = choose_layout(self.stencil.shape, out.shape[1:], self._methods)
+        taps, digest = self._describe(layout.order)
+        writing = Writing(single=out.itemsize < DOUBLE, add=bool(add))
+        batch = Batch(len(out), *_boxes(noise, layout.order), *_boxes(out, layout.order), writing)
+        memory, geometry = scratch(layout.scratch), layout.geometry
+        if geometry is None:
+            tile = Box(memory.ctypes.data, layout.tile, layout.strides)
+            run_tiles(batch, taps, tile, layout.method == "point", None, 0)
+            return
+        tile = Box(memory.ctypes.data + geometry.tile_offset, layout.tile, layout.strides)
+        shape = layout.tile, geometry
+        tables = _TRANSFORMS.get(shape, geometry.tables, lambda: build_tables(*shape))
+        spectrum = _TRANSFORMS.get(
+            (digest, shape),
+            geometry.spectrum,
+            lambda: _spectrum(taps, tables, geometry, tile, memory),
+        )
+        run_tiles(batch, taps, tile, False, tables, spectrum.ctypes.data)
+
+    def _check(self, noise: np.ndarray, out: np.ndarray) -> None:
+        """Compiled code trusts addresses and shapes, so nothing wrong may reach it."""
+        if noise.dtype != np.float64 or out.dtype not in (np.float64, np.float32):
+            raise TypeError(
+                f"noise must be float64 and out float64 or float32; got {noise.dtype}, {out.dtype}."
+            )
+        sizes = zip(out.shape[1:], self.stencil.shape, strict=False)
+        needed = (*out.shape[:1], *(n + m - 1 for n, m in sizes))
+        if out.ndim != self.stencil.ndim + 1 or noise.shape != needed:
+            raise ValueError(
+                f"Noise of shape {noise.shape} and a stencil of shape {self.stencil.shape} do not "
+                f"give shape {out.shape}: along each axis, n outputs need n + taps − 1 cells."
+            )
+        if not out.flags.writeable:
+            raise ValueError("out is read-only; pass an array that can be written.")
+
+    def _describe(self, order: Shape) -> tuple[Taps, bytes]:
+        """The taps, and a digest by which copies of this convolver find each other's spectra."""
+        if order not in self._described:
+            taps = describe(self.stencil[(None,) * (AXES - self.stencil.ndim)].transpose(order))
+            digest = hashlib.sha256(repr(taps.box.shape).encode())
+            digest.update(taps.values.data)
+            self._described[order] = taps, digest.digest()
+        return self._described[order]
 
 
-@compiled
-def _mend(stencil: np.ndarray, noise: np.ndarray, values: np.ndarray, floor: float) -> None:
-    for a, b, c, d in np.ndindex(values.shape):
-        if not floor <= abs(values[a, b, c, d]) < np.inf:
-            total = 0.0
-            for i, j, k in np.ndindex(stencil.shape[:3]):
-                for m in range(stencil.shape[3]):
-                    total += stencil[i, j, k, m] * noise[a + i, b + j, c + k, d + m]
-            values[a, b, c, d] = total
+def _boxes(array: np.ndarray, order: Shape) -> tuple[Box, int]:
+    """The first realisation, and the bytes from one to the next."""
+    missing = AXES + 1 - array.ndim
+    shape, strides = (1,) * missing + array.shape[1:], (0,) * missing + array.strides[1:]
+    a, b, c, d = order
+    box = Box(
+        array.ctypes.data,
+        (shape[a], shape[b], shape[c], shape[d]),
+        (strides[a], strides[b], strides[c], strides[d]),
+    )
+    return box, array.strides[0]
+
+
+def _spectrum(
+    taps: Taps, tables: Tables, geometry: Geometry, tile: Box, memory: np.ndarray
+) -> np.ndarray:
+    """The spectrum of the stencil in units of 2^exponent, padded to the tile in `memory`."""
+    view = np.ndarray(tile.shape, np.float64, memory, geometry.tile_offset, tile.strides)
+    view[...] = 0
+    with np.errstate(under="ignore"):
+        np.ldexp(taps.values, -taps.exponent, out=view[tuple(map(slice, taps.box.shape))])
+    spectrum = allocate(geometry.spectrum)
+    correlate(tables, tile, tile.shape, spectrum.ctypes.data, 1.0, True)
+    return spectrum
