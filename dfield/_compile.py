@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.extending import register_jitable
+from numba import extending
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -24,7 +24,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A part of compiled functions. No call remains, so a loop around it can be vectorised."""
-    return register_jitable(forceinline=True, error_model="numpy")(function)
+    return extending.register_jitable(forceinline=True, error_model="numpy")(function)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """A part written as LLVM instructions. Callers leave out the first parameter, the context."""
+    return extending.intrinsic(function)
 
 
 @cache

@@ -18,13 +18,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfield._compile import compiled, inlined
-from dfield._random.philox import philox
+from dfield._random.philox import LANES, RUN, philox, philox_lanes, store_run
 from dfield._random.stream import Stream
 
-#: Cells that a sampler takes at a time: a few arrays of this size fit in the first-level cache.
-BLOCK = 512
-# Rows are laid into a block in whole runs of this length, which leaves no scalar remainder.
-_RUN = 8
+#: Cells that a sampler takes at a time: a few arrays of this size stay in the fastest caches.
+BLOCK = 1024
 
 
 class Counters(NamedTuple):
@@ -71,27 +69,29 @@ def _root(seed: int, dimensions: int, path: tuple[int, ...]) -> tuple[int, ...]:
 @compiled
 def _rows(words: Any) -> tuple[Any, Any]:
     """`words` holds the key, the root state, and then (start, step, length) for each level."""
-    key, low, high = words[0], np.empty(1, np.uint64), np.empty(1, np.uint64)
+    low, high, rows = np.empty(1, np.uint64), np.empty(1, np.uint64), 1
     low[0], high[0] = words[1], words[2]
     for level in range(3, words.size - 3, 3):
-        start, step, length = words[level], words[level + 1], np.int64(words[level + 2])
-        parent_low, parent_high = low, high
-        low, high = np.empty(low.size * length, np.uint64), np.empty(low.size * length, np.uint64)
-        for parent in range(parent_low.size):
-            for i in range(length):
-                low[parent * length + i] = parent_low[parent] + start + np.uint64(i) * step
-                high[parent * length + i] = parent_high[parent]
-        for row in range(low.size):
-            low[row], high[row] = philox(key, low[row], high[row])
-    for row in range(low.size):
-        low[row] += words[words.size - 3]
+        start, step, length = words[level], words[level + 1], int(np.int64(words[level + 2]))
+        parent_low, parent_high, parents, rows = low, high, rows, rows * length
+        low, high = np.empty(rows + LANES, np.uint64), np.empty(rows + LANES, np.uint64)
+        for parent in range(parents):
+            for i in range(0, length, RUN):
+                row = parent * length + i
+                store_run(low, row, parent_low[parent] + start + np.uint64(i) * step, step)
+                store_run(high, row, parent_high[parent], 0)
+        for row in range(0, rows, LANES):
+            philox_lanes(words[0], low, high, row)
+    last_start = words[words.size - 3]
+    for row in range(rows):
+        low[row] += last_start
     return low, high
 
 
 @inlined
 def bit_buffers() -> tuple[Any, Any]:
     """Room for `fill_bits`."""
-    return np.empty(BLOCK + _RUN, np.uint64), np.empty(BLOCK + _RUN, np.uint64)
+    return np.empty(BLOCK + RUN, np.uint64), np.empty(BLOCK + RUN, np.uint64)
 
 
 @compiled
@@ -102,31 +102,48 @@ def fill_bits(cells: Counters, first: int, count: int, attempt: int, low: Any, h
         start = cells.low[row] + np.uint64(column) * cells.step
         upper = cells.high[row] + np.uint64(attempt)
         taken = min(cells.length - column, count - done)
-        for run in range(0, taken, _RUN):
-            for i in range(_RUN):
-                low[np.uint64(done + run + i)] = start + np.uint64(run + i) * cells.step
-            for i in range(_RUN):
-                high[np.uint64(done + run + i)] = upper
+        # Whole runs and lanes overshoot into the buffers' spare room, so no remainder is left.
+        for i in range(0, taken, RUN):
+            store_run(low, done + i, start + np.uint64(i) * cells.step, cells.step)
+            store_run(high, done + i, upper, 0)
         row, column, done = row + 1, 0, done + taken
-    for i in range(count):
-        low[i], high[i] = philox(cells.key, low[i], high[i])
+    for i in range(0, count, LANES):
+        philox_lanes(cells.key, low, high, i)
+
+
+@inlined
+def _counter(cells: Counters, number: int, attempt: int) -> tuple[Any, Any]:
+    row = np.uint64(number) // np.uint64(cells.length)
+    column = np.uint64(number) - row * np.uint64(cells.length)
+    return cells.low[row] + column * cells.step, cells.high[row] + np.uint64(attempt)
 
 
 @inlined
 def cell_bits(cells: Counters, number: int, attempt: int) -> tuple[Any, Any]:
     """The bits of one cell."""
-    row, column = np.uint64(number) // np.uint64(cells.length), np.uint64(number)
-    column -= row * np.uint64(cells.length)
-    low = cells.low[row] + column * cells.step
-    return philox(cells.key, low, cells.high[row] + np.uint64(attempt))
+    low, high = _counter(cells, number, attempt)
+    return philox(cells.key, low, high)
 
 
 @compiled
+def fill_listed_bits(
+    cells: Counters, first: int, listed: Any, attempt: int, low: Any, high: Any
+) -> None:
+    """The bits of the cells with the numbers `first + listed`."""
+    for i in range(listed.size):
+        low[i], high[i] = _counter(cells, first + listed[i], attempt)
+    for i in range(0, listed.size, LANES):
+        philox_lanes(cells.key, low, high, i)
+
+
+@inlined
 def fill_values(values: Any, first: int, count: int, block: Any) -> None:
     """A `per_cell` parameter for the same cells. Blocks must come in order, the largest first."""
-    if values.size == 1 and first > 0:
-        return
-    place = first % values.size
-    for i in range(count):
-        block[i] = values[place]
-        place = place + 1 if place + 1 < values.size else 0
+    if values.size > 1:
+        place = first % values.size
+        for i in range(count):
+            block[i] = values[place]
+            place = place + 1 if place + 1 < values.size else 0
+    elif first == 0:
+        for i in range(count):
+            block[i] = values[0]

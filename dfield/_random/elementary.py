@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from dfield._compile import inlined
+from dfield._compile import inlined, intrinsic
 
 #: The smallest normal number.
 TINY = 2.0**-1022

@@ -1,7 +1,7 @@
 """Gamma variates: Ahrens and Dieter's method GS below shape 1, Marsaglia and Tsang's from there.
 
-A whole block makes its first attempt at once, against a cheap bound that settles most cells.
-The rest go on one by one.
+A whole block makes its first attempt against a cheap bound, which settles most cells. The rest are
+packed together, so that their exact tests and further attempts are vectorised too.
 """
 
 import math
@@ -14,8 +14,8 @@ from dfield._random.counters import (
     BLOCK,
     Counters,
     bit_buffers,
-    cell_bits,
     fill_bits,
+    fill_listed_bits,
     fill_values,
     per_cell,
     sample,
@@ -26,8 +26,6 @@ from dfield._random.stream import Stream
 
 _UNSETTLED = -1.0
 _INVERSE_E = 0.36787944117144233
-# exp(−x) is at least this polynomial.
-_BELOW_EXP = (1.0, -1.0, 1 / 2, -1 / 6, 1 / 24, -1 / 120)
 # (ln(1 + w) − w + w²/2 − w³/3)/w⁴
 _LOG_REMAINDER = tuple((-1) ** (n + 1) / n for n in range(4, 12))
 
@@ -47,6 +45,27 @@ def gamma(stream: Stream, index: tuple[range, ...], shape: Any, rate: float) -> 
     return out
 
 
+@compiled
+def _fill_small(cells: Counters, shapes: Any, scale: float, out: Any) -> None:
+    low, high = bit_buffers()
+    shape, work, waiting = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.uint16)
+    for first in range(0, out.size, BLOCK):
+        part = out[first : first + BLOCK]
+        fill_bits(cells, first, part.size, np.int64(0), low, high)
+        fill_values(shapes, first, part.size, shape)
+        for i in range(part.size):
+            part[i] = _small_logarithm(shape[i], low[i])
+        for i in range(part.size):
+            x = exp(part[i])
+            part[i] = scale * x if uniform(high[i]) <= 1.0 - x else _UNSETTLED
+        count, attempt = _list_unsettled(part, shape, waiting, work), np.int64(0)
+        while count:
+            fill_listed_bits(cells, first, waiting[:count], attempt, low, high)
+            for i in range(_padded(count)):
+                work[i] = scale * _small_attempt(work[i], low[i], high[i])
+            count, attempt = _settle(part, shape, waiting[:count], work), attempt + 1
+
+
 @inlined
 def _small_logarithm(shape: float, bits: Any) -> float:
     """ln x for a proposal x ≤ 1, and inf for a larger one."""
@@ -57,38 +76,37 @@ def _small_logarithm(shape: float, bits: Any) -> float:
 
 
 @inlined
-def _small(cells: Counters, number: int, shape: float) -> float:
-    attempt = 0
-    while True:
-        low, high = cell_bits(cells, number, attempt)
-        logarithm = _small_logarithm(shape, low)
-        if logarithm <= 0.0:
-            x = exp(logarithm)
-            if uniform(high) <= polynomial(x, _BELOW_EXP) or uniform(high) <= exp(-x):
-                return x
-        else:
-            x = -log(fine_uniform(low) * (1.0 / shape + _INVERSE_E))
-            if log(uniform(high)) <= (shape - 1.0) * log(x):
-                return x
-        attempt += 1
+def _small_attempt(shape: float, low: Any, high: Any) -> float:
+    near = exp(_small_logarithm(shape, low))
+    far = -log(fine_uniform(low) * (1.0 / shape + _INVERSE_E))
+    x, bound = (near, -near) if near <= 1.0 else (far, (shape - 1.0) * log(far))
+    return x if log(uniform(high)) <= bound else _UNSETTLED
 
 
 @compiled
-def _fill_small(cells: Counters, shapes: Any, scale: float, out: Any) -> None:
+def _fill_large(cells: Counters, shapes: Any, scale: float, out: Any) -> None:
     low, high = bit_buffers()
-    shape = np.empty(BLOCK)
+    shape, work, waiting = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.uint16)
+    z = np.empty(BLOCK)
     for first in range(0, out.size, BLOCK):
         part = out[first : first + BLOCK]
-        fill_bits(cells, first, part.size, np.int64(0), low, high)
         fill_values(shapes, first, part.size, shape)
+        fill_bits(cells, first, part.size, np.int64(0), low, high)
         for i in range(part.size):
-            part[i] = _small_logarithm(shape[i], low[i])
+            z[i] = normal(low[i], high[i])
+        fill_bits(cells, first, part.size, np.int64(1), low, high)
         for i in range(part.size):
-            x = exp(part[i])
-            part[i] = scale * x if uniform(high[i]) <= polynomial(x, _BELOW_EXP) else _UNSETTLED
-        for i in range(part.size):
-            if part[i] < 0.0:
-                part[i] = scale * _small(cells, first + i, shape[i])
+            x, square = _large_proposal(shape[i], z[i])[0], z[i] * z[i]
+            part[i] = scale * x if uniform(low[i]) < 1.0 - 0.0331 * square * square else _UNSETTLED
+        count, attempt = _list_unsettled(part, shape, waiting, work), np.int64(0)
+        while count:
+            fill_listed_bits(cells, first, waiting[:count], attempt, low, high)
+            for i in range(_padded(count)):
+                z[i] = normal(low[i], high[i])
+            fill_listed_bits(cells, first, waiting[:count], attempt + 1, low, high)
+            for i in range(_padded(count)):
+                work[i] = scale * _large_attempt(work[i], z[i], uniform(low[i]))
+            count, attempt = _settle(part, shape, waiting[:count], work), attempt + 2
 
 
 @inlined
@@ -96,46 +114,44 @@ def _large_proposal(shape: float, z: float) -> tuple[float, float]:
     """The proposal d(1 + w)³, and w."""
     d = shape - 1.0 / 3.0
     w = z / (3.0 * math.sqrt(d))
-    return d + d * (w * (3.0 + w * (3.0 + w))), w
+    return d * ((1.0 + w) * (1.0 + w) * (1.0 + w)), w
 
 
 @inlined
-def _surely_accepted(z: float, u: float) -> bool:
-    return u < 1.0 - 0.0331 * (z * z) * (z * z)
+def _large_attempt(shape: float, z: float, u: float) -> float:
+    x, w = _large_proposal(shape, z)
+    # The usual bound z²/2 + d(1 − v + ln v) cancels for huge shapes; 3d·remainder is what is left.
+    series = (w * w) * (w * w) * polynomial(w, _LOG_REMAINDER)
+    direct = log1p(w) - w * (1.0 - w * (0.5 - w / 3.0))
+    remainder = series if abs(w) < 0.01 else direct
+    return x if (x > 0.0) & (log(u) < (shape - 1.0 / 3.0) * (3.0 * remainder)) else _UNSETTLED
 
 
 @inlined
-def _large(cells: Counters, number: int, shape: float) -> float:
-    attempt = 0
-    while True:
-        low, high = cell_bits(cells, number, attempt)
-        z, u = normal(low, high), uniform(cell_bits(cells, number, attempt + 1)[0])
-        x, w = _large_proposal(shape, z)
-        if x > 0.0:
-            # The usual test z²/2 + d(1 − v + ln v) cancels for huge shapes; this is what it leaves.
-            if abs(w) < 0.01:
-                remainder = (w * w) * (w * w) * polynomial(w, _LOG_REMAINDER)
-            else:
-                remainder = log1p(w) - w * (1.0 - w * (0.5 - w / 3.0))
-            if _surely_accepted(z, u) or log(u) < (shape - 1.0 / 3.0) * (3.0 * remainder):
-                return x
-        attempt += 2
+def _padded(count: int) -> int:
+    """Whole vectors: working on rubbish past the list is quicker than a scalar remainder."""
+    return (count + 7) & -8
 
 
-@compiled
-def _fill_large(cells: Counters, shapes: Any, scale: float, out: Any) -> None:
-    low, high = bit_buffers()
-    shape = np.empty(BLOCK)
-    for first in range(0, out.size, BLOCK):
-        part = out[first : first + BLOCK]
-        fill_values(shapes, first, part.size, shape)
-        fill_bits(cells, first, part.size, np.int64(0), low, high)
-        for i in range(part.size):
-            part[i] = normal(low[i], high[i])
-        fill_bits(cells, first, part.size, np.int64(1), low, high)
-        for i in range(part.size):
-            x = _large_proposal(shape[i], part[i])[0]
-            part[i] = scale * x if _surely_accepted(part[i], uniform(low[i])) else _UNSETTLED
-        for i in range(part.size):
-            if part[i] < 0.0:
-                part[i] = scale * _large(cells, first + i, shape[i])
+@inlined
+def _list_unsettled(part: Any, shape: Any, waiting: Any, work: Any) -> int:
+    """List the cells without a value in `waiting`, and their shapes in `work`."""
+    count = 0
+    for i in range(part.size):
+        waiting[np.uint64(count)] = i
+        count += part[i] < 0.0
+    for i in range(count):
+        work[i] = shape[waiting[i]]
+    return count
+
+
+@inlined
+def _settle(part: Any, shape: Any, waiting: Any, work: Any) -> int:
+    """Take an attempt's results from `work`, and list the cells that need another."""
+    count = 0
+    for i in range(waiting.size):
+        cell, value = waiting[i], work[i]
+        part[cell] = value
+        waiting[np.uint64(count)], work[np.uint64(count)] = cell, shape[cell]
+        count += value < 0.0
+    return count

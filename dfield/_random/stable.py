@@ -24,7 +24,7 @@ from dfield._random.counters import (
     per_cell,
     sample,
 )
-from dfield._random.elementary import TINY, arctan2, exp, log, sinpi, sinpi_positive
+from dfield._random.elementary import TINY, arctan2, exp, fma, log, sinpi, sinpi_positive
 from dfield._random.philox import uniform
 from dfield._random.stream import Stream
 
@@ -75,8 +75,8 @@ def _fill(cells: Counters, alpha: float, betas: Any, tilts: Any, factors: Any, o
         for i in range(part.size):
             u = uniform(low[i]) if beta[i] >= 0.0 else 1.0 - uniform(low[i])
             shared = 1.0 / (work[i] * sinpi_positive(u))
-            part[i] = sinpi(alpha * u - tilt[i]) * (work[i] * shared)
-            work[i] = sinpi_positive(gap * u + abs(tilt[i])) * shared
+            part[i] = sinpi(fma(alpha, u, -tilt[i])) * (work[i] * shared)
+            work[i] = sinpi_positive(fma(gap, u, abs(tilt[i]))) * shared
         for i in range(part.size):
             work[i] = power * log(work[i])
         for i in range(part.size):

@@ -2,11 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from dfield._model.arrays import Coordinates, Floats
+import numpy as np
+
+from dfield._model.arrays import Coordinates, Floats, Integers
 from dfield._model.cells import Cells
 from dfield._random.stream import Stream
+from dfield.measures._profile import Profile
+from dfield.measures._scatter import Scatter, cell_side
 
 #: A cell's scale stays within 10 to the ± this, to leave room for the variate that it multiplies.
 MAX_EXPONENT = 280
@@ -18,6 +23,14 @@ class StableLaw(NamedTuple):
     alpha: float
     beta: Any
     control: Any
+
+
+def merged_norms(pairs: Iterable[tuple[float, Any]]) -> list[tuple[float, Any]]:
+    """The norms of a sum of independent parts: where s is the same, the factors c add."""
+    factors: dict[float, Any] = {}
+    for s, c in pairs:
+        factors[s] = factors.get(s, 0.0) + c
+    return [(s, factors[s]) for s in sorted(factors)]
 
 
 class Measure(ABC):
@@ -75,6 +88,43 @@ class Measure(ABC):
         """Numbers that tell one user's function or distribution from another, on these cells."""
         return []
 
+    def point_intensity(self) -> float:
+        """An upper bound on the mean number of points, or inf if the measure has none to list."""
+        return math.inf
+
+    def point_cell(self, dimensions: int) -> float | None:
+        """The side of the cells that points are drawn in, or None if there are none to list."""
+        return cell_side(self.point_intensity(), dimensions)
+
+    def points(self, stream: Stream, cells: Cells) -> tuple[Integers, Floats, Floats]:
+        """Each point's place in `stream.realizations`, its position (n, d) and its mark.
+
+        Points come by realisation and then by cell, and their order in a cell is fixed. On cells
+        of side `point_cell`, `draw` gives the sums of the marks.
+        """
+        scatter = self.scatter(stream, cells, cells.volume)
+        return (
+            scatter.cell // max(1, math.prod(cells.shape)),
+            scatter.positions(cells),
+            scatter.marks,
+        )
+
+    def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
+        """The points of these cells, if each had this volume."""
+        raise ValueError(
+            f"{type(self).__name__} is not a sum over separate points, which Exact() needs; "
+            "use Step() or Wavelet()"
+        )
+
+    def _holds_points(self, cells: Cells) -> bool:
+        """Whether `draw` on these cells has to agree with `points`."""
+        return set(cells.size) == {self.point_cell(len(cells.size))}
+
+    def __add__(self, other: "Measure") -> "Measure":
+        from dfield.measures._sum import Sum  # it builds on this module
+
+        return Sum([self, other]) if isinstance(other, Measure) else NotImplemented
+
 
 class Scalable(Measure):
     """A measure whose increment depends on a cell through its volume, which can be replaced."""
@@ -83,7 +133,7 @@ class Scalable(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         """Like `draw`, with `volume` ≥ 0 a number or an array of shape `cells.shape`."""
 
-    def check_volume(self, volume: float) -> None:  # noqa: B027
+    def check_volume(self, volume: float) -> None:
         """Refuse a cell volume on which increments cannot be drawn."""
 
     def draw(self, stream: Stream, cells: Cells) -> Floats:
@@ -91,7 +141,22 @@ class Scalable(Measure):
         return self.draw_on(stream, cells, cells.volume)
 
     def validate(self, cells: Cells) -> None:
-        self.check_volume(cells.volume)
+        self.validate_on(cells, cells.volume)
+
+    def validate_on(self, cells: Cells, volume: float) -> None:
+        """Like `validate`, for cells whose volume is taken to be `volume`."""
+        self.check_volume(volume)
+
+    def draw_weighted(self, stream: Stream, cells: Cells, density: Profile) -> Floats:
+        """Like `draw`, with each cell's volume replaced by the density's integral over it."""
+        return self.draw_on(stream, cells, self._volumes(cells, density))
+
+    def _volumes(self, cells: Cells, density: Profile) -> Any:
+        averages = density.averages(cells)
+        # Where a density fades away, increments may rightly underflow to 0.
+        if (largest := np.max(averages, initial=0.0)) > 1:
+            self.check_volume(float(largest) * cells.volume)
+        return averages * cells.volume
 
     def _check_size(self, quantity: str, volume: float, *factors: float, power: float = 1) -> None:
         """Refuse a volume for which volume^power times the `factors` is out of float64's reach."""
@@ -99,7 +164,7 @@ class Scalable(Measure):
         exponent = power * logarithms[0] + sum(logarithms[1:])
         if not abs(exponent) <= MAX_EXPONENT:
             raise ValueError(
-                f"{self!r} on cells of volume {volume:g} has a {quantity} of 1e{exponent:.0f}, "
-                f"and float64 needs it between 1e-{MAX_EXPONENT} and 1e{MAX_EXPONENT}; use "
-                f"{'smaller' if exponent > 0 else 'larger'} cells or other units"
+                f"{type(self).__name__} on cells of volume {volume:g} has a {quantity} of "
+                f"1e{exponent:.0f}, and float64 needs it between 1e-{MAX_EXPONENT} and "
+                f"1e{MAX_EXPONENT}; use {'smaller' if exponent > 0 else 'larger'} cells, or rescale the measure"
             )

@@ -11,6 +11,7 @@ from dfield._model.validation import positive, settle
 from dfield._random.poisson import poisson
 from dfield._random.stream import Stream
 from dfield.measures._base import Scalable
+from dfield.measures._scatter import Scatter
 
 
 @dataclass(frozen=True)
@@ -43,3 +44,10 @@ class Poisson(Scalable):
 
     def norms(self, x: Coordinates | None = None) -> list[tuple[float, Any]]:
         return [(1.0, self.intensity)]
+
+    def point_intensity(self) -> float:
+        return self.intensity
+
+    def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
+        counts = self.draw_on(stream, cells, volume).astype(np.int64).reshape(-1)
+        return Scatter.spread(stream, cells, counts, np.ones(counts.sum()))

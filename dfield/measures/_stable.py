@@ -1,7 +1,7 @@
 """The stable basis."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,29 +12,61 @@ from dfield._model.cells import Cells
 from dfield._model.validation import positive, real, settle
 from dfield._random.stable import stable
 from dfield._random.stream import Stream
-from dfield.measures._base import Scalable, StableLaw
+from dfield.measures._base import MAX_EXPONENT, Scalable, StableLaw
+from dfield.measures._profile import Constant, Profile, Quantity, profile, weighted_averages
 
 MIN_ALPHA = 0.1
+_BETA = Quantity("beta", "Stable", -1.0, 1.0, "bring it into that range, as with np.clip")
 
 
 @dataclass(frozen=True)
 class Stable(Scalable):
-    """S_α(scale·v^(1/α), β, 0) on volume v, in the form of Samorodnitsky and Taqqu (SciPy's S1)."""
+    """S_α(scale·v^(1/α), β, 0) on volume v, in the form of Samorodnitsky and Taqqu (SciPy's S1).
+
+    `beta` may vary in space: give a DataArray, or a function of a mapping from axis names to
+    arrays. A cell then has the average of β over it.
+    """
 
     alpha: float
-    beta: Any = 0.0
+    beta: Any = field(default=0.0, compare=False)
     scale: float = 1.0
+    _skewness: Profile = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         alpha, scale = real("alpha", self.alpha, MIN_ALPHA, 2), positive("scale", self.scale)
-        settle(self, alpha=alpha, beta=real("beta", self.beta, -1, 1), scale=scale)
+        if alpha * abs(math.log10(scale)) > MAX_EXPONENT:
+            raise ValueError(
+                f"scale^alpha must lie between 1e-{MAX_EXPONENT} and 1e{MAX_EXPONENT}, got "
+                f"scale = {scale!r}; move a factor into the kernel's amplitude"
+            )
+        skewness = profile(self.beta, _BETA)
+        settle(self, alpha=alpha, beta=skewness.source, scale=scale, _skewness=skewness)
+
+    @property
+    def homogeneous(self) -> bool:
+        return isinstance(self._skewness, Constant)
 
     @property
     def nonnegative(self) -> bool:
-        return self.alpha < 1 and self.beta == 1
+        return self.alpha < 1 and self.homogeneous and self.beta == 1
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
-        return stable(stream, cells.index, self.alpha, self.beta, self.scale, volume)
+        beta = self._skewness.averages(cells)
+        return stable(stream, cells.index, self.alpha, beta, self.scale, volume)
+
+    def draw_weighted(self, stream: Stream, cells: Cells, density: Profile) -> Floats:
+        if self.homogeneous or isinstance(density, Constant):
+            return super().draw_weighted(stream, cells, density)
+        beta = weighted_averages(self._skewness, density, cells)
+        volume = self._volumes(cells, density)
+        return stable(stream, cells.index, self.alpha, beta, self.scale, volume)
+
+    def validate_on(self, cells: Cells, volume: float) -> None:
+        self.check_volume(volume)
+        self._skewness.survey(cells)
+
+    def fingerprint(self, cells: Cells) -> list[float]:
+        return self._skewness.fingerprint(cells)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("scale", volume, self.scale, power=1 / self.alpha)
@@ -53,8 +85,8 @@ class Stable(Scalable):
         return 2 * self.scale**2 if self.alpha == 2 else None
 
     def norms(self, x: Coordinates | None = None) -> list[tuple[float, Any]]:
-        skewed_cauchy = self.alpha == 1 and self.beta != 0
+        skewed_cauchy = self.alpha == 1 and not (self.homogeneous and self.beta == 0)
         return [(1.5 if skewed_cauchy else self.alpha, self.scale**self.alpha)]
 
     def stable_law(self, x: Coordinates | None = None) -> StableLaw:
-        return StableLaw(self.alpha, self.beta, self.scale**self.alpha)
+        return StableLaw(self.alpha, self._skewness.at(x), self.scale**self.alpha)
