@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dfield._graph.job import REALIZATION
-from dfield._model.domain import Domain
+from dfield._model.domain import Domain, Grid
 from dfield._simulation import Simulation
 from dfield._spec import domains
 from dfield._spec.catalogue import FAMILIES
@@ -16,6 +16,8 @@ from dfield._spec.text import parse, read_text
 
 _OPTIONS = ("seed", "realizations", "dtype", "chunks", "halo")
 _KEYS = (*FAMILIES, "grid", "crs", "points", *_OPTIONS)
+#: Parameters that share their name with a key at the top.
+_NESTED = {("measure", "measure"), ("kernel", "grid")}
 
 
 def load_spec(path: str | os.PathLike[str]) -> Simulation:
@@ -37,7 +39,8 @@ def simulation(table: dict[str, Any], place: Place, domain: Domain | None = None
     entries = place.entries(table, _KEYS, ["kernel", "measure"])
     domain = domain or _domain(entries, place)
     options = {name: _option(name, *entries[name]) for name in _OPTIONS if name in entries}
-    parts = {name: part(name, *entries[name]) for name in FAMILIES if name in entries}
+    grid = domain if isinstance(domain, Grid) else None
+    parts = {name: part(name, *entries[name], grid) for name in FAMILIES if name in entries}
     with place.blamed(table):
         return Simulation(domain=domain, **parts, **options)
 
@@ -48,7 +51,7 @@ def _refuse_strays(table: dict[str, Any], place: Place) -> None:
         if spelling(section) in (*FAMILIES, "grid") and isinstance(content, dict):
             for key, value in content.items():
                 axis = isinstance(value, dict) and "size" in map(spelling, value)
-                nested = spelling(key) == "measure" and spelling(section) != "grid"
+                nested = (spelling(section), spelling(key)) in _NESTED
                 if spelling(key) in _KEYS and not axis and not nested:
                     raise (place / section / key).error(
                         f"{key!r} has ended up inside [{section}]; move it above the first section"

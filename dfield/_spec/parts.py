@@ -5,14 +5,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dfield._model.domain import Grid
 from dfield._spec.catalogue import FAMILIES, admitted, catalogue, parameters
 from dfield._spec.place import Place, shown, spelling
 from dfield._spec.references import follow, reference
 from dfield._spec.scalars import flag, instant, number, whole
 
 
-def part(family: str, given: Any, place: Place) -> Any:
-    """The kernel, measure or method in a table. A type name alone will do for one."""
+def part(family: str, given: Any, place: Place, grid: Grid | None = None) -> Any:
+    """The kernel, measure or method in a table; a type name alone will do for the table.
+
+    A parameter called `grid` defaults to the spec's own.
+    """
     makers = catalogue(family)
     table = {"type": given} if isinstance(given, str) else given
     table = place.table(table, f'{{ type = "{next(iter(makers))}", ... }}')
@@ -22,7 +26,8 @@ def part(family: str, given: Any, place: Place) -> Any:
     spot = place if isinstance(given, str) else place / key
     maker = makers[spot.word(table[key], makers, f"{family} type")]
     known = parameters(maker)
-    required = [name for name, p in known.items() if p.default is p.empty]
+    defaults = {"grid": grid} if grid and "grid" in known else {}
+    required = [name for name, p in known.items() if p.default is p.empty and name not in defaults]
     entries = place.entries(table, ["type", *known], required)
     arguments = {
         name: _value(value, at, name if name in FAMILIES else family, known[name].annotation)
@@ -30,7 +35,7 @@ def part(family: str, given: Any, place: Place) -> Any:
         if name != "type"
     }
     with place.blamed(table.keys() - {key}):
-        return maker(**arguments)
+        return maker(**defaults | arguments)
 
 
 def array(given: Any, place: Place) -> Any:

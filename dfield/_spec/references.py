@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import inspect
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -75,7 +76,7 @@ def _function(target: str, folder: Path, place: Place) -> Any:
             public = [word for word in dir(value) if not word.startswith("_")]
             part = place.word(part, public[:100], f"name in {module},")
         value = getattr(value, part)
-    return _Shipped(value) if callable(value) else value
+    return _Shipped(value) if inspect.isfunction(value) else value
 
 
 @contextmanager
@@ -112,7 +113,7 @@ class _Shipped:
     """A function that any pickler sends by value, so that workers need not import it."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        functools.update_wrapper(self, function, updated=())
+        functools.update_wrapper(self, function)
         self._function = function
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

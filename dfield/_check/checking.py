@@ -1,0 +1,126 @@
+"""From a store or a dataset to a verdict."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dfield._check.laws import Laws
+from dfield._check.pointwise import tally_over_realizations
+from dfield._check.report import Report
+from dfield._check.stationary import tally_over_space
+from dfield._check.tally import Tally
+from dfield._check.tiles import Unreadable
+from dfield._graph.job import REALIZATION
+from dfield._model.domain import Domain, Grid
+from dfield._model.validation import positive, real
+from dfield._simulation import Simulation
+from dfield._spec.stored import dataset_simulation
+from dfield._storage import open_field
+from dfield._storage.manifest import COMPLETE, STATUS
+
+
+def check(
+    source: Any,
+    *,
+    model: Simulation | None = None,
+    false_alarm: float = 0.001,
+    sensitivity: float = 0.1,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Report:
+    """Compare the field in a store or dataset with its model's marginal law and dependence.
+
+    The field is read once, in bounded memory. `model` replaces the model in the attributes, and is
+    needed if that holds a function of the user's. The report's verdict is
+
+    - "fail" if a value is missing or the law is off, which a right field suffers with a
+      probability of about `false_alarm` at most;
+    - "pass" if not, and a relative change of `sensitivity` in the amount of noise would have been
+      found nine times in ten;
+    - "inconclusive" if there is too little data to say either.
+    """
+    false_alarm = real("false_alarm", false_alarm, 1e-9, 0.5)
+    sensitivity = positive("sensitivity", sensitivity)
+    if model is not None and not isinstance(model, Simulation):
+        raise TypeError(f"model must be a Simulation, as from dfield.load_spec, got {model!r}")
+    dataset = _dataset(source, storage_options)
+    if dataset.attrs.get(STATUS, COMPLETE) != COMPLETE:
+        return Report("fail", "the store is unfinished; run its spec again to finish it")
+    laws = Laws(model or dataset_simulation(dataset))
+    field = _aligned(dataset, laws.domain)
+    stationary = laws.stationary()
+    try:
+        tallies = (tally_over_space if stationary else tally_over_realizations)(field, laws)
+    except Unreadable as error:
+        return Report("fail", str(error))
+    remedy = "a larger window or more realisations" if stationary else "more realisations"
+    return _judge(tallies, false_alarm, sensitivity, remedy)
+
+
+def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Dataset:
+    if isinstance(source, Simulation):
+        raise TypeError("check needs a store or a dataset; give it sim.to_xarray()")
+    if isinstance(source, xr.DataArray):
+        return source.to_dataset(name="field")
+    if not isinstance(source, xr.Dataset):
+        return open_field(source, storage_options, complete=False)
+    if "field" not in source:
+        raise ValueError(f"the dataset has no variable 'field', only {list(source.data_vars)}")
+    return source
+
+
+def _aligned(dataset: xr.Dataset, domain: Domain) -> xr.DataArray:
+    """The field with its realisations first, once it is known to lie on the model's points."""
+    field = dataset["field"]
+    sizes = {dim: size for dim, size in field.sizes.items() if dim != REALIZATION}
+    wanted = dict(zip(domain.dims, domain.shape, strict=True))
+    if sizes != wanted or not field.size:
+        raise ValueError(
+            f"the field has the sizes {dict(field.sizes)} and the model {wanted}; "
+            "check the whole field, or give a model on the same points"
+        )
+    if field.dtype.kind != "f":
+        raise TypeError(f"the field must hold floating-point numbers, got {field.dtype}")
+    for name in set(domain.names) & set(field.coords):
+        labels = field[name].variable
+        if isinstance(domain, Grid):
+            axis = domain.axes[name]
+            first, last = axis.labels(slice(1)), axis.labels(slice(-1, None))
+            off = max(abs(labels[0].values - first), abs(labels[-1].values - last))
+            same = (off * max(axis.size - 1, 1) * 4 <= abs(last - first)) or axis.size == 1
+        else:
+            same = np.allclose(labels.values, domain.coordinates[name], rtol=1e-6, atol=0)
+        if not same:
+            raise ValueError(f"the field and the model differ in their coordinate {name!r}")
+    if REALIZATION not in field.dims:
+        field = field.expand_dims(REALIZATION)
+    return field.transpose(REALIZATION, *domain.dims)
+
+
+def _judge(tallies: list[Tally], false_alarm: float, wanted: float, remedy: str) -> Report:
+    # Bonferroni: the real and the imaginary part of every comparison share the false alarms.
+    chance = false_alarm / sum(2 * len(tally.probe.u) for tally in tallies)
+    tables = [tally.comparisons(chance) for tally in tallies]
+    comparisons = tuple(row for table in tables for row in table)
+    # Both the marginal law and the dependence must have been seen clearly enough.
+    least = [min(row.sensitivity for row in table) for table in tables]
+    differences = [d for d, tally in zip(least, tallies, strict=True) if tally.differences]
+    reached = max(least[0], min(differences, default=0.0))
+    worst = max(comparisons, key=lambda row: row.deviation)
+    if worst.deviation > 1:
+        reason = (
+            f"the law of {worst.quantity} is {worst.deviation:.3g} margins from the model's; "
+            f"a right field fails at most about once in {1 / false_alarm:,.0f} checks"
+        )
+        return Report("fail", reason, reached, comparisons)
+    shown = f"a change of {100 * reached:.3g} % in the amount of noise would have shown"
+    if reached <= wanted:
+        return Report("pass", f"the field agrees with the model, and {shown}", reached, comparisons)
+    if math.isinf(reached):
+        shown = "the data are too few to show even a gross error"
+    else:
+        shown = f"only {shown}, and a pass needs {100 * wanted:g} %"
+    reason = f"nothing speaks against the model, but {shown}; use {remedy}"
+    return Report("inconclusive", reason, reached, comparisons)

@@ -1,0 +1,55 @@
+"""A check's comparisons as a picture."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
+    from dfield._check.report import Comparison
+
+_COLOURS = {"pass": "#1b7837", "fail": "#b2182b", "inconclusive": "#8c6d00"}
+
+
+def draw(verdict: str, reason: str, quantities: Mapping[str, Sequence["Comparison"]]) -> Figure:
+    """Left, the characteristic functions; right, each deviation against its margin."""
+    figure = Figure((11, max(4.8, 2 + 0.3 * len(quantities))), layout="constrained")
+    heading = textwrap.fill(f"{verdict.upper()}: {reason}", 115)
+    figure.suptitle(heading, color=_COLOURS[verdict], fontsize=11, parse_math=False)
+    if not quantities:
+        figure.set_figheight(1)
+        return figure
+    curves, deviations = figure.subplots(1, 2, width_ratios=(5, 4))
+    for number, rows in enumerate(quantities.values()):
+        colour = colormaps["tab10"](number % 10)
+        u, measured = [row.u for row in rows], np.array([row.measured for row in rows])
+        expected, margin = np.array([row.expected for row in rows]), [row.margin for row in rows]
+        curves.plot(u, expected, color=colour, linewidth=1)
+        curves.errorbar(u, measured.real, np.real(margin), fmt="o", color=colour, markersize=4)
+        heights = number + np.linspace(-0.25, 0.25, len(rows))
+        real, imaginary = (
+            (measured.real - expected) / np.real(margin),
+            measured.imag / np.imag(margin),
+        )
+        deviations.plot(real, heights, "o", color=colour, markersize=4)
+        deviations.plot(imaginary, heights, "x", color=colour, markersize=4)
+    curves.set(xscale="log", xlabel="frequency u", ylabel="|E exp(iuY)|", ylim=(0, 1.02))
+    curves.set_title("model (lines) and field (dots, with margins)", fontsize=10)
+    curves.grid(alpha=0.25)
+    _frame(deviations, list(quantities))
+    return figure
+
+
+def _frame(axes: Axes, names: list[str]) -> None:
+    reach = 1.1 * max(1.5, *np.abs(axes.dataLim.intervalx))
+    axes.axvspan(-1, 1, color=_COLOURS["pass"], alpha=0.1, linewidth=0)
+    axes.axvline(0, color="grey", linewidth=0.6)
+    axes.set(xlim=(-reach, reach), ylim=(len(names) - 0.5, -0.5), xlabel="deviation / margin")
+    axes.set_title("real (dots) and imaginary (crosses) parts", fontsize=10)
+    axes.set_yticks(range(len(names)), names, fontsize=9, parse_math=False)
+    for number, label in enumerate(axes.get_yticklabels()):
+        label.set_color(colormaps["tab10"](number % 10))

@@ -1,0 +1,77 @@
+"""What a check found."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: The chance of finding a change as large as the stated sensitivity.
+POWER = 0.9
+
+
+class Comparison(NamedTuple):
+    """E exp(iuY) for one quantity Y and frequency u, turned so that the model's value is real."""
+
+    quantity: str
+    u: float
+    expected: float
+    measured: complex
+    #: How far chance may move the real part and the imaginary part.
+    margin: complex
+    #: The least relative change in the amount of noise that this comparison would find.
+    sensitivity: float
+
+    @property
+    def deviation(self) -> float:
+        """The distance from the model, in margins; above 1 the field fails."""
+        off = self.measured - self.expected
+        return max(abs(off.real) / self.margin.real, abs(off.imag) / self.margin.imag)
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The outcome of `check`. It is true only if the verdict is "pass"."""
+
+    verdict: Literal["pass", "fail", "inconclusive"]
+    reason: str
+    #: The least relative change in the amount of noise that the data would have shown.
+    sensitivity: float = math.inf
+    comparisons: tuple[Comparison, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.verdict == "pass"
+
+    def __repr__(self) -> str:
+        return f"<Report: {self.verdict}, {self.reason}>"
+
+    def __str__(self) -> str:
+        """For each quantity the frequency that is farthest from the model, then the verdict."""
+        verdict = f"{self.verdict.upper()}: {self.reason}"
+        if not self.comparisons:
+            return verdict
+        quantities = self._by_quantity()
+        width = max(map(len, quantities))
+        lines = [f"{'Y':{width}}  {'u':>9}  {'model':>7}  {'measured':>16}  deviation/margin"]
+        for quantity, rows in quantities.items():
+            row = max(rows, key=lambda row: row.deviation)
+            measured = f"{row.measured.real:.4f}{row.measured.imag:+.4f}i"
+            lines.append(
+                f"{quantity:{width}}  {row.u:9.3g}  {row.expected:7.4f}  {measured:>16}  "
+                f"{row.deviation:6.2f}{'  too far' if row.deviation > 1 else ''}"
+            )
+        heading = "E exp(iuY), at the frequency u where the field is farthest from the model"
+        return "\n".join([heading, "", *lines, "", verdict])
+
+    def figure(self) -> "Figure":
+        """The comparisons as a Matplotlib figure; needs the `plot` extra."""
+        from dfield._check.figure import draw
+
+        return draw(self.verdict, self.reason, self._by_quantity())
+
+    def _by_quantity(self) -> dict[str, list[Comparison]]:
+        quantities: dict[str, list[Comparison]] = {}
+        for comparison in self.comparisons:
+            quantities.setdefault(comparison.quantity, []).append(comparison)
+        return quantities

@@ -1,0 +1,51 @@
+"""Print a commented starter spec, with a list of the types that it can name."""
+
+import argparse
+
+_STARTER = """\
+# A field X(t) = integral of kernel(t - x) against the random measure.
+#   dfield plan field.toml               its error, size and memory
+#   dfield run field.toml field.zarr     compute it
+
+seed = 7                                 # leave out to draw one; the store records it
+dtype = "float32"                        # or "float64"
+# realizations = 10                      # or { start = 10, stop = 20 }
+# chunks = { y = 512, x = 512 }          # chosen for you if left out
+
+[kernel]
+type = "epanechnikov"
+radius = 16.0                            # or by axis: { y = 8.0, x = 24.0 }
+amplitude = 1.0                          # the value at lag 0
+
+[measure]
+type = "stable"
+alpha = 1.5                              # 2 is Gaussian; less gives heavier tails
+beta = 0.0                               # skewness, from -1 to 1
+
+[method]
+type = "step"
+# rtol = 0.02                            # refine the cells until the relative error is this
+
+[grid]                                   # one to four axes, with any names, in dimension order
+y = { start = 0.0, step = 1.0, size = 1024 }
+x = { start = 0.0, step = 1.0, size = 1024 }
+
+# A kernel of your own, from bump.py beside this file:
+#   type = "stationary"
+#   func = "bump:shape"
+#   radius = 16.0
+#
+# The types and their parameters; `dfield types NAME` explains one.
+#
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """The command has no arguments."""
+
+
+def main(args: argparse.Namespace) -> int:
+    from dfield._cli.types import listing
+
+    print(_STARTER + "\n".join(f"# {line}".rstrip() for line in listing()))
+    return 0

@@ -1,0 +1,1 @@
+"""Pictures of stores. Only this package and the figure of a check need Matplotlib."""

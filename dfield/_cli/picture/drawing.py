@@ -1,0 +1,224 @@
+"""Paths, maps and scattered points on a Matplotlib figure."""
+
+import math
+import warnings
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps, dates
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import FuncNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from dfield._cli.picture.scale import Scale, fit_scale
+from dfield._cli.picture.view import View, point_coordinates
+from dfield._cli.picture.words import axis_label, model_title, plain
+from dfield._graph.job import REALIZATION
+from dfield._model.arrays import Floats
+from dfield._model.validation import choice
+from dfield._storage.manifest import COMPLETE, STATUS
+
+_PIXELS = 1024
+_PATH_BINS = 3000
+#: The side, in points, of the close-up beside a map that has far more points than pixels.
+_DETAIL = 512
+#: A path's axis is compressed once its range is this many times that of its middle half.
+_PATH_RANGE = 200.0
+_MISSING = "#9a9a9a"
+_FAINT = "#555555"
+
+
+def draw(
+    view: View, *, title: str | None = None, cmap: str | None = None, linear: bool = False
+) -> Figure:
+    """The picture of a view, headed by the model and by what was left out."""
+    if cmap is not None and cmap not in colormaps:
+        choice("--cmap", cmap, ["viridis", "magma", "cividis", "gray", "RdBu_r", "coolwarm"])
+    figure = Figure(layout="compressed")
+    field = view.field
+    if field.ndim == 2 and len(point_coordinates(field)) < 2:
+        notes, whole = _paths(figure, field, linear)
+    else:
+        values, notes = _scattered(figure, field) if field.ndim == 2 else _maps(figure, field)
+        _colour(figure, fit_scale(values, linear=linear), cmap)
+        whole = not np.isnan(values).any()
+    sizes = [size for dim, size in view.dataset["field"].sizes.items() if dim != REALIZATION]
+    notes = [f"{' × '.join(f'{size:,}' for size in sizes)} points", *view.notes, *notes]
+    if REALIZATION in view.dataset.dims and field.sizes[REALIZATION] == 1:
+        notes.append(f"realisation {field[REALIZATION].item()}")
+    notes.append(f"seed {view.dataset.attrs.get('seed')}")
+    heading = plain(model_title(view.dataset) if title is None else title)
+    if not (whole and view.dataset.attrs[STATUS] == COMPLETE):
+        warnings.warn("the store is unfinished; run its spec again to finish it", stacklevel=2)
+        heading = f"UNFINISHED STORE · {heading}"
+    figure.suptitle(heading, fontsize=12, fontweight="bold")
+    figure.supxlabel(plain(" · ".join(notes), 160), fontsize=9, color=_FAINT)
+    return figure
+
+
+def _paths(figure: Figure, field: xr.DataArray, linear: bool) -> tuple[list[str], bool]:
+    figure.set_size_inches(10, 4.2)
+    axes = figure.subplots()
+    scattered = point_coordinates(field)
+    along = field[scattered[0] if scattered else field.dims[1]]
+    # Each bin keeps its least and its greatest value, so that no spike is lost.
+    count = 1 if scattered else math.ceil(along.size / _PATH_BINS)
+    ends = dask.compute(*(_pooled(field, pool, [count]) for pool in (np.min, np.max)))
+    values = np.stack(ends, axis=-1).reshape(field.shape[0], -1)
+    places = np.repeat(_numbers(along[count // 2 :: count][: ends[0].shape[1]]), 2)
+    style: dict[str, Any] = {"linewidth": 0.9 if count == 1 else 0.5, "alpha": 0.9}
+    if scattered or along.size == 1:
+        style = {"linestyle": "", "marker": ".", "markersize": 4}
+    for number, path in zip(field[REALIZATION].values, values, strict=True):
+        axes.plot(places, path, label=str(number), **style)
+    if len(values) > 1:
+        axes.legend(title="realisation", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    if places[0] != places[-1] and not scattered:
+        axes.set_xlim(places.min(), places.max())
+    notes = [f"the range of every {count:,} points"] if count > 1 else []
+    if not linear and _compress(axes, values[np.isfinite(values)]):
+        notes.append("asinh scale")
+    _label(axes.xaxis, along)
+    axes.set_ylabel("field")
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    return notes, not np.isnan(values).any()
+
+
+def _compress(axes: Axes, values: Floats) -> bool:
+    if not values.size:
+        return False
+    low, lower, centre, upper, high = np.quantile(values, [0, 0.25, 0.5, 0.75, 1]).astype(float)
+    if not 1e-12 * (high - low) < upper - lower < (high - low) / _PATH_RANGE:
+        return False
+    scale = Scale(low, centre, high, upper - lower)
+    axes.set_yscale("function", functions=(scale.forward, scale.inverse))
+    axes.set_ylim(*scale.inverse(1.05 * scale.forward([low, high])))
+    axes.set_yticks(scale.ticks(), _tick_labels(scale))
+    return True
+
+
+def _maps(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
+    count, *shape = field.shape
+    pixels = _PIXELS if count == 1 else _PIXELS // 2
+    factors = [math.ceil(size / pixels) for size in shape]
+    values = _pooled(field, _mean, factors).compute()
+    left, right, bottom, top = extent = _extent(field, factors)
+    ratio = abs((top - bottom) / (right - left))
+    dated = any(field[dim].dtype.kind == "M" for dim in field.dims)
+    true_shape = not dated and 1 / 8 <= ratio <= 4
+    close_up = count == 1 and true_shape and 0.5 < ratio < 2 and min(shape) >= 4 * _DETAIL
+    panels = _panels(figure, field, ratio if true_shape else 0.6, close_up)
+    for axes, image in zip(panels, values, strict=False):
+        _image(axes, image, extent, field, true_shape)
+    if close_up:
+        middle = [slice((size - _DETAIL) // 2, (size + _DETAIL) // 2) for size in shape]
+        detail = field[(slice(None), *middle)]
+        _image(panels[1], detail.values[0], _extent(detail, [1, 1]), detail, true_shape)
+        panels[1].set_ylabel("")
+        (left, right), (bottom, top) = panels[1].get_xlim(), panels[1].get_ylim()
+        frame = [left, right, right, left, left], [bottom, bottom, top, top, bottom]
+        panels[0].plot(*frame, color="black", linewidth=1.2)
+    pooled = f"means of {factors[0]} × {factors[1]}"
+    if close_up:
+        return values, [f"left: {pooled}", "right: the marked square in full"]
+    return values, [pooled] if max(factors) > 1 else []
+
+
+def _scattered(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
+    *others, vertical, horizontal = point_coordinates(field)
+    values = field.values
+    size = float(np.clip(60_000 / field.size, 1, 40))
+    for axes, marks in zip(_panels(figure, field, 0.85), values, strict=True):
+        # The extremes go on top, where the crowd cannot hide them.
+        order = np.argsort(np.nan_to_num(np.abs(marks - np.median(marks))))
+        x, y = field[horizontal].values[order], field[vertical].values[order]
+        axes.scatter(x, y, size, marks[order], linewidths=0, plotnonfinite=True, rasterized=True)
+        axes.set_facecolor("#dcdcdc")
+        _label(axes.xaxis, field[horizontal])
+        _label(axes.yaxis, field[vertical])
+    return values, [f"seen along {', '.join(others)}"] if others else []
+
+
+def _panels(figure: Figure, field: xr.DataArray, ratio: float, extra: bool = False) -> list[Axes]:
+    """One for each realisation, each `ratio` times as high as wide."""
+    count = field.sizes[REALIZATION] + extra
+    columns = min(count, math.ceil(math.sqrt(count * 1.5 * ratio) - 0.5) or 1)
+    rows = math.ceil(count / columns)
+    width = min(6.5 if ratio > 0.5 else 10, 10.4 / columns, 9 / rows / ratio)
+    figure.set_size_inches(columns * width + 1.9, rows * (width * ratio + 0.5) + 0.7)
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    if field.sizes[REALIZATION] > 1:
+        for axes, number in zip(panels, field[REALIZATION].values, strict=True):
+            axes.set_title(f"realisation {number}", fontsize=10)
+    return panels
+
+
+def _image(axes: Axes, image: Floats, extent: Any, field: xr.DataArray, true_shape: bool) -> None:
+    aspect: Any = "equal" if true_shape else "auto"
+    axes.imshow(image, origin="lower", extent=extent, aspect=aspect, interpolation_stage="rgba")
+    # Coordinates rise to the right and upwards, whichever way the store runs.
+    axes.set(xlim=sorted(extent[:2]), ylim=sorted(extent[2:]))
+    _label(axes.yaxis, field[field.dims[1]])
+    _label(axes.xaxis, field[field.dims[2]])
+
+
+def _colour(figure: Figure, scale: Scale, name: str | None) -> None:
+    """Give all panels one colour scale, and show it."""
+    cmap = colormaps[name or ("RdBu_r" if scale.two_sided else "magma")].with_extremes(bad=_MISSING)
+    norm = Normalize(scale.low, scale.high)
+    if scale.width is not None:
+        norm = FuncNorm((scale.forward, scale.inverse), scale.low, scale.high)
+    for axes in figure.axes:
+        for artist in [*axes.images, *axes.collections]:
+            artist.set(cmap=cmap, norm=norm)
+    extend = "both" if scale.two_sided else "max" if scale.high > scale.centre else "min"
+    bar = figure.colorbar(ScalarMappable(norm, cmap), ax=figure.axes, extend=extend, pad=0.02)
+    bar.set_label("field" if scale.width is None else "field (asinh scale)")
+    if scale.width is not None:
+        bar.set_ticks(scale.ticks(), labels=_tick_labels(scale))
+        bar.ax.yaxis.set_minor_locator(NullLocator())
+
+
+def _pooled(field: xr.DataArray, pool: Any, factors: list[int]) -> da.Array:
+    """Blocks of points reduced chunk by chunk; less than one block is lost at the far edge."""
+    return da.coarsen(pool, field.data, dict(enumerate(factors, start=1)), trim_excess=True)
+
+
+def _mean(blocks: Any, axis: Any = None) -> Any:
+    return np.mean(blocks, axis=axis, dtype=np.float64)  # float32 could overflow in the sum
+
+
+def _extent(field: xr.DataArray, factors: list[int]) -> tuple[float, ...]:
+    """The outer edges of the pooled image: left, right, bottom, top."""
+    edges: list[float] = []
+    for dim, factor in zip(field.dims[:0:-1], factors[::-1], strict=True):
+        size = field.sizes[dim]
+        first, last = _numbers(field[dim][[0, -1]])
+        step = (last - first) / (size - 1)
+        edges += [first - step / 2, first + (size - size % factor - 0.5) * step]
+    return tuple(edges)
+
+
+def _numbers(coordinate: xr.DataArray) -> Floats:
+    values = coordinate.values
+    return dates.date2num(values) if values.dtype.kind == "M" else values.astype(float)
+
+
+def _label(axis: Axis, coordinate: xr.DataArray) -> None:
+    axis.set_label_text(axis_label(coordinate))
+    axis.set_tick_params(labelsize=9)
+    if coordinate.dtype.kind == "M":
+        axis.set_major_locator(locator := dates.AutoDateLocator())
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _tick_labels(scale: Scale) -> list[str]:
+    labels = (f"{t:g}" if abs(t) > 1e3 * abs(scale.centre) else f"{t:.10g}" for t in scale.ticks())
+    return [label.replace("-", "−") for label in labels]

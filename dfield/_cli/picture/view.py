@@ -1,0 +1,97 @@
+"""Which part of a store a picture shows. The part is bounded, whatever the store's size."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import xarray as xr
+
+from dfield._graph.job import REALIZATION
+from dfield._model.validation import choice
+
+MAX_READ_VALUES = 2**29
+MAX_READ_CHUNKS = 2048
+MAX_SCATTERED = 200_000
+MAX_PANELS = 12
+_PATHS = 5
+
+
+@dataclass(frozen=True)
+class View:
+    """`field` is lazy, with realisations first and then one or two dimensions."""
+
+    field: xr.DataArray
+    dataset: xr.Dataset
+    #: What was left out, in words.
+    notes: list[str]
+
+
+def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
+    """The last two axes that `at` leaves free, through the middle of the others."""
+    field = dataset["field"]
+    if REALIZATION not in field.dims:
+        field = field.expand_dims({REALIZATION: [0]})
+    dims = [str(dim) for dim in field.dims]
+    chosen = {}
+    for given, selection in at.items():
+        name = choice("--at", REALIZATION if given == "realisation" else given, dims)
+        chosen[name] = _indices(field, name, selection)
+    window = {dim: chosen.get(dim, range(field.sizes[dim])) for dim in dims}
+    shown = [dim for dim in dims[1:] if len(window[dim]) > 1][-2:] or dims[-1:]
+    sliced = {dim: window[dim][len(window[dim]) // 2] for dim in dims[1:] if dim not in shown}
+    if REALIZATION not in chosen:
+        paths = len(shown) == 1 and ("point" not in dims or len(point_coordinates(field)) == 1)
+        window[REALIZATION] = window[REALIZATION][: _PATHS if paths else 1]
+    if len(window[REALIZATION]) > MAX_PANELS:
+        raise ValueError(f"a picture holds at most {MAX_PANELS} realisations; choose fewer")
+
+    notes = [f"{dim} = {_label(field[dim][index])}" for dim, index in sliced.items()]
+    wanted = {dim: window[dim] for dim in (REALIZATION, *shown)}
+    window = _affordable(field, wanted)
+    if cut := [f"{d}={k.start}:{k.stop}" for d, k in window.items() if k != wanted[d]]:
+        notes.append(f"only indices {', '.join(cut)}")
+        warnings.warn(f"a large store: showing {notes[-1]}; --at picks another part", stacklevel=2)
+    slices = {dim: slice(indices.start, indices.stop) for dim, indices in window.items()}
+    return View(field.isel({**sliced, **slices}), dataset, notes)
+
+
+def point_coordinates(field: xr.DataArray) -> list[str]:
+    return [str(name) for name, values in field.coords.items() if values.dims == ("point",)]
+
+
+def _indices(field: xr.DataArray, dim: str, selection: int | slice) -> range:
+    size = field.sizes[dim]
+    if dim == REALIZATION:
+        numbers = field.get_index(dim)
+        one = slice(selection, selection + 1) if isinstance(selection, int) else selection
+        start = 0 if one.start is None else numbers.searchsorted(one.start)
+        indices = range(start, size if one.stop is None else numbers.searchsorted(one.stop))
+        allowed = f"the store has the numbers {numbers[0]} to {numbers[-1]}"
+    else:
+        one = slice(selection, selection + 1 or None) if isinstance(selection, int) else selection
+        indices, allowed = range(size)[one], f"indices run from 0 to {size - 1}"
+    if not indices:
+        raise ValueError(f"--at selects nothing along {dim!r}: {allowed}")
+    return indices
+
+
+def _affordable(field: xr.DataArray, window: dict[str, range]) -> dict[str, range]:
+    """Halve the window until the chunks that it touches can be read in seconds."""
+    chunk = {str(dim): sizes[0] for dim, sizes in field.chunksizes.items()}
+    most = min(MAX_READ_CHUNKS, MAX_READ_VALUES // math.prod(chunk.values()))
+    window = {d: k[:MAX_SCATTERED] if d == "point" else k for d, k in window.items()}
+    while True:
+        touched = {d: k[-1] // chunk[d] - k[0] // chunk[d] + 1 for d, k in window.items()}
+        divisible = [dim for dim in window if dim != REALIZATION and touched[dim] > 1]
+        if math.prod(touched.values()) <= most or not divisible:
+            return window
+        longest = max(divisible, key=lambda dim: len(window[dim]))
+        window[longest] = window[longest][: len(window[longest]) // 2]
+
+
+def _label(coordinate: xr.DataArray) -> str:
+    value = coordinate.values
+    if value.dtype.kind == "M":
+        return str(value.astype("datetime64[s]")).replace("T", " ").removesuffix(":00")
+    return f"{value:.10g}"

@@ -1,0 +1,37 @@
+"""The text on a picture. All of it may come from a user or a store, and none is markup."""
+
+import json
+import textwrap
+from typing import Any
+
+import xarray as xr
+
+from dfield._cli.terminal import printable
+
+
+def plain(text: Any, width: int = 120) -> str:
+    """One line of bounded length, in which Matplotlib finds no formula."""
+    line = " ".join(printable(str(text)).split())
+    return (line if len(line) <= width else f"{line[: width - 1]}…").replace("$", r"\$")
+
+
+def axis_label(coordinate: xr.DataArray) -> str:
+    name = coordinate.attrs.get("long_name", coordinate.name)
+    units = coordinate.attrs.get("units")
+    return plain(f"{name} ({units})" if units else name, 60)
+
+
+def model_title(dataset: xr.Dataset) -> str:
+    """As in "Stable measure (alpha 1.5), Epanechnikov kernel (radius 32)"."""
+    model = json.loads(dataset.attrs["model"])
+    return " · ".join(_part(model[family], family) for family in ("measure", "kernel"))
+
+
+def _part(description: dict[str, Any], family: str) -> str:
+    name = str(description.get("type", "")).replace("_", " ").capitalize()
+    numbers = ", ".join(
+        f"{key} {value:.4g}"
+        for key, value in description.items()
+        if type(value) in (int, float) and value and (key, value) != ("amplitude", 1)
+    )
+    return f"{name} {family} ({textwrap.shorten(numbers, 48)})" if numbers else f"{name} {family}"
