@@ -8,9 +8,12 @@ from dfield._version import __version__
 if TYPE_CHECKING:
     from dfield import kernels, measures
     from dfield._approximation.methods import Exact, Step, Wavelet
+    from dfield._check import check
     from dfield._model.axis import Axis
     from dfield._model.domain import Grid, Points
     from dfield._simulation import Simulation
+    from dfield._spec import load_spec, stored_spec
+    from dfield._storage import verify
 
 __all__ = [
     "Axis",
@@ -21,8 +24,12 @@ __all__ = [
     "Step",
     "Wavelet",
     "__version__",
+    "check",
     "kernels",
+    "load_spec",
     "measures",
+    "stored_spec",
+    "verify",
 ]
 
 # Names load on first use: Numba, Dask and xarray take seconds, and `dfield --help` needs none.
@@ -34,6 +41,10 @@ _HOMES = {
     "Simulation": "_simulation",
     "Step": "_approximation.methods",
     "Wavelet": "_approximation.methods",
+    "check": "_check",
+    "load_spec": "_spec",
+    "stored_spec": "_spec",
+    "verify": "_storage",
 }
 
 

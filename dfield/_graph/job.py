@@ -64,6 +64,10 @@ class Job:
             for key, value in attrs.items()
         }
 
+    def split(self, region: Region) -> tuple[slice, Region]:
+        """A region's realisations, and its part of space."""
+        return (slice(0, 1), region) if self.realizations is None else (region[0], region[1:])
+
     def noise(self, which: slice) -> DrawnNoise:
         """Λ for some of the job's realisations."""
         stream = Stream(self.seed, (self.realizations or range(1))[which])
@@ -72,10 +76,10 @@ class Job:
 
     def block(self, region: Region, noise: Noise | None = None) -> NDArray[Any]:
         """The field on one chunk, from `noise` or else from increments drawn here."""
-        which, *space = region if self.realizations is not None else (slice(0, 1), *region)
+        which, space = self.split(region)
         window = tuple(range(part.start, part.stop) for part in space)
         out = np.empty((which.stop - which.start, *map(len, window)), self.dtype)
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             self.operator.apply(self.noise(which) if noise is None else noise, window, out)
         if not np.isfinite(out).all():
             raise OverflowError(self._too_large(region))

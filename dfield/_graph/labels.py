@@ -1,5 +1,7 @@
 """The coordinates and attributes of a field's dataset."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -7,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dfield._graph.job import REALIZATION, Job
-from dfield._model.axis import Axis
+from dfield._model.arrays import Floats, Integers
+from dfield._model.boxes import Box
 from dfield._model.domain import Grid
 
 #: Longer axes get a lazy coordinate, which xarray does not index.
@@ -17,36 +20,60 @@ _LAZY_CHUNK = 2**22
 
 def coordinates(job: Job) -> dict[str, xr.Variable]:
     """The dataset's coordinates; those of very long axes are Dask arrays."""
-    coords = {}
-    if (numbers := job.realizations) is not None:
-        coords[REALIZATION] = xr.Variable(
-            REALIZATION, np.arange(numbers.start, numbers.stop, numbers.step)
-        )
+    coords = _realizations(job)
     if not isinstance(job.domain, Grid):
         return coords | {n: xr.Variable("point", v) for n, v in job.domain.coordinates.items()}
     for name, axis in job.domain.axes.items():
-        coords[name] = xr.Variable(name, _labels(axis), dict(axis.attrs))
+        coords[name] = xr.Variable(name, _line(axis.labels, axis.size), dict(axis.attrs))
     return coords | {name: xr.Variable((), 0, dict(crs)) for name, crs in job.domain.crs.items()}
 
 
 def field_attrs(job: Job) -> dict[str, str]:
     """The attributes of the variable `field`."""
     crs = job.domain.crs if isinstance(job.domain, Grid) else {}
-    return {"grid_mapping": name for name in crs}  # noqa: B035
+    return {"grid_mapping": next(iter(crs))} if crs else {}
 
 
 def labelled(job: Job, field: Any) -> xr.Dataset:
     """The dataset that holds the array `field`."""
-    coords = coordinates(job)
-    lazy = {name: coords.pop(name) for name in list(coords) if coords[name].chunks}
-    dataset = xr.Dataset({"field": (job.dims, field, field_attrs(job))}, coords, job.attrs)
-    return dataset.assign_coords(xr.Coordinates(lazy, indexes={})) if lazy else dataset
+    variable = xr.Variable(job.dims, field, field_attrs(job))
+    return _dataset("field", variable, coordinates(job), job.attrs)
 
 
-def _labels(axis: Axis) -> Any:
-    if axis.size <= MAX_INDEXED_SIZE:
-        return axis.labels()
-    index = da.arange(axis.size, chunks=_LAZY_CHUNK)
+def on_cells(name: str, job: Job, values: Any, cells: Box) -> xr.DataArray:
+    """Values with the cells' centres as coordinates, after the realisations if they have those."""
+    coords = _realizations(job) if values.ndim > len(cells) else {}
+    for (axis, size), indices in zip(job.cell.items(), cells, strict=True):
+        coords[axis] = xr.Variable(axis, _line(partial(_centres, indices, size), len(indices)))
+    return _dataset(name, xr.Variable(tuple(coords), values), coords, {})[name]
+
+
+def _realizations(job: Job) -> dict[str, xr.Variable]:
+    if (numbers := job.realizations) is None:
+        return {}
+    return {REALIZATION: xr.Variable(REALIZATION, _line(partial(_counted, numbers), len(numbers)))}
+
+
+def _counted(numbers: range, part: slice) -> Integers:
+    return np.arange(numbers[part].start, numbers[part].stop, numbers.step)
+
+
+def _centres(indices: range, size: float, part: slice) -> Floats:
+    return (_counted(indices, part) + 0.5) * size
+
+
+def _line(labels: Callable[[slice], Any], size: int) -> Any:
+    if size <= MAX_INDEXED_SIZE:
+        return labels(slice(None))
+    index = da.arange(size, chunks=_LAZY_CHUNK)
     return index.map_blocks(
-        lambda part: axis.labels(slice(part[0], part[-1] + 1)), meta=axis.labels(slice(0))
+        lambda part: labels(slice(part[0], part[-1] + 1)), meta=labels(slice(0))
     )
+
+
+def _dataset(name: str, variable: xr.Variable, coords: dict[str, Any], attrs: Any) -> xr.Dataset:
+    lazy = {key: line for key, line in coords.items() if line.chunks}
+    dataset = xr.Dataset(
+        {name: variable}, {k: v for k, v in coords.items() if k not in lazy}, attrs
+    )
+    return dataset.assign_coords(xr.Coordinates(lazy, indexes={})) if lazy else dataset

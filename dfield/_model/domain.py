@@ -7,9 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dfield._model.arrays import Floats, Integers
-from dfield._model.axis import Axis
+from dfield._model.axis import Axis, since_epoch
 from dfield._model.description import describe
 from dfield._model.like import axes_like, reference_system
+from dfield._model.validation import integer, real
 
 MAX_DIMENSIONS = 4
 MAX_POINTS = 10**16
@@ -124,3 +125,33 @@ def _coordinate(name: str, given: Any) -> Floats:
 
 
 Domain: TypeAlias = Grid | Points
+
+
+def position_of(domain: Domain, name: str, value: Any) -> float:
+    """A position as kernels see it, from a number or, on a datetime axis, a date."""
+    value = np.asarray(getattr(value, "values", value))[()]
+    unit = domain.axes[name].unit if isinstance(domain, Grid) else None
+    if unit is not None and not isinstance(value, np.integer | np.floating):
+        return float(since_epoch(np.datetime64(value), unit))
+    return real(f"the position on axis {name!r}", value)
+
+
+def index_of(domain: Domain, point: Mapping[str, Any]) -> int:
+    """The flat index of the output point with these coordinates, or with this `point` number."""
+    if isinstance(domain, Points) and set(point) == {"point"}:
+        return integer("point", point["point"], 0, domain.shape[0] - 1)
+    if set(point) != set(domain.names):
+        raise ValueError(f"an output point needs the axes {domain.names}, got {tuple(point)}")
+    wanted = {name: position_of(domain, name, point[name]) for name in domain.names}
+    if isinstance(domain, Grid):
+        axes = domain.axes
+        index = [round((wanted[name] - axis.origin) / axis.step) for name, axis in axes.items()]
+        flat = int(np.ravel_multi_index(index, domain.shape, mode="clip"))
+        slack = {name: 0.01 * abs(axis.step) for name, axis in axes.items()}
+    else:
+        flat = int(np.argmin(sum((domain.coordinates[n] - v) ** 2 for n, v in wanted.items())))
+        slack = {name: 1e-9 * np.abs(line).max() for name, line in domain.coordinates.items()}
+    found = {name: float(line[0]) for name, line in domain.positions(np.array([flat])).items()}
+    if any(abs(found[name] - wanted[name]) > slack[name] for name in wanted):
+        raise ValueError(f"{wanted} is not an output point; the nearest is {found}")
+    return flat

@@ -1,18 +1,22 @@
 """Integrals over the endless part of a kernel's support, in shells that double in size."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from dfield._model.arrays import Floats
 from dfield._model.quadrature import Rule, Series, spread
+from dfield._model.sections import Sections
+from dfield.kernels._base import StationaryKernel
 
 #: The corners, each (d,), of the box that is kept at a given reach.
 Boxes = Callable[[float], tuple[Floats, Floats]]
 
 _SHELLS_AT_ONCE = 4
 # Past this, a user's difference of two powers is lost in rounding; the series goes on from there.
-_SHELLS_PAST_PEAK = 20
+_SHELLS_PAST_PEAK = 28
 _MAX_SHELLS = 96
 
 
@@ -58,3 +62,45 @@ def _between(inner: tuple[Floats, Floats], outer: tuple[Floats, Floats], unit: F
     x = [corner[:, None] + width[:, None] * unit for corner, width in slabs]
     weight = np.repeat([width.prod() / unit.shape[1] for _, width in slabs], unit.shape[1])
     return Rule(np.concatenate([unit[:, :0], *x], axis=1), weight)
+
+
+class Decay(NamedTuple):
+    """∫|f|^s in all, and what is `left` of it outside the cut at each of the rising `reaches`."""
+
+    total: float
+    reaches: Floats
+    left: Floats
+
+    def reach(self, allowed: float) -> float:
+        """The nearest cut that leaves no more than `allowed` outside."""
+        index = int(np.searchsorted(-self.left, -max(allowed, 1e-14 * self.total)))
+        return float(self.reaches[index]) if index < len(self.reaches) else math.inf
+
+
+def decay(sections: Sections, s: float) -> Decay:
+    """How quickly the kernel at one point fades."""
+    kernel, dimensions = sections.kernel, len(sections.space)
+
+    def boxes(reach: float) -> tuple[Floats, Floats]:
+        low, high = sections.cut(reach)
+        return low[0], high[0]
+
+    def density(x: Floats) -> Floats:
+        values = np.abs(sections.values(0, x, poles=True))
+        return np.where(np.isinf(values), 0.0, values) ** s
+
+    scaled = isinstance(kernel, StationaryKernel) and not kernel.custom
+    start = 2.0**-6 if scaled else 2.0**-24
+    low, high = boxes(start)
+    core = density(low[:, None] + (high - low)[:, None] * spread(4096, dimensions))
+    inside = float(core.mean() * (high - low).prod())
+    rule = shells(boxes, density, start, 256 * dimensions, inside if scaled else 0.0)
+    values = density(rule.x)
+    outside = float(rule.integrate(values))
+    low, high = boxes(0.0)
+    beyond = np.maximum(low[:, None] - rule.x, rule.x - high[:, None])
+    reaches = (beyond / kernel.scales(sections.space)[:, None]).max(axis=0)
+    order = np.argsort(reaches)
+    terms = (rule.weight * values)[order]
+    unsampled = outside - terms.sum() if rule.series else 0.0
+    return Decay(inside + outside, reaches[order], np.cumsum(terms[::-1])[::-1] + unsampled)

@@ -1,17 +1,15 @@
 """Where a block's increments come from: drawn on the spot, or cut from an array at hand."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
 import numpy as np
 
 from dfield._model.arrays import Floats
+from dfield._model.boxes import Box
 from dfield._model.cells import Cells
 from dfield._random.stream import Stream
 from dfield.measures._base import Measure
-
-#: Indices along each axis, of cells or of output points.
-Box: TypeAlias = tuple[range, ...]
 
 
 class Noise(Protocol):

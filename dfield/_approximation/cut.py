@@ -1,0 +1,113 @@
+"""Where to cut a kernel whose support is endless."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dfield._approximation.accuracy import Tolerance, not_integrable
+from dfield._approximation.lattice import Lattice
+from dfield._approximation.problem import Problem
+from dfield._approximation.sample import sample_row
+from dfield._model.arrays import Coordinates, Floats
+from dfield._model.sections import Sections
+from dfield._model.tails import Decay, decay
+
+#: The cut raises the error by this share at most, if the tail fades quickly.
+_RAISE = 0.01
+#: A tail is slow if that needs this many times the reach that the tolerance needs.
+_SLOW = 8
+#: The share of the tolerance's s-th power that a slow tail gets.
+_SLOW_SHARE = 0.75
+#: With no tolerance, a slow tail is cut at this relative error, or else at this many cells.
+_DEFAULT = Tolerance(rtol=0.05)
+_DEFAULT_CELLS = 2**18
+_PROBES = 6
+
+
+class _Probe(NamedTuple):
+    t: Coordinates
+    decay: Decay
+    control: float
+
+
+@dataclass(frozen=True, eq=False)
+class Cutter:
+    """Makes lattices whose reach suits their cell."""
+
+    problem: Problem
+    node: str
+    tolerance: Tolerance
+
+    def lattice(self, cell: Floats) -> Lattice:
+        lattice = Lattice(self.problem.kernel, self.problem.space, cell, self.node, 0.0)
+        if not self.probes:
+            return replace(lattice, reach=1.0)
+        # Reaches come from a fixed ladder, so that rounding on another machine gives the same one.
+        reach = max(self._reach(lattice, probe) for probe in self.probes)
+        return replace(lattice, reach=2 ** (math.ceil(32 * math.log2(reach)) / 32))
+
+    @functools.cached_property
+    def probes(self) -> list[_Probe]:
+        problem, s = self.problem, self.problem.exponents[0]
+        flats = problem.probes
+        sections = Sections.at(problem.kernel, problem.space, problem.at(flats))
+        endless = np.isinf(sections.low).any(axis=1) | np.isinf(sections.high).any(axis=1)
+        probes = []
+        for flat in flats[endless][: 1 if problem.stationary else _PROBES]:
+            # A moving average is cut alike wherever it is evaluated.
+            t = (
+                {n: np.zeros(1) for n in problem.space}
+                if problem.stationary
+                else problem.at([flat])
+            )
+            fading = decay(Sections.at(problem.kernel, problem.space, t), s)
+            if math.isinf(fading.total):
+                raise ValueError(not_integrable(problem.kernel, problem.measure, s))
+            control = float(np.max(problem.measure.norms(problem.inside([flat]))[0][1]))
+            if fading.total:
+                probes.append(_Probe(t, fading, control))
+        return probes
+
+    def _reach(self, lattice: Lattice, probe: _Probe) -> float:
+        s, fading = self.problem.exponents[0], probe.decay
+        tol, rtol = self.tolerance if self.tolerance.given else _DEFAULT
+        allowed = min(rtol**s * fading.total, tol**s / probe.control if probe.control else math.inf)
+        # The profile of the tail knows of one norm and one density only.
+        simple = self.problem.measure.homogeneous and len(self.problem.exponents) == 1
+        slow = fading.reach(allowed * (_SLOW_SHARE if simple else 0.05))
+        affordable = self.reach_within(lattice, probe.t, _DEFAULT_CELLS)
+        trial = replace(lattice, reach=min(fading.reach(0.02 * fading.total), affordable))
+        quick = fading.reach(_RAISE * s * self._inner_error(trial, probe))
+        if quick <= _SLOW * max(slow, fading.reach(fading.total / 2)):
+            return quick
+        return min(
+            slow, 1e300 if self.tolerance.given else max(affordable, fading.reach(fading.total / 4))
+        )
+
+    def _inner_error(self, lattice: Lattice, probe: _Probe) -> float:
+        """∫|f − f̃|^s over the lattice's cells."""
+        footprint, s = lattice.place(probe.t), self.problem.exponents[0]
+        if (
+            footprint.counts()[0] > 16 * _DEFAULT_CELLS
+        ):  # its bounded part alone is too large to try
+            return 0.0
+        rule, exact, approximate, tail = sample_row(
+            footprint, footprint.row(), s, 2**13, poles=False
+        )
+        inner = slice(len(exact) - tail)
+        return float(rule.weight[inner] @ np.abs(exact - approximate)[inner] ** s)
+
+    @staticmethod
+    def reach_within(lattice: Lattice, t: Coordinates, cells: float) -> float:
+        """The largest reach at which the footprints at `t` have about this many cells."""
+        sections = Sections.at(lattice.kernel, lattice.space, t)
+        low, high = -100.0, 100.0
+        for _ in range(14):
+            middle = (low + high) / 2
+            first, last = sections.cut(2**middle)
+            fits = ((last - first) / lattice.cell + 1).prod(axis=1).max() <= cells
+            low, high = (middle, high) if fits else (low, middle)
+        return 2**low

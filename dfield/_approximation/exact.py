@@ -1,0 +1,65 @@
+"""Shot noise summed over its points: the only error is a cut-off tail."""
+
+import math
+
+import numpy as np
+
+from dfield._approximation.accuracy import Accuracy, Comparison, Tolerance
+from dfield._approximation.cut import Cutter
+from dfield._approximation.lattice import Lattice
+from dfield._approximation.moments import error_moments
+from dfield._approximation.problem import Problem
+from dfield._approximation.result import Approximation, Weights
+from dfield._approximation.sample import Sample
+from dfield._approximation.search import footprint_size
+from dfield._model.whole import whole_rule
+
+#: The relative error that a cut-off tail leaves, unless it fades so slowly that this takes
+#: `_FARTHEST` times the reach that holds half of the kernel.
+_TAIL = 1e-6
+_FARTHEST = 2**12
+#: The most points under one kernel.
+_MAX_SHOTS = 1e8
+_PROBES = 8
+
+
+def approximate_exactly(problem: Problem) -> Approximation:
+    measure, dimensions = problem.measure, len(problem.space)
+    side = measure.point_cell(dimensions)
+    if side is None:
+        raise ValueError(
+            f"Exact() sums over the points of a Poisson or compound Poisson measure, and "
+            f"measures.{type(measure).__name__} has none that can be listed (a density given as a "
+            "function needs its maximum= for that); use Step() or Wavelet()"
+        )
+    s, farthest = problem.exponents[0], _FARTHEST ** (1 / dimensions)
+    reaches = [
+        min(decay.reach(_TAIL**s * decay.total), farthest * decay.reach(decay.total / 2))
+        for _, decay, _ in Cutter(problem, "center", Tolerance()).probes
+    ]
+    reach = 2 ** (math.ceil(32 * math.log2(max(reaches, default=1.0))) / 32)
+    lattice = Lattice(problem.kernel, problem.space, np.full(dimensions, side), "center", reach)
+    shots = footprint_size(problem, lattice) * lattice.volume * measure.point_intensity()
+    if shots > _MAX_SHOTS:
+        raise ValueError(
+            f"Exact() would sum about {shots:.2g} points of measures.{type(measure).__name__} under "
+            "each kernel; use Step(), which counts them by cell"
+        )
+    alike = problem.stationary and measure.homogeneous
+    comparisons = [_compare(problem, lattice, i) for i in problem.probes[: 1 if alike else _PROBES]]
+    accuracies = [one.accuracy(bounded=False) for one in comparisons]
+    worst = int(np.argmax([one.error for one in accuracies]))
+    error, relative = accuracies[worst].error, max(one.relative for one in accuracies)
+    accuracy = Accuracy(error, relative, None if error else 0.0, error)
+    points = problem.size if alike or not error else len(comparisons)
+    moments, parts = error_moments(comparisons[worst], error), {"tail": error} if error else {}
+    return Approximation(Weights(problem, lattice), accuracy, moments, points, parts=parts)
+
+
+def _compare(problem: Problem, lattice: Lattice, flat: int) -> Comparison:
+    footprint = lattice.place(problem.at([flat]))
+    sections = footprint.sections
+    rule, tail = whole_rule(sections, problem.exponents[0], lattice.reach, effort=2**10)
+    exact = sections.values(0, rule.x)
+    kept = np.where(np.arange(len(exact)) < len(exact) - tail, exact, 0.0)
+    return Comparison(footprint, Sample(rule, exact, kept, tail), problem.measure)

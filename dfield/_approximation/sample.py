@@ -1,0 +1,166 @@
+"""Nodes at which f_t and f̃_t are compared, placed where they differ."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from dfield._approximation.lattice import Footprints, Row
+from dfield._model.arrays import Floats, Integers
+from dfield._model.quadrature import Rule, adapted_rule, mesh, spread
+from dfield._model.sections import Sections
+from dfield._model.tails import shells
+
+#: The share of nodes spread evenly, for what the differences between weights do not reveal.
+_EVEN_SHARE = 0.25
+#: A node that carries this many times its share of the error sits beside a pole.
+_PEAK = 25
+_MAX_PEAKS = 32
+
+
+class Sample(NamedTuple):
+    """A rule over all of space, with f_t and f̃_t at its nodes; the last `tail` are cut off."""
+
+    rule: Rule
+    exact: Floats
+    approximate: Floats
+    tail: int = 0
+
+    @classmethod
+    def join(cls, samples: list["Sample"]) -> "Sample":
+        rules, exact, approximate, tails = zip(*samples, strict=True)
+        return cls(Rule.join(rules), np.concatenate(exact), np.concatenate(approximate), sum(tails))
+
+
+def sample_row(footprint: Footprints, row: Row, s: float, count: int, *, poles: bool) -> Sample:
+    """About `count` nodes in the row's cells, and more beside `poles` and in the cut-off tail."""
+    sections, cell = footprint.sections, footprint.lattice.cell
+    start = row.first - footprint.shift[0]
+    edges = [
+        (k + np.arange(n + 1)) * h for k, n, h in zip(start, row.weights.shape, cell, strict=True)
+    ]
+    covered = [np.clip(line, a, b) for line, a, b in zip(edges, *_ends(sections), strict=True)]
+    parts = [
+        *_on_support(sections, covered, row.weights, s, count, poles),
+        _off_support(edges, covered, row.weights),
+    ]
+    if not sections.bounded:
+        mass = sum(float(part.rule.weight @ np.abs(part.exact) ** s) for part in parts)
+        corners = np.array([[line[0], line[-1]] for line in covered]).T
+        parts.append(sample_tail(footprint, corners, s, max(count // 128, 32), mass))
+    return Sample.join(parts)
+
+
+def _ends(sections: Sections) -> tuple[Floats, Floats]:
+    return sections.low[0], sections.high[0]
+
+
+def _on_support(
+    sections: Sections, edges: list[Floats], weights: Floats, s: float, count: int, poles: bool
+) -> list[Sample]:
+    """Cells are drawn by their roughness, and each gets pairs of nodes that mirror each other.
+
+    Mirroring cancels the slope within a cell, which would otherwise drown the bias.
+    """
+    pairs = count // 2
+    chosen, chance = _choose_cells(weights, s, pairs)
+    index = np.unravel_index(chosen, weights.shape)
+    low = np.array([line[k] for line, k in zip(edges, index, strict=True)])
+    width = np.array([line[k + 1] for line, k in zip(edges, index, strict=True)]) - low
+    unit = spread(pairs, len(edges))
+    x = np.hstack([low + width * unit, low + width * (1 - unit)])
+    weight = np.tile(width.prod(axis=0) / (count * chance), 2)
+    exact, approximate = sections.values(0, x), np.tile(weights[index], 2)
+    parts = []
+    if poles:
+        terms = weight * np.abs(exact - approximate) ** s
+        # A cell with few nodes also stands for its neighbours, so it cannot be replaced alone.
+        peaks = np.flatnonzero((terms > _PEAK * terms.mean()) & np.tile(pairs * chance >= 4, 2))
+        peaks = peaks[np.argsort(-terms[peaks], kind="stable")] % pairs
+        _, firsts = np.unique(chosen[peaks], return_index=True)
+        for node in peaks[np.sort(firsts)[:_MAX_PEAKS]]:
+            weight[np.tile(chosen == chosen[node], 2)] = 0.0
+            box = low[:, node], width[:, node]
+            parts.append(
+                _zoom(sections, box, approximate[node], s, 2e-6 * np.median(terms) * count)
+            )
+    return [Sample(Rule(x, weight), exact, approximate), *parts]
+
+
+def _choose_cells(weights: Floats, s: float, count: int) -> tuple[Integers, Floats]:
+    """Flat indices, at even steps through the cumulated chances, and those cells' chances."""
+    scaled = (weights / (np.abs(weights).max() or 1.0)).astype(np.float32)
+    roughness = np.zeros_like(scaled)
+    for axis in range(scaled.ndim):
+        steps = np.abs(np.diff(scaled, 1, axis, np.float32(0), np.float32(0))) ** np.float32(s)
+        steps = np.moveaxis(steps, axis, 0)
+        np.moveaxis(roughness, axis, 0)[...] += steps[1:] + steps[:-1]
+    roughness += roughness.mean(dtype=np.float64) * _EVEN_SHARE / (1 - _EVEN_SHARE) or 1.0
+    cumulated = np.cumsum(roughness, dtype=np.float64)
+    chosen = np.searchsorted(cumulated, (np.arange(count) + 0.5) * (cumulated[-1] / count))
+    return chosen, roughness.ravel()[chosen] / cumulated[-1]
+
+
+def _zoom(
+    sections: Sections, box: tuple[Floats, Floats], weight: float, s: float, tolerance: float
+) -> Sample:
+    def exact(x: Floats) -> Floats:
+        values = sections.values(0, x, poles=True)
+        return np.where(np.isinf(values), weight, values)
+
+    quarters = mesh([a + w * np.linspace(0, 1, 5) for a, w in zip(*box, strict=True)])
+    rule = adapted_rule(lambda x: np.abs(exact(x) - weight) ** s, *quarters, tolerance, crowd=96)
+    return Sample(rule, exact(rule.x), np.full(len(rule.weight), weight))
+
+
+def _off_support(edges: list[Floats], covered: list[Floats], weights: Floats) -> Sample:
+    """One node for each cell's part outside the support, where f is 0 and f̃ is not."""
+    shares = [np.diff(part) / np.diff(line) for part, line in zip(covered, edges, strict=True)]
+    cut = functools.reduce(np.logical_or.outer, [share < 1 - 1e-9 for share in shares])
+    index = np.nonzero(cut & (weights != 0))
+    share = np.prod([line[k] for line, k in zip(shares, index, strict=True)], axis=0)
+    volume = np.prod([line[1] - line[0] for line in edges])
+    x = np.array([(line[k] + line[k + 1]) / 2 for line, k in zip(edges, index, strict=True)])
+    return Sample(Rule(x, (1 - share) * volume), np.zeros(len(share)), weights[index])
+
+
+def sample_tail(
+    footprint: Footprints, corners: Floats, s: float, count: int, mass: float
+) -> Sample:
+    """The endless part of the support outside `corners`, (2, d), inside which |f|^s has `mass`."""
+    sections = footprint.sections
+    low, high = _ends(sections)
+    span = corners[1] - corners[0]
+    margin = span / np.where(np.isinf(low) & np.isinf(high), 2, 1)
+
+    def boxes(factor: float) -> tuple[Floats, Floats]:
+        grown = (factor - 1) * margin
+        return (
+            np.where(np.isinf(low), corners[0] - grown, low),
+            np.where(np.isinf(high), corners[1] + grown, high),
+        )
+
+    rule = shells(boxes, lambda x: np.abs(sections.values(0, x)) ** s, 1.0, count, mass)
+    return Sample(rule, sections.values(0, rule.x), np.zeros(len(rule.weight)), len(rule.weight))
+
+
+def sample_sheet(footprint: Footprints, count: int) -> Sample:
+    """A Lévy sheet and its weights are both constant on 3^d boxes, however many cells they span."""
+    sections, cell = footprint.sections, footprint.lattice.cell
+    stretches = []
+    for a, h in enumerate(cell):
+        first, stop = footprint.first[0, a], footprint.stop[0, a]
+        inner = np.array([first, first + 1, stop - 1, stop]) * h
+        ends = [sections.low[0, a], sections.high[0, a]]
+        edges = np.unique([*inner, *(e for e in ends if np.abs(e - inner).min() > 1e-9 * h)])
+        stretches.append(list(itertools.pairwise(edges)))
+    boxes = np.array(list(itertools.product(*stretches))).T
+    low, width = boxes[0], boxes[1] - boxes[0]
+    middle = low + width / 2
+    one_each = footprint.take(np.zeros(low.shape[1], np.int64))
+    weights = one_each.weights(np.floor(middle.T / cell).astype(np.int64), (1,) * len(cell))
+    nodes = max(count // 64, 4)  # only a density varies within a box
+    x = low[..., None] + width[..., None] * spread(nodes, len(cell))[:, None]
+    rule = Rule(x.reshape(len(cell), -1), np.repeat(width.prod(axis=0) / nodes, nodes))
+    return Sample(rule, np.repeat(sections.values(0, middle), nodes), np.repeat(weights, nodes))

@@ -1,0 +1,179 @@
+"""The coarsest cell that meets a tolerance, or a refusal that says what is in reach."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dfield._approximation.accuracy import Accuracy, Tolerance
+from dfield._approximation.cut import Cutter
+from dfield._approximation.lattice import Lattice
+from dfield._approximation.problem import Problem
+from dfield._approximation.survey import Survey, glance, survey
+from dfield._model.arrays import Floats
+from dfield._model.sections import Sections
+from dfield.kernels._levy import LevySheet
+
+#: The most cells under one kernel that a tolerance may ask for.
+MAX_FOOTPRINT = 2**25
+#: The most increments or kernel values that refining may cost: hours on one core.
+_MAX_WORK = 2**40
+#: Footprints up to this size are measured in a blink, so the search extrapolates from there.
+_CHEAP = 2**19
+#: Below this rung the error is too erratic to bisect, and every rung is tried.
+_ERRATIC = 32
+#: A glance that misses by no more than this may be its own noise.
+_NOISE = 1.015
+
+
+@dataclass
+class Search:
+    """Rung n of the ladder cuts the step into n cells on the axis that needs it most."""
+
+    problem: Problem
+    node: str
+    tolerance: Tolerance
+    #: The share of the tolerance that the cells may use.
+    share: float = 1.0
+    #: The most cells under one kernel.
+    limit: float = MAX_FOOTPRINT
+    _seen: dict[int, Accuracy] = field(default_factory=dict)
+    _suspects: list[int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._target = self.tolerance.scaled(self.share)
+        self._cutter = Cutter(self.problem, self.node, self._target)
+        widths = self._widths()
+        steps = self.problem.steps
+        self._base = np.where(np.isnan(steps), 2 ** np.ceil(np.log2(widths)), steps)
+        coarseness = self._base / widths
+        self._pace = coarseness / coarseness.max()
+
+    def run(self) -> tuple[Lattice, Survey]:
+        rung = self._first_passing()
+        while True:
+            lattice = self._affordable(rung)
+            found = survey(self.problem, lattice)
+            used = self._target.used(found.accuracy)
+            if used <= 1:
+                return lattice, found
+            self._suspects.append(found.worst)
+            self._seen = {n: one for n, one in self._seen.items() if n < rung / 2}
+            self._seen[rung] = found.accuracy
+            rung = max(rung + 1, min(math.floor(rung * used), 4 * rung))
+
+    def _widths(self) -> Floats:
+        """The kernel's width on each axis, which sets the cells' proportions."""
+        problem, probes = self.problem, self._cutter.probes
+        reach = max((p.decay.reach(p.decay.total / 2) for p in probes), default=1.0)
+        t = problem.at(problem.probes[:64])
+        low, high = Sections.at(problem.kernel, problem.space, t).cut(min(reach, 1e100))
+        widths = (high - low).max(axis=0)
+        # Rounded, so that where the window lies cannot tip a ratio over a whole number.
+        return np.where(widths > 0, widths.astype(np.float32), 1.0).astype(np.float64)
+
+    def _cell(self, rung: int) -> Floats:
+        return self._base / np.ceil(rung * self._pace * (1 - 1e-6))
+
+    def _used(self, rung: int) -> float:
+        if rung not in self._seen:
+            self._seen[rung] = glance(self.problem, self._affordable(rung), self._suspects)
+        return self._target.used(self._seen[rung]) / _NOISE
+
+    def _first_passing(self) -> int:
+        failing, rung = 0, 1
+        while self._used(rung) > 1:
+            failing, rung = rung, self._next(rung)
+        while rung - failing > max(1, rung // 200):
+            # The error is near a power of the rung, so its logarithms are interpolated.
+            above, below = math.log(self._used(failing)), math.log(self._used(rung) or 1e-9)
+            part = min(max(above / (above - below), 0.1), 0.9) if above < math.inf else 0.5
+            middle = min(max(round(failing * (rung / failing) ** part), failing + 1), rung - 1)
+            failing, rung = (middle, rung) if self._used(middle) > 1 else (failing, middle)
+        smooth = self.problem.kernel.holder_constants(self.problem.space) is not None
+        for lower in range(1, min(rung, 8 if smooth else _ERRATIC)):
+            if not self.problem.convolves(self._cell(lower)):
+                break  # the worst of many points is not erratic
+            if self._cells(self._affordable(lower)) <= _CHEAP / 8 and self._used(lower) <= 1:
+                return lower
+        return rung
+
+    def _next(self, rung: int) -> int:
+        """Extrapolate, but measure a large cheap lattice before trusting a far extrapolation."""
+        used = self._used(rung)
+        earlier = max((n for n in self._seen if n <= rung / 2), default=None)
+        rate = 1.0
+        if earlier is not None and math.isfinite(used):
+            rate = min(max(math.log(self._used(earlier) / used, rung / earlier), 0.05), 1.0)
+        wanted = max(rung + 1, rung * min(used, 1e6 if rate < 0.3 else 1e30) ** (1 / rate) * 1.01)
+        lattice = self._affordable(rung)
+        cells, root = self._cells(lattice), 1 / len(self._pace)
+        room = min(_CHEAP / cells, 1 / self._load(lattice, 1.0)) ** root
+        if room >= 2 or wanted <= rung * room:
+            return max(rung + 1, math.ceil(min(wanted, rung * min(room, 16))))
+        growth = float((np.ceil(wanted * self._pace) / np.ceil(rung * self._pace)).prod())
+        if self._load(lattice, growth) > 1:
+            raise ValueError(self._refusal(lattice, growth))
+        return math.ceil(wanted)
+
+    def _affordable(self, rung: int) -> Lattice:
+        lattice = self._cutter.lattice(self._cell(rung))
+        if self._load(lattice, 1.0) <= 1:
+            return lattice
+        if not self._seen:  # even the grid's own step is too much, so see what a nearer cut gives
+            t = self.problem.at(self.problem.probes[:64])
+            reach = Cutter.reach_within(lattice, t, min(_CHEAP, self.limit / 4))
+            shorter = replace(lattice, reach=min(reach, lattice.reach))
+            if self._load(shorter, 1.0) <= 1:
+                accuracy = glance(self.problem, shorter, [])
+                slack = 1.5 ** (1 / self.problem.exponents[0])
+                self._seen[rung] = Accuracy(
+                    slack * accuracy.error, slack * accuracy.relative, None, 0
+                )
+        raise ValueError(self._refusal(lattice, 1.0))
+
+    def _cells(self, lattice: Lattice) -> float:
+        """What measuring the error at one point costs."""
+        return (
+            1.0 if isinstance(lattice.kernel, LevySheet) else footprint_size(self.problem, lattice)
+        )
+
+    def _work(self, lattice: Lattice) -> float:
+        """The increments drawn, or the kernel values computed if those are more."""
+        problem, cells = self.problem, footprint_size(self.problem, lattice)
+        if isinstance(lattice.kernel, LevySheet):
+            return cells * problem.realizations
+        if problem.convolves(lattice.cell):
+            per_point = min(float((self._base / lattice.cell).prod()), cells)
+            return per_point * problem.size * problem.realizations
+        return cells * problem.size
+
+    def _load(self, lattice: Lattice, growth: float) -> float:
+        """The cost over its limit, if the lattice had `growth` times as many cells."""
+        memory = self._cells(lattice) / self.limit
+        refined = growth > 1 or (lattice.cell < self._base).any()
+        allowed = max(_MAX_WORK, 256 * self.problem.size * self.problem.realizations)
+        return growth * max(memory, self._work(lattice) / allowed if refined else 0.0)
+
+    def _refusal(self, lattice: Lattice, growth: float) -> str:
+        limits = {n: v for n, v in self.tolerance._asdict().items() if v < math.inf}
+        cells = footprint_size(self.problem, lattice) * growth
+        message = (
+            f"{', '.join(f'{name}={value:g}' for name, value in limits.items())} would cost too much: "
+            f"about {cells:.2g} cells under the kernel ({8 * cells / 2**30:.2g} GiB of weights) "
+            f"and {self._work(lattice) * growth:.2g} terms in all"
+        )
+        if not self._seen:
+            return f"{message}. The grid's own step is too fine for this kernel; use a coarser grid"
+        best = min(self._seen.values(), key=self._target.used)
+        reached = {"tol": best.error, "rtol": best.relative}
+        advice = (f"{n}={max(v, 1.2 * reached[n] / self.share):.2g}" for n, v in limits.items())
+        return f"{message}. In reach: {', '.join(advice)}"
+
+
+def footprint_size(problem: Problem, lattice: Lattice) -> float:
+    """The most cells under one kernel, found without counting in integers that might overflow."""
+    t = problem.at(problem.probes[: 1 if problem.stationary else 64])
+    low, high = Sections.at(problem.kernel, problem.space, t).cut(lattice.reach)
+    with np.errstate(over="ignore"):
+        return float(np.maximum((high - low) / lattice.cell, 1).prod(axis=1).max())

@@ -1,0 +1,136 @@
+"""The size of chunks, and how each gets its halo."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfield._graph.job import Job
+from dfield._model.boxes import size_of
+from dfield._model.validation import choice, integer
+from dfield._numerics.moving import MovingAverage
+from dfield._numerics.operator import Operator
+
+#: Values in an automatic chunk: 32 MiB of float64, and some tens of milliseconds.
+_CHUNK_VALUES = 2**22
+#: Where each point has its own weights, the most of those in a chunk, and the most points.
+_CHUNK_WEIGHTS, _CHUNK_POINTS = 2**31, 2**18
+#: The realisations that share one evaluation of such weights.
+_SHARING = 1024
+#: `map_overlap` holds several chunks of noise at once, and builds its whole graph before any slice.
+_MAX_OVERLAP_CELLS, _MAX_OVERLAP_CHUNKS = 2**24, 1024
+_MAX_CHUNK_BYTES = 2**35
+_MAX_CHUNKS_PER_AXIS = 2**22
+
+
+class Chunking(NamedTuple):
+    """The regular size on each dimension; `given` holds the user's own, which may be ragged."""
+
+    sizes: tuple[int, ...]
+    given: dict[str, int | tuple[int, ...]]
+
+
+def choose_chunks(
+    chunks: Any, shape: Mapping[str, int], lead: int, operator: Operator, footprint: float
+) -> Chunking:
+    """The first `lead` dimensions of `shape` (none or one) count realisations."""
+    given = _given(chunks, shape)
+    fixed = {d: max(c) if isinstance(c, tuple) else c for d, c in given.items()}
+    dims = list(shape)
+    count = min(shape[dims[0]], fixed.get(dims[0], _SHARING)) if lead else 1
+    sides = np.array([min(fixed.get(d, shape[d]), shape[d]) for d in dims[lead:]], np.float64)
+    widths, target = np.ones(len(sides)), float(_CHUNK_VALUES)
+    if isinstance(operator, MovingAverage):
+        widths = np.maximum(np.divide(operator.stencil.weights.shape, operator.refinement), 8)
+        # Fine cells make a point dear, and a wide stencil makes a small chunk mostly halo.
+        target = max(
+            target / math.prod(operator.refinement), 2**16, min((2 * widths).prod(), 2**24)
+        )
+    elif operator.weighs_each_point:
+        target = max(min(_CHUNK_POINTS, target / count, _CHUNK_WEIGHTS / footprint), 256)
+    free = np.array([d not in fixed for d in dims[lead:]])
+    while sides.prod() > target and (spare := free * (sides > 1) * sides / widths).any():
+        axis = spare.argmax()
+        sides[axis] = 2 ** (math.ceil(math.log2(sides[axis])) - 1)
+    sizes = tuple(map(int, sides))
+    if lead:
+        block = (sides + widths).prod() if isinstance(operator, MovingAverage) else sides.prod()
+        automatic = min(max(int(_CHUNK_VALUES // block), 1), shape[dims[0]])
+        sizes = (fixed.get(dims[0], automatic), *sizes)
+    for dim, size in zip(dims, sizes, strict=True):
+        if shape[dim] / size > _MAX_CHUNKS_PER_AXIS:
+            raise ValueError(
+                f"{dim!r} would have {shape[dim] / size:.2g} chunks; use larger chunks"
+            )
+    return Chunking(sizes, given)
+
+
+def _given(chunks: Any, shape: Mapping[str, int]) -> dict[str, int | tuple[int, ...]]:
+    if isinstance(chunks, str) and chunks == "auto":
+        return {}
+    if not isinstance(chunks, Mapping):
+        raise TypeError(f'chunks must be "auto" or map dimensions to sizes, got {chunks!r}')
+    given: dict[str, int | tuple[int, ...]] = {}
+    for dim, size in chunks.items():
+        whole, name = shape[choice("a dimension in chunks", dim, shape)], f"chunks[{dim!r}]"
+        if isinstance(size, tuple | list):
+            given[dim] = sizes = tuple(integer(name, part, 1, whole) for part in size)
+            if sum(sizes) != whole:
+                raise ValueError(f"{name} must add up to {whole}, got {sum(sizes)}")
+        elif size != "auto":
+            given[dim] = whole if size == -1 else integer(name, size, 1, 2**53)
+    return given
+
+
+def _chunk(job: Job) -> tuple[int, tuple[int, ...]]:
+    """The realisations in the largest chunk, and its shape in space."""
+    which, space = job.split(
+        tuple(slice(0, min(pair)) for pair in zip(job.chunks, job.shape, strict=True))
+    )
+    return which.stop, tuple(part.stop for part in space)
+
+
+def chunk_count(job: Job) -> int:
+    return math.prod(-(-size // chunk) for size, chunk in zip(job.shape, job.chunks, strict=True))
+
+
+def technique(job: Job) -> str:
+    return job.operator.explain(_chunk(job)[1])
+
+
+def choose_halo(job: Job, asked: str) -> tuple[str, str]:
+    """The mode, and the reason for it. Both modes give the same bits."""
+    moving, (count, shape) = job.operator, _chunk(job)
+    if asked == "regenerate":
+        return asked, "as asked"
+    if not isinstance(moving, MovingAverage):
+        return "regenerate", "map_overlap needs one stencil that moves over a grid"
+    if asked == "overlap":
+        return asked, "as asked"
+    axes = zip(
+        shape, job.domain.shape, moving.refinement, moving.stencil.weights.shape, strict=True
+    )
+    if any(chunk < size and chunk * r < width - r for chunk, size, r, width in axes):
+        return "regenerate", "the halo is wider than a chunk"
+    if count * size_of(moving.cells(tuple(map(range, shape)))) > _MAX_OVERLAP_CELLS:
+        return "regenerate", "a chunk of increments is too large to hold"
+    if chunk_count(job) > _MAX_OVERLAP_CHUNKS:
+        return "regenerate", f"map_overlap's graph is slow past {_MAX_OVERLAP_CHUNKS} chunks"
+    return "overlap", "chunks share increments through map_overlap"
+
+
+def task_memory(job: Job) -> int:
+    """The bytes that computing one chunk needs. Refuses what no ordinary worker has."""
+    count, shape = _chunk(job)
+    memory = count * math.prod(shape) * (job.dtype.itemsize + 1) + job.operator.scratch(
+        shape, count
+    )
+    if job.halo == "overlap" and isinstance(job.operator, MovingAverage):
+        memory += 2 * 8 * count * size_of(job.operator.cells(tuple(map(range, shape))))
+    if memory > _MAX_CHUNK_BYTES:
+        raise ValueError(
+            f"one chunk needs {memory / 2**30:.3g} GiB of memory, and the limit is "
+            f'{_MAX_CHUNK_BYTES >> 30} GiB; use smaller chunks, larger cells or halo="regenerate"'
+        )
+    return memory

@@ -1,0 +1,62 @@
+"""A rule for integrals of a kernel over all of space."""
+
+import numpy as np
+
+from dfield._model.arrays import Floats
+from dfield._model.quadrature import Rule, adapted_rule, mesh
+from dfield._model.sections import Sections
+from dfield._model.tails import shells
+
+#: The doubt left in one box, as a share of the whole integral, by dimension.
+_PRECISION = {1: 1e-11, 2: 1e-9, 3: 1e-7, 4: 1e-6}
+
+
+def whole_rule(sections: Sections, s: float, reach: float, *, effort: int) -> tuple[Rule, int]:
+    """A rule adapted to Σ|f_t|^s over all the points t, which starts from about `effort` boxes.
+
+    Also gives the number of nodes, at the end, that lie past the cut at `reach`.
+    """
+    rows = np.arange(len(sections.low))
+    dimensions = len(sections.space)
+
+    def density(x: Floats) -> Floats:
+        at = rows.reshape(-1, *[1] * (x.ndim - 1))
+        values = np.abs(sections.values(at, x[:, None], poles=True))
+        return (np.where(np.isinf(values), 0.0, values) ** s).sum(axis=0)
+
+    def boxes(cut: float) -> tuple[Floats, Floats]:
+        low, high = sections.cut(cut)
+        return low.min(axis=0), high.max(axis=0)
+
+    count = max(2, round(effort ** (1 / dimensions) / len(rows) / 2) * 2)
+    low, width = mesh(_edges(sections, reach, count))
+    if not width.size:
+        return Rule(boxes(reach)[0][:, None], np.zeros(1)), 0
+    mass = float(density(low + 0.4 * width) @ width.prod(axis=0))
+    crowd = max(effort // 2**dimensions, 128)
+    rule = adapted_rule(density, low, width, _PRECISION[dimensions] * mass, crowd)
+    if sections.bounded:
+        return rule, 0
+    tail = shells(boxes, density, reach, max(effort // 8, 512), mass)
+    return Rule.join([rule, tail]), len(tail.weight)
+
+
+def _edges(sections: Sections, reach: float, count: int) -> list[Floats]:
+    """Even steps across a bounded stretch; steps that grow towards a cut."""
+    inner, outer = sections.cut(0.0), sections.cut(reach)
+    growing = np.linspace(0, 1, count // 2 + 1) ** 2
+    edges = []
+    for axis in range(len(sections.space)):
+        lines = []
+        for row in range(len(sections.low)):
+            (a, b), (first, last) = (
+                (box[0][row, axis], box[1][row, axis]) for box in (inner, outer)
+            )
+            lines += [
+                np.linspace(a, b, count + 1),
+                a + (first - a) * growing,
+                b + (last - b) * growing,
+            ]
+        line = np.unique(np.concatenate(lines))
+        edges.append(line[np.diff(line, prepend=-np.inf) > 1e-13 * np.abs(line).max()])
+    return edges

@@ -1,0 +1,140 @@
+"""One stencil moved across a grid."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from dfield._approximation.lattice import Row
+from dfield._model.boxes import Box, shape_of, size_of, slices, tiles
+from dfield._numerics.convolution import Convolver, cost
+from dfield._numerics.noise import Noise
+from dfield._numerics.operator import NOISE_AT_ONCE, Operator, batches
+
+# A fixed model of the time in nanoseconds, so that the choice of route never depends on timing.
+_PER_PHASE, _PER_DRAW, _PER_PRODUCT = 50_000, 5.0, 0.4
+#: Small realisations are drawn together up to this many cells, which stay in the cache.
+_BATCH_CELLS = 2**17
+
+
+class MovingAverage(Operator):
+    """Output i takes the stencil from the cell `stencil.first + i·strides`.
+
+    With r cells to a grid step, the cells fall into r^d phases. Each is a plain correlation on a
+    block of the window's size, so memory does not grow with r.
+    """
+
+    def __init__(self, stencil: Row, strides: tuple[int, ...]) -> None:
+        self.stencil, self.strides = stencil, strides
+        self.refinement = tuple(map(abs, strides))
+
+    def __reduce__(self) -> Any:
+        return MovingAverage, (self.stencil, self.strides)
+
+    def cells(self, window: Box) -> Box:
+        """The cells under the stencil at these output indices."""
+        first, shape = self.stencil.first.tolist(), self.stencil.weights.shape
+        return tuple(
+            range(k + min(r * i[0], r * i[-1]), k + max(r * i[0], r * i[-1]) + n)
+            for k, n, r, i in zip(first, shape, self.strides, window, strict=True)
+        )
+
+    def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
+        if not self._by_phases(shape_of(window)):
+            for part in tiles(window, self._tile(shape_of(window))):
+                self._sum_directly(noise, part, out[:, *slices(part, window)])
+            return
+        block = math.prod(n + m for n, m in zip(shape_of(window), self._phase_shape, strict=True))
+        for some in batches(len(noise), _BATCH_CELLS / block):
+            self._sum_phases(noise.part(some), window, self._ascending(out[some]))
+
+    def explain(self, shape: tuple[int, ...]) -> str:
+        direct = not self._by_phases(shape) or cost(self._phase_shape, shape)[2] == "direct"
+        return "a direct sum" if direct else "FFT tiles, with large increments summed directly"
+
+    def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
+        stencil = self.stencil.weights.nbytes
+        if not self._by_phases(shape):
+            return stencil + 16 * max(NOISE_AT_ONCE, self.stencil.weights.size)
+        block = math.prod(n + m for n, m in zip(shape, self._phase_shape, strict=True))
+        blocks = 1 if math.prod(self.refinement) == 1 else 2
+        return (
+            2 * stencil + 8 * blocks * max(block, _BATCH_CELLS) + cost(self._phase_shape, shape)[1]
+        )
+
+    @property
+    def _phase_shape(self) -> tuple[int, ...]:
+        return tuple(
+            -(-n // r) for n, r in zip(self.stencil.weights.shape, self.refinement, strict=True)
+        )
+
+    @property
+    def _offsets(self) -> list[range]:
+        return [
+            range(min(pair))
+            for pair in zip(self.stencil.weights.shape, self.refinement, strict=True)
+        ]
+
+    @functools.cached_property
+    def _phases(self) -> list[tuple[tuple[int, ...], tuple[int, ...], Convolver]]:
+        """The offset, shape and convolver of each phase that has any weight."""
+        phases = []
+        for offset in itertools.product(*self._offsets):
+            part = self.stencil.weights[
+                *map(slice, offset, itertools.repeat(None), self.refinement)
+            ]
+            if part.any():
+                phases.append((offset, part.shape, Convolver(part)))
+        return phases
+
+    def _by_phases(self, shape: tuple[int, ...]) -> bool:
+        phases = math.prod(map(len, self._offsets))
+        block = math.prod(n + m - 1 for n, m in zip(shape, self._phase_shape, strict=True))
+        by_phases = phases * (_PER_PHASE + _PER_DRAW * block + cost(self._phase_shape, shape)[0])
+        products = math.prod(shape) * self.stencil.weights.size
+        drawn = size_of(self.cells(tuple(map(range, shape))))
+        return phases == 1 or by_phases < _PER_DRAW * drawn + _PER_PRODUCT * products
+
+    def _ascending(self, out: NDArray[Any]) -> NDArray[Any]:
+        return out[:, *(slice(None, None, 1 if r > 0 else -1) for r in self.strides)]
+
+    def _sum_phases(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
+        corner = [k.start for k in self.cells(window)]
+        # float32 is rounded once, at the end.
+        total = out if len(self._phases) == 1 or out.dtype == np.float64 else np.empty(out.shape)
+        if not self._phases:
+            total[...] = 0
+        for number, (offset, shape, convolver) in enumerate(self._phases):
+            box = tuple(
+                range(k + o, k + o + r * (len(i) + m - 2) + 1, r)
+                for k, o, r, i, m in zip(
+                    corner, offset, self.refinement, window, shape, strict=True
+                )
+            )
+            convolver.apply(noise.read(box), total, add=number > 0)
+        if total is not out:
+            out[...] = total
+
+    def _tile(self, shape: tuple[int, ...]) -> list[int]:
+        """The sides of a part of the window whose cells fit in memory."""
+        sides, limit = list(shape), max(NOISE_AT_ONCE, 2 * self.stencil.weights.size)
+        while size_of(self.cells(tuple(map(range, sides)))) > limit:
+            spans = np.subtract(sides, 1) * self.refinement / self.stencil.weights.shape
+            sides[spans.argmax()] = -(-sides[spans.argmax()] // 2)
+        return sides
+
+    def _sum_directly(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
+        weights, cells = self.stencil.weights, self.cells(window)
+        axes = tuple(range(weights.ndim))
+        every = tuple(slice(None, None, r) for r in self.refinement)
+        for some in batches(len(noise), _BATCH_CELLS / size_of(cells)):
+            for block, target in zip(
+                noise.part(some).read(cells), self._ascending(out[some]), strict=True
+            ):
+                # A copy in one layout keeps the order of the sum the same in both halo modes.
+                views = sliding_window_view(np.ascontiguousarray(block), weights.shape)[every]
+                target[...] = np.einsum(views, [..., *axes], weights, [*axes], [...])
