@@ -163,8 +163,9 @@ class Scalable(Measure):
         logarithms = [math.log10(f) if f else -math.inf for f in (volume, *map(abs, factors))]
         exponent = power * logarithms[0] + sum(logarithms[1:])
         if not abs(exponent) <= MAX_EXPONENT:
+            way = "smaller" if exponent > 0 else "larger"
             raise ValueError(
                 f"{type(self).__name__} on cells of volume {volume:g} has a {quantity} of "
                 f"1e{exponent:.0f}, and float64 needs it between 1e-{MAX_EXPONENT} and "
-                f"1e{MAX_EXPONENT}; use {'smaller' if exponent > 0 else 'larger'} cells, or rescale the measure"
+                f"1e{MAX_EXPONENT}; use {way} cells, or rescale the measure"
             )

@@ -1,9 +1,8 @@
 """A measure on jump sizes as a table: bins on which the density is linear, or atoms."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,10 @@ from dfield._model.arrays import Floats
 _SERIES_LIMIT = 2e-3
 #: For more distinct arguments than this, a cumulant is interpolated.
 _DIRECT_SIZE = 512
-_MAX_KNOTS = 2**13
-_INTERPOLATION_ERROR = 1e-6
+#: Each spline spans this much of ln u.
+_SEGMENT = 2.0
+_MAX_KNOTS = 2**12
+_INTERPOLATION_ERROR = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ class Bins:
 
     @cached_property
     def _moments(self) -> list[Floats]:
-        return [self.from_each(partial(pow, exp=n)) for n in (2, 3, 4)]
+        return [*map(self.from_each, (np.square, lambda x: x * x * x, lambda x: np.square(x * x)))]
 
     def _direct(self, sizes: Floats) -> Any:
         large = np.searchsorted(-self.reach, -_SERIES_LIMIT / sizes)
@@ -108,15 +109,33 @@ class Bins:
         return values
 
     def _interpolated(self, sizes: Floats) -> Any:
-        """By a spline in ln u, refined until it predicts new values; the rest is done directly."""
+        """By a spline in ln u where one has proved good, and directly elsewhere. `sizes` rise."""
+        logs, values = np.log(sizes), np.empty(sizes.size, complex)
+        segments, starts = np.unique(logs // _SEGMENT, return_index=True)
+        for segment, start, stop in zip(segments, starts, [*starts[1:], sizes.size], strict=True):
+            part = slice(start, stop)
+            if segment not in self._splines:
+                self._splines[segment] = self._spline(segment * _SEGMENT)
+            spline, doubtful = self._splines[segment]
+            values[part] = spline(logs[part])
+            rough = doubtful[np.searchsorted(spline.x[1:-1], logs[part])]
+            values[part][rough] = self._direct(sizes[part][rough])
+        return values
+
+    @cached_property
+    def _splines(self) -> dict[float, tuple[Any, Any]]:
+        """Theory asks for one frequency after another, at much the same arguments."""
+        return {}
+
+    def _spline(self, start: float) -> tuple[Any, Any]:
+        """Halve intervals until the spline predicts their middles; flag those where it does not."""
         from scipy.interpolate import CubicSpline  # slow to import, and no worker needs it
 
-        logs = np.log(sizes)
-        knots = np.linspace(logs[0] - 0.1, logs[-1] + 0.1, 65)
+        knots = np.linspace(start, start + _SEGMENT, 17)
         values = self._direct(np.exp(knots))
-        floor = _INTERPOLATION_ERROR * np.abs(values).max()
-        doubtful = np.ones(knots.size - 1, bool)  # by interval
-        while doubtful.any() and knots.size < min(_MAX_KNOTS, sizes.size):
+        floor = 1e-3 * np.abs(values).max() + 1e-290
+        doubtful = np.ones(knots.size - 1, bool)
+        while doubtful.any() and knots.size < _MAX_KNOTS:
             after = np.flatnonzero(doubtful) + 1
             middles = (knots[after - 1] + knots[after]) / 2
             exact = self._direct(np.exp(middles))
@@ -124,15 +143,12 @@ class Bins:
             doubtful[after - 1] = miss > _INTERPOLATION_ERROR * (np.abs(exact) + floor)
             doubtful = np.insert(doubtful, after, doubtful[after - 1])
             knots, values = np.insert(knots, after, middles), np.insert(values, after, exact)
-        result = CubicSpline(knots, values)(logs)
-        rough = doubtful[np.searchsorted(knots, logs) - 1]
-        result[rough] = self._direct(sizes[rough])
-        return result
+        return CubicSpline(knots, values), doubtful
 
 
 def heavy_norm(tail_index: float) -> float:
     """An s ≤ 1 for jumps without a variance, far enough below their index for a modest E|J|^s."""
-    return min(1.0, math.floor(75 * tail_index + 0.01) / 100)
+    return min(1.0, round(0.75 * tail_index, 2))
 
 
 def _sums_from(terms: Floats) -> Floats:

@@ -9,7 +9,7 @@ from scipy.special import expit
 from dfield.measures._bins import Bins
 
 _MAX_ATOMS = 2**21
-_MISSING_MASS = 1e-14
+_MISSING_MASS = 1e-11
 
 
 def frozen(jumps: Any) -> Any:

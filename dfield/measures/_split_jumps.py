@@ -67,6 +67,9 @@ class SplitJumps:
         fewest = np.searchsorted(before, _FEWEST_JUMPS / volume)
         most = np.searchsorted(before, _MOST_JUMPS / volume, side="right") - 1
         bins = np.minimum(np.maximum(accurate, fewest), most)
+        # A bin and its mirror image go together, so that a symmetric law stays symmetric.
+        falling = np.r_[-self.table.reach, 0.0]
+        bins = np.searchsorted(falling, falling[bins])
         return np.where(before[-1] <= _ALL_JUMPS / volume, before.size - 1, bins)
 
     def draw(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
