@@ -151,13 +151,16 @@ class Cluster:
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     """Dask logs with a traceback what the command goes on to say in one line."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
+    import distributed
+
+    def nothing(_: logging.LogRecord) -> bool:
+        return False
+
+    with contextlib.ExitStack() as restore:
+        for handler in logging.getLogger(distributed.__name__).handlers:
+            handler.addFilter(nothing)
+            restore.callback(handler.removeFilter, nothing)
         yield
-    finally:
-        logger.setLevel(level)
 
 
 @contextlib.contextmanager

@@ -73,11 +73,12 @@ def _close(old: list[Any], new: list[Any]) -> bool:
 
 
 def _realizations(stored: range | None, wanted: range | None) -> Iterator[str]:
+    if stored == wanted:
+        return
+    phrase = _phrase("realizations", _counted(stored), _counted(wanted))
     if stored is None or wanted is None:
-        if stored != wanted:
-            yield _phrase("realizations", _counted(stored), _counted(wanted))
+        yield phrase
     elif (stored.start, stored.step) != (wanted.start, wanted.step) or len(wanted) < len(stored):
-        phrase = _phrase("realizations", _counted(stored), _counted(wanted))
         yield f"{phrase} (a store can only gain further ones)"
 
 

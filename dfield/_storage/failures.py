@@ -26,6 +26,7 @@ _LASTING_TYPES = (
     NotImplementedError,
     ValueError,
     TypeError,
+    AttributeError,
 )
 # The drivers are optional, so their errors are known by name.
 _LASTING_NAMES = re.compile("Credentials|ParamValidation|ProfileNotFound|Forbidden")

@@ -54,15 +54,14 @@ class Location:
         if not isinstance(self._source, str):
             return self._source
         try:
-            options = {"use_listings_cache": False, **self._options}
-            return FsspecStore.from_url(self._source, options)
+            return FsspecStore.from_url(self._source, _defaults(self._source) | self._options)
         except ImportError:
             raise
         except Exception as error:  # each driver has its own family of errors
             cause = redacted(str(error), self._secrets)
         raise ValueError(f"cannot open {self}: {cause}")
 
-    def check_writable(self, names: Iterable[str]) -> None:
+    def check_writable(self, names: Iterable[str] = ()) -> None:
         """Refuse a store in which arrays of these names could not be written and replaced."""
         store = self.store()
         if store.read_only:
@@ -151,6 +150,12 @@ def _source(store: Any) -> Path | str | Store:
     if not text:
         raise ValueError("the store's path is empty; give one such as field.zarr")
     return text.rstrip("/") if "://" in text else Path(text).expanduser().absolute()
+
+
+def _defaults(url: str) -> dict[str, Any]:
+    # With more than one stream, s3fs asks for an object's size before each read.
+    streams = {"max_concurrency": 1} if url.startswith("s3://") else {}
+    return {"use_listings_cache": False, **streams}
 
 
 def _buffer(data: Bytes | bytes) -> cpu.Buffer:

@@ -55,7 +55,7 @@ class Manifest:
 
     def _numbers(self) -> list[int] | None:
         numbers = self.realizations
-        return None if numbers is None else [numbers.start, numbers.stop, numbers.step]
+        return None if numbers is None else [numbers.start, numbers[-1] + 1, numbers.step]
 
     def serialized(self) -> bytes:
         record = {

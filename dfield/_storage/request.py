@@ -46,6 +46,11 @@ class Request:
                 f"{self.location} holds a different field: {listed}. Choose another path, or "
                 "replace the store with --overwrite (overwrite=True)"
             )
+        if self.repair and job.realizations != kept.realizations:
+            raise ValueError(
+                f"{self.location} has fewer realizations than are asked for, and a repair adds "
+                "none; repair it with the spec that made it, and extend it afterwards"
+            )
         return job, _extended(kept, job.realizations) if kept.arrays else wanted
 
     def _check_ours(self, stored: Manifest) -> None:

@@ -1,5 +1,7 @@
 """Runs a stream of small graphs on Dask, with only a few of them held at a time."""
 
+import asyncio
+import concurrent.futures
 import contextlib
 import logging
 import pickle
@@ -7,8 +9,7 @@ import queue
 import time
 import uuid
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -18,6 +19,7 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import Task
 from distributed import Client, Future, KilledWorker
+from distributed.client import FutureCancelledError
 
 logger = logging.getLogger("dfield")
 
@@ -28,10 +30,11 @@ _BACKLOG = 8
 #: A local scheduler drains between graphs, so it is given longer ones.
 _LOCAL_BACKLOG = 32
 #: Dask blames a task after a few deaths, which a wave of pre-emptions can also cause.
-_SECOND_CHANCES = 2
+_CHANCES = 3
 _POLL_SECONDS = 0.5
 
 Receiver: TypeAlias = Callable[[Any], None]
+Outcome: TypeAlias = concurrent.futures.Future[Any]
 
 
 @dataclass
@@ -96,7 +99,8 @@ class ClusterRunner:
     def __init__(self, client: Client, worker_timeout: float) -> None:
         self.client = client
         self._worker_timeout = worker_timeout
-        self._threads = 0
+        self._threads = sum(client.nthreads().values())
+        self._census: Outcome | None = None
         self._polled = 0.0
         self._deserted_since: float | None = None
 
@@ -126,13 +130,13 @@ class ClusterRunner:
 
     def await_worker(self) -> None:
         """By way of a task, since an adaptive cluster starts workers only for those."""
-        if not self.client.nthreads():
+        if not self._threads:
             self._collect(iter([[self.client.submit(int, key=unique("wake"))]]), lambda *_: None)
 
     def _collect(self, groups: Iterator[list[Future]], receive: Callable[[Any, Any], None]) -> None:
-        pending: dict[Any, Future] = {}
-        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        chances: Counter[Any] = Counter()
+        """Dask's calls can block for good, so all waiting is left to the client's event loop."""
+        pending: dict[Outcome, Future] = {}
+        finished: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
         try:
             while True:
                 self._watch()
@@ -140,49 +144,43 @@ class ClusterRunner:
                     if (group := next(groups, None)) is None:
                         break
                     for future in group:
-                        pending[future.key] = future
-                        future.add_done_callback(finished.put)
+                        outcome = self._start(_result(future))
+                        outcome.add_done_callback(finished.put)
+                        pending[outcome] = future
                 if not pending:
                     return
-                ready = [f for f in _drained(finished) if self._ready(f, finished.put, chances)]
-                for future, result in zip(ready, self.client.gather(ready), strict=True):
-                    receive(future.key, result)
-                    del pending[future.key]
+                try:
+                    outcome = finished.get(timeout=_POLL_SECONDS)
+                except queue.Empty:
+                    continue
+                self._check_scheduler()
+                result, future = outcome.result(), pending.pop(outcome)
+                future.release()
+                receive(future.key, result)
         finally:
-            for future in pending.values():
+            for outcome, future in pending.items():
+                outcome.cancel()
                 future.release()
 
-    def _ready(self, future: Future, notify: Receiver, chances: Counter[Any]) -> bool:
-        """Whether there is a result to fetch. Raises the task's error, or has it tried again."""
-        if future.status == "finished":
-            return True
-        if future.status == "cancelled":
-            self._check_scheduler()
-            raise RuntimeError("the run's tasks were cancelled on the scheduler")
-        if future.status == "error":
-            error = future.exception()
-            if not isinstance(error, KilledWorker):
-                raise error
-            chances[future.key] += 1
-            if chances[future.key] > _SECOND_CHANCES:
-                raise RuntimeError(
-                    "workers keep dying on the same chunk, most likely for lack of memory; give "
-                    "them more, or use smaller chunks or shards"
-                )
-            future.retry()
-        future.add_done_callback(notify)
-        return False
+    def _start(self, coroutine: Coroutine[Any, Any, Any]) -> Outcome:
+        return asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
 
     def _check_scheduler(self) -> None:
         if self.client.status != "running":
             raise ConnectionError("lost the connection to the scheduler")
+
+    async def _count_threads(self) -> None:
+        with contextlib.suppress(OSError):  # a lost scheduler shows in the client's status
+            self._threads = sum((await self.client.nthreads()).values())
 
     def _watch(self) -> None:
         self._check_scheduler()
         now = time.monotonic()
         if now - self._polled < _POLL_SECONDS:
             return
-        self._polled, self._threads = now, sum(self.client.nthreads().values())
+        self._polled = now
+        if self._census is None or self._census.done():
+            self._census = self._start(self._count_threads())
         if self._threads:
             self._deserted_since = None
         elif self._deserted_since is None:
@@ -192,11 +190,18 @@ class ClusterRunner:
             raise TimeoutError(f"the cluster has had no workers for {self._worker_timeout:g} s")
 
 
-def _drained(finished: "queue.SimpleQueue[Future]") -> Iterator[Future]:
-    with contextlib.suppress(queue.Empty):
-        yield finished.get(timeout=_POLL_SECONDS)
-        for _ in range(finished.qsize()):
-            yield finished.get_nowait()
+async def _result(future: Future) -> Any:
+    for _ in range(_CHANCES):
+        try:
+            return await future
+        except KilledWorker:
+            await future.retry()
+        except FutureCancelledError:
+            raise RuntimeError("the run's tasks were cancelled on the scheduler") from None
+    raise RuntimeError(
+        "workers keep dying on the same chunk, most likely for lack of memory; give them more, "
+        "or use smaller chunks or shards"
+    )
 
 
 Runner: TypeAlias = LocalRunner | ClusterRunner

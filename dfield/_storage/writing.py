@@ -43,11 +43,12 @@ def write(
 
     With `adopt_seed` an existing store's seed replaces the job's, and with `adopt_chunks` its
     chunks do, along all dimensions or along those named. `cluster()` is entered once the input has
-    passed all checks and there is work to do, which runs on the Dask scheduler that is current then.
+    passed all checks and there is work to do; that runs on the Dask scheduler current then.
     """
     _check_options(overwrite, repair, progress)
     worker_timeout = positive("worker_timeout", worker_timeout)
     location = Location(store, storage_options)
+    location.check_writable()
     adopted = job.dims if adopt_chunks is True else adopt_chunks or ()
     request = Request(job, location, overwrite, repair, shards, compression, adopt_seed, adopted)
     job, manifest = request.settle(find(location))
