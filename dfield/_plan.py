@@ -69,7 +69,7 @@ class Plan:
             f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(text)}</td></tr>"
             for label, text in self._lines
         )
-        return f'<table class="tex2jax_ignore mathjax_ignore"><caption>dfield plan</caption>{rows}</table>'
+        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
 
 
 def plan_of(assembly: Assembly, method: Method) -> Plan:
@@ -78,6 +78,7 @@ def plan_of(assembly: Assembly, method: Method) -> Plan:
     kept, computed = approximation.terms or (None, None)
     nbytes, memory = math.prod(job.shape) * job.dtype.itemsize, task_memory(job)
     sizes = _product(f"{dim} {size:,}" for dim, size in zip(job.dims, job.shape, strict=True))
+    chunk = _product(f"{min(pair):,}" for pair in zip(job.chunks, job.shape, strict=True))
     lines = [
         ("kernel", _one_line(approximation.weights.problem.kernel)),
         ("measure", _one_line(job.measure)),
@@ -85,10 +86,7 @@ def plan_of(assembly: Assembly, method: Method) -> Plan:
         ("method", f"{_one_line(method)}: {technique(job)}"),
         *_cell_lines(assembly, method),
         *_error_lines(assembly),
-        (
-            "chunks",
-            f"{chunk_count(job):,} of {_product(f'{min(n):,}' for n in zip(job.chunks, job.shape, strict=True))}",
-        ),
+        ("chunks", f"{chunk_count(job):,} of {chunk}"),
         ("halo", f"{job.halo}: {assembly.halo_reason}"),
         ("memory", f"about {_in_bytes(memory)} for each chunk in progress"),
     ]

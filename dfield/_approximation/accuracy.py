@@ -19,6 +19,8 @@ from dfield.measures._base import Measure
 _KAPPA = {"center": 1 / 12, "average": 1 / 6, "corner": 1 / 3}
 #: Quadrature is good to a few parts in a thousand, and the stated error leans to the safe side.
 _MARGIN = 0.01
+#: A tent attains the bound exactly, and rounding must not put it on the wrong side.
+_BOUND_MARGIN = 1.001
 
 
 class Accuracy(NamedTuple):
@@ -132,7 +134,7 @@ class Comparison:
         powers = [
             np.max(c) * volume * rise**s + 2 * t for (s, c), t in zip(norms, tails, strict=True)
         ]
-        return float(unit * norm_of(powers, [s for s, _ in norms]) * (1 + 1e-9))
+        return float(unit * norm_of(powers, [s for s, _ in norms]) * _BOUND_MARGIN)
 
     def _cells_meeting_support(self) -> float:
         footprint, lattice = self.footprint, self.footprint.lattice

@@ -24,7 +24,13 @@ _SLOW_SHARE = 0.75
 #: With no tolerance, a slow tail is cut at this relative error, or else at this many cells.
 _DEFAULT = Tolerance(rtol=0.05)
 _DEFAULT_CELLS = 2**18
+_FARTHEST = 1e12
 _PROBES = 6
+
+
+def rounded_reach(reach: float) -> float:
+    """The next on a fixed ladder, so that rounding on another machine gives the same cut."""
+    return 2 ** (math.ceil(32 * math.log2(min(reach, _FARTHEST))) / 32)
 
 
 class _Probe(NamedTuple):
@@ -45,9 +51,8 @@ class Cutter:
         lattice = Lattice(self.problem.kernel, self.problem.space, cell, self.node, 0.0)
         if not self.probes:
             return replace(lattice, reach=1.0)
-        # Reaches come from a fixed ladder, so that rounding on another machine gives the same one.
         reach = max(self._reach(lattice, probe) for probe in self.probes)
-        return replace(lattice, reach=2 ** (math.ceil(32 * math.log2(reach)) / 32))
+        return replace(lattice, reach=rounded_reach(reach))
 
     @functools.cached_property
     def probes(self) -> list[_Probe]:
@@ -81,11 +86,11 @@ class Cutter:
         affordable = self.reach_within(lattice, probe.t, _DEFAULT_CELLS)
         trial = replace(lattice, reach=min(fading.reach(0.02 * fading.total), affordable))
         quick = fading.reach(_RAISE * s * self._inner_error(trial, probe))
-        if quick <= _SLOW * max(slow, fading.reach(fading.total / 2)):
+        if quick < _SLOW * max(slow, fading.reach(fading.total / 2)):
             return quick
-        return min(
-            slow, 1e300 if self.tolerance.given else max(affordable, fading.reach(fading.total / 4))
-        )
+        if self.tolerance.given:
+            return slow
+        return min(slow, max(affordable, fading.reach(fading.total / 4)))
 
     def _inner_error(self, lattice: Lattice, probe: _Probe) -> float:
         """∫|f − f̃|^s over the lattice's cells."""

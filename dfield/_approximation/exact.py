@@ -1,11 +1,9 @@
 """Shot noise summed over its points: the only error is a cut-off tail."""
 
-import math
-
 import numpy as np
 
 from dfield._approximation.accuracy import Accuracy, Comparison, Tolerance
-from dfield._approximation.cut import Cutter
+from dfield._approximation.cut import Cutter, rounded_reach
 from dfield._approximation.lattice import Lattice
 from dfield._approximation.moments import error_moments
 from dfield._approximation.problem import Problem
@@ -37,13 +35,13 @@ def approximate_exactly(problem: Problem) -> Approximation:
         min(decay.reach(_TAIL**s * decay.total), farthest * decay.reach(decay.total / 2))
         for _, decay, _ in Cutter(problem, "center", Tolerance()).probes
     ]
-    reach = 2 ** (math.ceil(32 * math.log2(max(reaches, default=1.0))) / 32)
+    reach = rounded_reach(max(reaches, default=1.0))
     lattice = Lattice(problem.kernel, problem.space, np.full(dimensions, side), "center", reach)
     shots = footprint_size(problem, lattice) * lattice.volume * measure.point_intensity()
     if shots > _MAX_SHOTS:
         raise ValueError(
-            f"Exact() would sum about {shots:.2g} points of measures.{type(measure).__name__} under "
-            "each kernel; use Step(), which counts them by cell"
+            f"Exact() would sum about {shots:.2g} points of measures.{type(measure).__name__} "
+            "under each kernel; use Step(), which counts them by cell"
         )
     alike = problem.stationary and measure.homogeneous
     comparisons = [_compare(problem, lattice, i) for i in problem.probes[: 1 if alike else _PROBES]]

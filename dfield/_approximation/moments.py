@@ -19,7 +19,7 @@ class Moments(NamedTuple):
 
 
 def error_moments(comparison: Comparison, error: float) -> Moments:
-    """`error` replaces the sample's own figure where both are the same thing, so that they agree."""
+    """`error` replaces the sample's own figure where both are the same thing."""
     rule, difference = comparison.sample.rule, comparison.difference
     measure, x = comparison.measure, comparison.x
     exponents = [s for s, _ in measure.norms(x)]
@@ -43,7 +43,7 @@ def mean_absolute(law: StableParameters, p: float) -> float:
     alpha, beta, scale, location = law
     if alpha == 1 and scale and (beta or location):
         return scale * _skewed_cauchy(
-            beta, location / scale - 2 / math.pi * beta * math.log(scale), p
+            beta, location / scale + 2 / math.pi * beta * math.log(scale), p
         )
     logarithm = p * math.log(2) + math.lgamma((1 + p) / 2) - math.log(math.pi) / 2
     if alpha < 2:

@@ -158,8 +158,9 @@ class Search:
     def _refusal(self, lattice: Lattice, growth: float) -> str:
         limits = {n: v for n, v in self.tolerance._asdict().items() if v < math.inf}
         cells = footprint_size(self.problem, lattice) * growth
+        asked = ", ".join(f"{name}={value:g}" for name, value in limits.items())
         message = (
-            f"{', '.join(f'{name}={value:g}' for name, value in limits.items())} would cost too much: "
+            f"{asked} would cost too much: "
             f"about {cells:.2g} cells under the kernel ({8 * cells / 2**30:.2g} GiB of weights) "
             f"and {self._work(lattice) * growth:.2g} terms in all"
         )

@@ -49,6 +49,6 @@ def require_room(problem: Problem, lattice: Lattice, limit: float, advice: str) 
     cells = footprint_size(problem, lattice)
     if cells > limit and not (isinstance(problem.kernel, LevySheet) and limit == MAX_STENCIL):
         raise ValueError(
-            f"the kernel's stencil covers {cells:.3g} cells, which take {8 * cells / 2**30:.3g} GiB "
+            f"the kernel's stencil covers {cells:.3g} cells, or {8 * cells / 2**30:.3g} GiB "
             f"of memory; the limit is {limit:.3g} cells, so {advice}"
         )

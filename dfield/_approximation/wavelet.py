@@ -186,6 +186,6 @@ class _Pruner:
 
 
 def _haar_for(widths: Integers, most_cells: float) -> Haar:
-    """Blocks about half as wide as the footprint, so that padding it to whole blocks costs little."""
+    """Blocks about half as wide as the footprint, so that padding it costs little."""
     side = min(max(widths.min() / 2, 2), most_cells ** (1 / len(widths)))
     return Haar(int(math.log2(side)), len(widths))

@@ -93,8 +93,8 @@ def _periodic_stretches(problem: Problem) -> Stretches:
         if axis.periodic:
             if not (problem.stationary and problem.measure.homogeneous):
                 raise ValueError(
-                    f"axis {name!r} is periodic, which needs a stationary kernel and a measure that "
-                    "is the same everywhere; make the axis plain"
+                    f"axis {name!r} is periodic, which needs a stationary kernel and a measure "
+                    "that is the same everywhere; make the axis plain"
                 )
             low = float(axis.positions([0, axis.size - 1]).min())
             stretches[name] = low, low + abs(axis.step) * axis.size

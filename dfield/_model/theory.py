@@ -15,6 +15,7 @@ from dfield._model.sections import Sections
 from dfield._model.tails import decay
 from dfield._model.validation import choice, real
 from dfield._model.whole import whole_rule
+from dfield._model.wrapped import wrap
 from dfield.kernels._base import Kernel, Names, StationaryKernel
 from dfield.measures._base import Measure, StableLaw
 
@@ -111,6 +112,11 @@ class Theory:
             )
         return stable_parameters(rule, values, law)
 
+    @property
+    def _periods(self) -> dict[str, float]:
+        axes = self._domain.axes if isinstance(self._domain, Grid) else {}
+        return {name: abs(axis.step) * axis.size for name, axis in axes.items() if axis.periodic}
+
     def _moment(self, name: str, rule: Rule, unit: Any, values: Floats) -> float:
         if unit is None:
             raise ValueError(
@@ -135,6 +141,7 @@ class Theory:
                 min(f.reach(1e-7 * f.total), 32 * f.reach(f.total / 2)) for f in fadings if f.total
             ]
             reach = max((r for r in reaches if math.isfinite(r)), default=1.0)
+        sections = wrap(sections, self._periods, reach)
         rule, _ = whole_rule(sections, s, reach, effort=_EFFORT)
         values = sections.values(np.arange(len(sections.low))[:, None], rule.x[:, None], poles=True)
         values = np.where(np.isinf(values), 0.0, values)
@@ -154,9 +161,7 @@ class Theory:
         other = dict(point)
         for name, value in _by_axis("lag", lag, domain.names).items():
             distance = real(f"lag[{name!r}]", value)
-            if isinstance(domain, Grid) and domain.axes[name].periodic:
-                distance = math.remainder(distance, domain.axes[name].step * domain.axes[name].size)
-            other[name] += distance
+            other[name] += math.remainder(distance, self._periods.get(name, math.inf))
         return {name: np.array([point[name], other[name]]) for name in point}, shift
 
     def _positions(self, x: Floats) -> Coordinates | None:

@@ -88,5 +88,5 @@ def require_one_axis(kernel: Kernel, names: Sequence[str]) -> None:
     if len(names) != 1:
         raise ValueError(
             f"kernels.{type(kernel).__name__} is a process on one axis, got the axes "
-            f"{', '.join(names)}; write a kernel for more with kernels.Stationary or kernels.General"
+            f"{', '.join(names)}; for more, see kernels.Stationary or kernels.General"
         )

@@ -144,7 +144,7 @@ def _call(function: Any, role: str, *arguments: Coordinates) -> Any:
         ) from error
     except (TypeError, AttributeError) as error:
         raise TypeError(
-            f"the kernel's {role} failed with: {error}. Its arguments map axis names to NumPy arrays"
+            f"the kernel's {role} failed with: {error}. Its arguments map axis names to arrays"
         ) from error
 
 
