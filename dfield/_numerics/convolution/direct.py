@@ -2,7 +2,6 @@
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 
 from dfield._compile import compiled
 from dfield._numerics.convolution.boxes import Box, locate
@@ -19,6 +18,7 @@ from dfield._numerics.convolution.vectors import (
     lane_sum,
     load,
     load_one,
+    lowest_bit,
     plus_product,
     spread,
     vector,
@@ -90,11 +90,6 @@ def _spike_lanes(values: Vector, threshold: Vector) -> Integer:
     return lane_bits(values.builder, values.builder.not_(abs(values).compare("<=", threshold)))
 
 
-@emitted(types.int64)
-def _lowest_bit(bits: Integer) -> Integer:
-    return Integer(bits.builder, bits.builder.cttz(bits.value, cgutils.true_bit))
-
-
 @emitted()
 def _add_reversed(target: Integer, weights: Integer, count: Integer, spike: Vector) -> None:
     """target[i] += spike · weights[−i] for i < count ≤ 8, reading the eight up to weights[0]."""
@@ -118,7 +113,7 @@ def add_spikes(noise: Box, stencil: Box, threshold: float, spiky: np.ndarray, va
         for start in range(0, width, LANES):
             lanes = _spike_lanes(gather(row + start * stride, stride, width - start), threshold)
             while lanes:
-                d = start + _lowest_bit(lanes)
+                d = start + lowest_bit(lanes)
                 lanes &= lanes - 1
                 spike = load_one(row + d * stride)
                 first, stop = max(0, d - m3 + 1), min(n3, d + 1)

@@ -19,13 +19,16 @@ from dfield._numerics.convolution.vectors import DOUBLE, LANES, VECTOR
 Method = Literal["fft", "tile", "point"]
 METHODS: tuple[Method, ...] = ("fft", "tile", "point")
 
-_STAGE = {2: 0.2, 3: 0.22, 4: 0.22, 5: 0.28, 6: 0.28, 7: 0.36, 8: 0.3, 9: 0.38, 10: 0.38}  # by cell
-_FFT_CELL, _FFT_ROW, _FFT_TILE, _FFT_PANEL = 1.2, 20.0, 2500.0, 100.0
+_STAGE = {2: 0.13, 3: 0.15, 4: 0.15, 5: 0.2, 6: 0.2, 7: 0.26, 8: 0.21, 9: 0.28, 10: 0.28}  # by cell
+_FFT_CELL, _FFT_ROW, _FFT_PANEL, _FFT_TILE = 0.4, 20.0, 60.0, 2000.0
+_FOLD_CELL = 0.3
 _SPECTRUM = 0.15  # tiles; it is often cached
-_DIRECT_CELL, _DIRECT_ROW, _DIRECT_TILE, _DIRECT_TAP = 0.5, 8.0, 100.0, 0.065
-_POINT, _POINT_ROW, _POINT_TAP = 15.0, 5.0, 0.16
+_DIRECT_CELL, _DIRECT_ROW, _DIRECT_TILE, _DIRECT_TAP = 0.2, 8.0, 100.0, 0.07
+_POINT, _POINT_ROW, _POINT_TAP = 15.0, 5.0, 0.18
+_OUTPUT = 1.2  # to move one point's noise and result, whatever the method
 _STRIDED_CELL = 1.5
 _CACHED_CELLS = 2**16  # in a tile that stays in the second-level cache
+_SHARED_CELLS = 2**20  # and in its share of the third
 _SMALL_TILE = 2**22  # cells that any stencil may use
 _SHORT = 64  # a last axis shorter than this may trade places with the longest
 
@@ -60,7 +63,7 @@ def choose_layout(stencil: Shape, out: Shape, methods: tuple[Method, ...] = METH
             for layout in _OPTIONS[method](*shapes, order):
                 reads = math.prod(out) * math.prod(stencil) / 4 if method == "point" else 0
                 extra = strided * _STRIDED_CELL * max(reads, math.prod(noise))
-                options.append(layout._replace(time=layout.time + extra))
+                options.append(layout._replace(time=layout.time + extra + _OUTPUT * math.prod(out)))
     return min(options, key=lambda layout: layout.time)
 
 
@@ -68,7 +71,7 @@ def _point_layouts(stencil: Shape, out: Shape, order: Shape) -> list[Layout]:
     row = _POINT_ROW + _POINT_TAP * _round_up(stencil[-1], LANES)
     time = _DIRECT_TILE + math.prod(out) * (_POINT + math.prod(stencil[:-1]) * row)
     tile = (1, 1, 1, min(out[-1], _CACHED_CELLS))
-    return [Layout(time, "point", order, tile, (0, 0, 0, DOUBLE), tile[-1] * DOUBLE)]
+    return [Layout(time, "point", order, tile, (0, 0, 0, DOUBLE), tile[-1] * DOUBLE + VECTOR)]
 
 
 def _tile_layouts(stencil: Shape, out: Shape, order: Shape) -> list[Layout]:
@@ -125,7 +128,7 @@ def _folded_fft(taps: int, out: Shape) -> tuple[float, Shape, Geometry]:
     )
     cells = 2 * rows * lengths
     count = math.prod(out[:-1]) * np.ceil(out[-1] / np.maximum(cells - taps + 1, 1))
-    one = _fft_time(rows, 2 * lengths, stages + 0.3) + cells * _spill(2 * cells)
+    one = _fft_time(rows, 2 * lengths, stages + _FOLD_CELL) + cells * _spill(2 * cells) / 2
     times = np.where((cells >= taps) & (cells <= longest), (count + _SPECTRUM) * one, np.inf)
     i, j = np.unravel_index(times.argmin(), times.shape)
     geometry = Geometry(int(row_choices[i]), int(length_choices[j]), folded=True)
@@ -155,13 +158,14 @@ class _Tiles:
 
 def _fft_time(rows: np.ndarray, width: np.ndarray, stages: np.ndarray | float) -> np.ndarray:
     cells = rows * width
-    by_cell = _FFT_CELL + stages + _spill(cells) + 0.5 * _spill(4 * LANES * (2 * rows + width))
+    by_cell = _FFT_CELL + stages + _spill(cells) + _spill(4 * LANES * rows)  # tile and panel
     return cells * by_cell + rows * _FFT_ROW + width / (2 * LANES) * _FFT_PANEL + _FFT_TILE
 
 
 def _spill(cells: np.ndarray) -> np.ndarray:
     """The extra time for each cell once a tile outgrows the caches."""
-    return 0.4 * np.log2(np.maximum(cells / _CACHED_CELLS, 1))
+    doublings = [np.log2(np.maximum(cells / size, 1)) for size in (_CACHED_CELLS, _SHARED_CELLS)]
+    return 0.28 * doublings[0] + 0.7 * doublings[1]
 
 
 def _fft_lengths(taps: int, outputs: int, multiple: int) -> list[int]:
@@ -170,7 +174,7 @@ def _fft_lengths(taps: int, outputs: int, multiple: int) -> list[int]:
     for length in _smooth(2 * min(taps + outputs, max(32 * taps, 4096)) // multiple + 1):
         length *= multiple
         if length >= taps:
-            work = -(-outputs // (length - taps + 1)) * length * (2 + _stage_time(length))
+            work = -(-outputs // (length - taps + 1)) * length * (1.2 + _stage_time(length))
             if work < least:
                 lengths.append(length)
                 least = work

@@ -6,7 +6,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from dfield._compile import compiled
+from dfield._compile import compiled, inlined
 from dfield._numerics.convolution.boxes import Box, locate
 from dfield._numerics.convolution.direct import sum_point
 from dfield._numerics.convolution.taps import Taps
@@ -21,10 +21,12 @@ from dfield._numerics.convolution.vectors import (
     lane_sum,
     load,
     load_one,
+    lowest_bit,
     plus_product,
     prefetch,
     spread,
     store,
+    store_one,
     switch,
     vector,
 )
@@ -94,10 +96,20 @@ def load_tile(noise: Box, tile: Box, sieve: Sieve, spiky: np.ndarray) -> tuple[f
     return lane_sum(energy), count
 
 
-@emitted(types.boolean)
-def _any_below(values: Vector, floor: Vector) -> Integer:
-    bits = lane_bits(values.builder, abs(values).compare("<", floor))
-    return Integer(values.builder, bits.compare("!=", 0))
+@emitted(types.int64)
+def _lanes_below(values: Vector, floor: Vector) -> Integer:
+    return lane_bits(values.builder, abs(values).compare("<", floor))
+
+
+@inlined
+def _next_doubt(row: int, start: int, stop: int, floor: float) -> int:
+    """The first column from `start` on whose value is below the floor, or at least `stop`."""
+    while start < stop and floor < np.inf:
+        lanes = _lanes_below(load(row + start * DOUBLE), floor)
+        if lanes:
+            return start + lowest_bit(lanes)
+        start += LANES
+    return start
 
 
 def _write(address: Integer, value: ir.Value, narrow: ir.Type, writing: _Flags) -> None:
@@ -128,25 +140,21 @@ def store_tile(
 ) -> None:
     """Write results. One not as large as `floor` is first confirmed or replaced by `sum_point`.
 
-    With an infinite floor every point is summed, whatever `values` holds.
+    With an infinite floor every point is summed, whatever `values` holds. A vector's width after
+    each of its rows must be safe to read.
     """
     width, stride, ahead = out.shape[3], out.strides[3], _AHEAD * out.strides[2]
     contiguous = stride == (DOUBLE // 2 if writing.single else DOUBLE)
-    whole = width - width % LANES if contiguous and floor < np.inf else 0
+    whole = width - width % LANES if contiguous else 0
     for a, b, c in np.ndindex(out.shape[:3]):
         source, target = locate(values, (a, b, c)), locate(out, (a, b, c))
-        column = 0
-        while column < width:
-            while column < whole:
-                results = load(source + column * DOUBLE)
-                if _any_below(results, floor):
-                    break
-                prefetch(target + column * stride + ahead)
-                _write_all(target + column * stride, results, writing)
-                column += LANES
-            for d in range(column, min(width, column + LANES)):
-                result = load_one(source + d * DOUBLE)
-                if abs(result) < floor or floor == np.inf:
-                    result = sum_point(noise, taps, (a, b, c, d), floor, result)
-                _write_one(target + d * stride, result, writing)
-            column += LANES
+        d = _next_doubt(source, 0, width, floor)
+        while d < width:
+            at = source + d * DOUBLE
+            store_one(at, sum_point(noise, taps, (a, b, c, d), floor, load_one(at)))
+            d = _next_doubt(source, d + 1, width, floor)
+        for d in range(0, whole, LANES):
+            prefetch(target + d * stride + ahead)
+            _write_all(target + d * stride, load(source + d * DOUBLE), writing)
+        for d in range(whole, width):
+            _write_one(target + d * stride, load_one(source + d * DOUBLE), writing)

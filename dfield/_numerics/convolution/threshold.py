@@ -28,7 +28,7 @@ FLOOR = 1e9 * ROUND_OFF  # times both norms
 OCTAVES = 2048
 _BIAS = 1023  # the octave of 1
 _REACH = 900  # thresholds, alone and times the stencil, stay within 2^±this, so nothing overflows
-_RUN = 32  # neighbours sampled together
+_RUN = 128  # neighbours sampled together, since each run starts with a cache miss
 _LUCKY = 8  # this many of a sample's largest values say little about the rest of the tile
 
 

@@ -286,6 +286,18 @@ def load_one(address: Integer) -> Vector:
 
 
 @emitted()
+def store_one(address: Integer, value: Vector) -> None:
+    """Put a double at an address."""
+    address.write(value.lane(0))
+
+
+@emitted(types.int64)
+def lowest_bit(bits: Integer) -> Integer:
+    """The number of the lowest bit that is set."""
+    return Integer(bits.builder, bits.builder.cttz(bits.value, cgutils.true_bit))
+
+
+@emitted()
 def prefetch(address: Integer) -> None:
     """Ask for the cache line at an address, which need not be valid."""
     arguments = address.pointer(ir.IntType(8)), _I32(0), _I32(3), _I32(1)  # read, keep, data
