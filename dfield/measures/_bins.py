@@ -93,7 +93,7 @@ class Bins:
 
     @cached_property
     def _moments(self) -> list[Floats]:
-        return [*map(self.from_each, (np.square, lambda x: x * x * x, lambda x: np.square(x * x)))]
+        return [self.from_each(np.polynomial.Polynomial.basis(power)) for power in (2, 3, 4)]
 
     def _direct(self, sizes: Floats) -> Any:
         large = np.searchsorted(-self.reach, -_SERIES_LIMIT / sizes)

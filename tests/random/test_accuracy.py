@@ -64,7 +64,8 @@ def test_a_tiny_gamma_shape_has_the_right_rare_values():
     """No sample would ever show one, so go through all the bits that can give one."""
     shape, low = 1e-15, np.arange(2**21, dtype=np.uint64)
     high = np.random.default_rng(1).integers(2**64, size=low.size, dtype=np.uint64)
-    values = numba.vectorize(lambda a, b: _small_attempt(shape, a, b))(low, high)
+    with np.errstate(invalid="ignore"):  # raised in the branch that is worked out but not taken
+        values = numba.vectorize(lambda a, b: _small_attempt(shape, a, b))(low, high)
     for level in (1e-30, 1e-3, 0.5, 2.0):
         expected = float(2**64 * shape * mpmath.e1(level))
         assert abs((values > level).sum() - expected) < 5 * np.sqrt(expected)
