@@ -18,7 +18,8 @@ benchmark: .venv-benchmark/ready
 	.venv-benchmark/bin/python -m benchmarks
 
 study: .venv-demo/ready
-	.venv-demo/bin/python examples/paper_study.py
+	mkdir -p output
+	cd output && ../.venv-demo/bin/python ../examples/paper_study.py
 
 .venv-demo/ready: EXTRAS = plot
 .venv-test/ready: EXTRAS = test,lint

@@ -46,7 +46,7 @@ class Haar:
         )
         order = (0, *range(1, 2 * d, 2), *range(2, 2 * d + 1, 2))
         means = split.transpose(order).reshape(len(cells), -1, *[self.side] * d)
-        parts = []
+        parts: list[Floats] = []
         for _ in range(self.levels):
             bands = pywt.dwtn(means, "haar", "periodization", self._axes)
             means, *wavelets = (bands[kind] for kind in self._kinds)

@@ -35,7 +35,8 @@ def error_moments(comparison: Comparison, error: float) -> Moments:
         if stable is not None:
             deviation = math.sqrt(2) * error
         rms = math.hypot(error if exponents == [2] and stable is None else deviation, bias)
-    return Moments(*(v if v is None or math.isfinite(v) else None for v in (bias, rms)), stable)
+    bias, rms = (v if v is None or math.isfinite(v) else None for v in (bias, rms))
+    return Moments(bias, rms, stable)
 
 
 def mean_absolute(law: StableParameters, p: float) -> float:

@@ -16,9 +16,11 @@ Rows = Callable[[int], Row]
 
 # Nodes for ranking points, for steering the search for a cell, and for the stated figures.
 _RANKING, _STEERING, _STATED = 2**11, 2**14, 2**18
+#: Doubled for each axis, this many integrate a gentle kernel's error to within 0.5 %.
+_STATED_IF_GENTLE = 2**12
 #: The cells visited in ranking, which take a second or two.
 _RANKING_WORK = 2**24
-_FEWEST, _FINALISTS = 8, 3
+_FEWEST, _GLANCED, _FINALISTS = 4, 8, 3
 
 
 class Survey(NamedTuple):
@@ -44,7 +46,7 @@ def compare(
 
 def glance(problem: Problem, lattice: Lattice, also: list[int]) -> Accuracy:
     """A quick estimate, from a few points and from those that `also` proved bad."""
-    flats = dict.fromkeys([*also, *_candidates(problem, lattice, _RANKING_WORK // 16)[:_FEWEST]])
+    flats = dict.fromkeys([*also, *_candidates(problem, lattice, _RANKING_WORK // 16)[:_GLANCED]])
     comparisons = (compare(problem, lattice, flat, _STEERING) for flat in flats)
     return _largest([one.accuracy(bounded=False) for one in comparisons])
 
@@ -55,16 +57,18 @@ def survey(
     """Rank the points roughly, then measure the worst of them with care."""
     flats = _candidates(problem, lattice, _RANKING_WORK)
     finalists, bounds = flats, []
-    if len(flats) > 1:
+    if len(flats) > _FEWEST:
         comparisons = (compare(problem, lattice, flat, _RANKING, rows) for flat in flats)
         rough = [one.accuracy(bounded=False) for one in comparisons]
         ranks = np.argsort([(-one.error, -one.relative) for one in rough], axis=0, kind="stable")
         finalists = [flats[i] for i in ranks[:_FINALISTS].ravel()]
         # The bound follows the footprint's size, not the error.
         bounds = [flats[int(lattice.place(problem.at(flats)).counts().argmax())]]
+    gentle = bounded and lattice.kernel.gentle and problem.measure.homogeneous
+    nodes = _STATED_IF_GENTLE * 2 ** len(lattice.space) if gentle else _STATED
     measured, worst = [], None
     for flat in dict.fromkeys(finalists + bounds):
-        comparison = compare(problem, lattice, flat, _STATED, rows)
+        comparison = compare(problem, lattice, flat, nodes, rows)
         measured.append(comparison.accuracy(bounded=bounded))
         if worst is None or measured[-1].error > max(one.error for one in measured[:-1]):
             worst = flat, comparison

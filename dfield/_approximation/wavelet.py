@@ -99,7 +99,7 @@ class _Pruner:
         haar = _haar_for(np.array(whole.weights.shape), math.inf)
         padded = np.pad(whole.weights, [(0, -n % haar.side) for n in whole.weights.shape])
         terms, dropped = self._prune(haar, footprint, footprint.first, padded[None])
-        rebuilt = haar.inverse(terms, padded.shape)[(0, *map(slice, whole.weights.shape))]
+        rebuilt = haar.inverse(terms, padded.shape)[0][tuple(map(slice, whole.weights.shape))]
         stencil = Row(whole.first, without_rounding(rebuilt, np.abs(whole.weights).max()))
         counts = int(np.count_nonzero(terms)), terms.size
         return _Kept(Weights(problem, self.lattice, stencil), counts, float(dropped[0]))

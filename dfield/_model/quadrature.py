@@ -74,7 +74,7 @@ def spread(count: int, dimensions: int) -> Floats:
     for _ in range(60):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
     strides = ratio ** -np.arange(1.0, dimensions + 1)
-    points = (0.5 + strides[:, None] * np.arange(1, count + 1)) % 1
+    points: Floats = (0.5 + strides[:, None] * np.arange(1, count + 1)) % 1
     points.flags.writeable = False
     return points
 
@@ -134,7 +134,7 @@ def bisect(
 
 def compare_rules(values: Any, gauss: int) -> tuple[Floats, Floats]:
     """The Gauss mean and its distance from the other rule, from values at `paired_rules`."""
-    mean = sum(values[:gauss]) / gauss
+    mean: Any = sum(values[:gauss]) / gauss
     other = _CORNER_SHARE / gauss * sum(values[gauss:-1]) + (1 - _CORNER_SHARE) * values[-1]
     return mean, np.abs(mean - other)
 

@@ -129,7 +129,7 @@ class MovingAverage(Operator):
 
     def _sum_directly(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
         weights, cells = self.stencil.weights, self.cells(window)
-        axes = tuple(range(weights.ndim))
+        axes = "ijkl"[: weights.ndim]
         every = tuple(slice(None, None, r) for r in self.refinement)
         for some in batches(len(noise), _BATCH_CELLS / size_of(cells)):
             for block, target in zip(
@@ -137,4 +137,4 @@ class MovingAverage(Operator):
             ):
                 # A copy in one layout keeps the order of the sum the same in both halo modes.
                 views = sliding_window_view(np.ascontiguousarray(block), weights.shape)[every]
-                target[...] = np.einsum(views, [..., *axes], weights, [*axes], [...])
+                target[...] = np.einsum(f"...{axes},{axes}->...", views, weights)

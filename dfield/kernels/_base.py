@@ -18,6 +18,8 @@ class Kernel(ABC):
 
     #: Whether `values` is a user's function, which need not vanish outside `bounds`.
     custom: ClassVar[bool] = False
+    #: Whether the kernel is one bump of bounded slope, whose error takes few nodes to integrate.
+    gentle: ClassVar[bool] = False
 
     def space(self, t: Coordinates) -> Names:
         """The axes of x. Refuses output axes that the kernel cannot work on."""

@@ -23,6 +23,8 @@ class Pyramid(StationaryKernel):
     _: KW_ONLY
     angle: Angle = None
 
+    gentle = True
+
     def __post_init__(self) -> None:
         radius, amplitude = checked_size("radius", self.radius), real("amplitude", self.amplitude)
         settle(self, radius=radius, amplitude=amplitude, angle=checked_angle(self.angle))

@@ -41,7 +41,7 @@ class RadialKernel(StationaryKernel):
         return Frame.of(sizes, self.angle, space)
 
     def profile(self, lag: Coordinates) -> Any:
-        squared = sum(u * u for u in self.frame(tuple(lag)).own(lag))
+        squared: Any = sum(u * u for u in self.frame(tuple(lag)).own(lag))
         values = self.shape(squared, len(lag))
         return values if self.amplitude == 1 else self.amplitude * values
 
@@ -76,6 +76,7 @@ class Epanechnikov(RadialKernel):
 
     size_field = "radius"
     compact = True
+    gentle = True
     slope = 2.0
 
     def shape(self, squared: Floats, dimensions: int) -> Floats:
@@ -109,6 +110,7 @@ class Exponential(RadialKernel):
     angle: Angle = None
 
     size_field = "length"
+    gentle = True
     slope = 1.0
 
     def shape(self, squared: Floats, dimensions: int) -> Floats:
@@ -125,6 +127,7 @@ class Gaussian(RadialKernel):
     angle: Angle = None
 
     size_field = "sigma"
+    gentle = True
     slope = math.exp(-0.5)
 
     def shape(self, squared: Floats, dimensions: int) -> Floats:

@@ -1,0 +1,113 @@
+"""dfield's side of each case, through its public interface and with its default options.
+
+Each function does the set-up that is not timed, and returns the job that is.
+"""
+
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from dfield import Axis, Exact, Grid, Simulation, Step, Wavelet, kernels, measures
+from dfield._compile import compiled
+from dfield._model.cells import Cells
+from dfield._random.counters import BLOCK, bit_buffers, counters, fill_bits
+from dfield._random.stream import Stream
+
+SPEC = """
+seed = 7
+dtype = "float32"
+kernel = {{ type = "epanechnikov", radius = 32.0 }}
+measure = {{ type = "stable", alpha = 1.5 }}
+[grid]
+y = {{ start = 0.0, step = 1.0, size = {size} }}
+x = {{ start = 0.0, step = 1.0, size = {size} }}
+"""
+
+
+def cube(dimensions, size):
+    return Grid(**dict.fromkeys("zyx"[-dimensions:], Axis(0, 1, size)))
+
+
+def values(sim):
+    return sim.to_xarray().field.compute(scheduler="synchronous").values
+
+
+def whole(kernel, measure, grid, **options):
+    """Planning, the graph and the field."""
+    return lambda: values(Simulation(kernel, measure, grid, **options))
+
+
+def stable(dimensions, size, radius, alpha=1.5, dtype="float64"):
+    model = kernels.Epanechnikov(radius), measures.Stable(alpha), cube(dimensions, size)
+    return whole(*model, dtype=dtype, method=Step(cell=1.0))
+
+
+def gamma(size):
+    return whole(kernels.Epanechnikov(32), measures.Gamma(0.01), cube(2, size))
+
+
+def gaussian(size, sigma):
+    return whole(kernels.Gaussian(sigma), measures.Gaussian(), cube(2, size))
+
+
+def stable_sampler(size):
+    cells = Cells(("y", "x"), (1.0, 1.0), (range(size), range(size)))
+    return lambda: measures.Stable(1.5).draw(Stream(7, range(1)), cells)
+
+
+def paper_gaussian(wavelet, count):
+    axis = Axis.linspace(-0.5, 0.5, 100)
+    model = kernels.Gaussian(math.sqrt(0.025)), measures.Stable(2), Grid(y=axis, x=axis)
+    return whole(*model, method=Wavelet(rtol=0.05) if wavelet else Step(), realizations=count)
+
+
+def long_memory(wavelet, size, count):
+    """Further realisations of a process whose memory lengthens with t; planning is not timed."""
+
+    def func(t, x):
+        return (0.01 + t["t"] - x["t"]) ** (-0.45 + 0.2 * t["t"])
+
+    kernel = kernels.General(func, lambda t: {"t": (-15.0, t["t"])})
+    model = kernel, measures.Stable(1.5), Grid(t=Axis(0, 1 / size, size))
+    method = (Wavelet if wavelet else Step)(rtol=0.01)
+    sim = Simulation(*model, method=method, realizations=count)
+    return lambda: values(sim)
+
+
+def shot_noise(exact, size, intensity):
+    method = Exact() if exact else Step()
+    return whole(
+        kernels.Epanechnikov(32), measures.Poisson(intensity), cube(2, size), method=method
+    )
+
+
+def to_zarr(size):
+    """The whole command, with its start-up and that of its cluster."""
+    Path("spec.toml").write_text(SPEC.format(size=size))
+    words = ["-m", "dfield", "run", "spec.toml", "ours.zarr", "--workers", "2", "--overwrite"]
+    return lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
+
+
+@compiled
+def _raw_bits(cells, count):
+    low, high = bit_buffers()
+    for first in range(0, count, BLOCK):
+        fill_bits(cells, first, BLOCK, np.int64(0), low, high)
+    return low
+
+
+def floor(size):
+    """128 random bits a point, and SciPy's forward and inverse FFT on a tile in cache."""
+    from scipy import fft
+
+    tile = np.random.default_rng(7).normal(size=(512, 512))
+
+    def job():
+        _raw_bits(counters(Stream(7, range(1)), (range(size), range(size))), size**2)
+        for _ in range(max(size**2 // tile.size, 1)):
+            fft.irfft2(fft.rfft2(tile), overwrite_x=True)
+
+    return job

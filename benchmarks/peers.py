@@ -1,0 +1,93 @@
+"""What a user would write without dfield.
+
+Each function does the set-up that is not timed, and returns the job that is.
+"""
+
+import math
+import subprocess
+import sys
+
+import numpy as np
+from scipy import signal, stats
+
+
+def squared_lags(dimensions, reach):
+    line = np.arange(-reach, reach) + 0.5
+    return sum(lag**2 for lag in np.ix_(*[line] * dimensions))
+
+
+def epanechnikov(dimensions, radius):
+    return np.maximum(1 - squared_lags(dimensions, radius) / radius**2, 0)
+
+
+def stable_noise(shape, seed=7):
+    return stats.levy_stable.rvs(1.5, 0, size=shape, random_state=np.random.default_rng(seed))
+
+
+def scipy_recipe(dimensions, size, radius):
+    stencil, shape = epanechnikov(dimensions, radius), (size + 2 * radius - 1,) * dimensions
+    return lambda: signal.fftconvolve(stable_noise(shape), stencil, "valid")
+
+
+def scipy_sampler(size):
+    return lambda: stable_noise((size, size))
+
+
+def numpy_gamma(size):
+    rng, stencil = np.random.default_rng(7), epanechnikov(2, 32)
+    return lambda: signal.oaconvolve(rng.standard_gamma(0.01, (size + 63,) * 2), stencil, "valid")
+
+
+def numpy_normal(size, sigma):
+    """The stencil is cut at 3.5σ, which is no further out than dfield cuts it."""
+    rng, reach = np.random.default_rng(7), int(3.5 * sigma)
+    stencil, shape = np.exp(-squared_lags(2, reach) / (2 * sigma**2)), (size + 2 * reach - 1,) * 2
+    return lambda: signal.oaconvolve(rng.standard_normal(shape), stencil, "valid")
+
+
+def gaussianfft(size, sigma, count=1):
+    """Its correlation exp(−3h²/range²) is the kernel's exp(−h²/4σ²)."""
+    import gaussianfft
+
+    variogram = gaussianfft.variogram("gaussian", math.sqrt(12) * sigma)
+    return lambda: [gaussianfft.simulate(variogram, size, 1.0, size, 1.0) for _ in range(count)]
+
+
+def gstools(size, sigma):
+    """Its correlation exp(−πh²/4ℓ²) is the kernel's exp(−h²/4σ²)."""
+    import gstools
+
+    model, line = gstools.Gaussian(dim=2, len_scale=math.sqrt(math.pi) * sigma), np.arange(size)
+    return lambda: gstools.SRF(model, seed=7).structured([line, line])
+
+
+def dask_pipeline(size):
+    """A script of its own, so that it pays for its start-up as `dfield run` does."""
+    words = ["-m", "benchmarks.peers", str(size)]
+    return lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
+
+
+def _write_with_dask(size):
+    import dask.array as da
+    from distributed import Client
+
+    chunk, stencil = (
+        min(size, 2048),
+        np.maximum(1 - sum(u**2 for u in np.ogrid[-32:33, -32:33]) / 1024, 0),
+    )
+
+    def draw(block_id=None):
+        return stable_noise((chunk, chunk), block_id)
+
+    def smooth(block):
+        return signal.fftconvolve(block, stencil, "same").astype(np.float32)
+
+    noise = da.map_blocks(draw, chunks=((chunk,) * (size // chunk),) * 2, meta=np.empty((0, 0)))
+    field = da.map_overlap(smooth, noise, depth=32, boundary="none", meta=np.empty((0, 0), "f4"))
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, **loopback):
+        field.to_zarr("peer.zarr", mode="w")
+
+
+if __name__ == "__main__":
+    _write_with_dask(int(sys.argv[1]))

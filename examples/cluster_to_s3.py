@@ -1,0 +1,58 @@
+"""A cluster writes a field to object storage, and xarray analyses it from there.
+
+    python examples/cluster_to_s3.py s3://BUCKET/field.zarr [SCHEDULER]
+
+Credentials come from the environment. Run it again to resume.
+"""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from distributed import Client, LocalCluster
+from scipy import stats
+
+from dfield import Axis, Grid, Simulation, kernels, measures, verify
+
+LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+
+
+def main(folder, size=8192, *, store, scheduler=None, storage_options=None):
+    axis = Axis(0, 1, size)
+    sim = Simulation(
+        kernels.Epanechnikov(32),
+        measures.Stable(1.7),
+        Grid(y=axis, x=axis),
+        seed=7,
+        dtype="float32",
+    )
+    law = sim.theory.stable_parameters()
+    levels = xr.DataArray(law.scale * np.geomspace(0.5, 30, 12), dims="level")
+    with ExitStack() as stack:
+        cluster = scheduler or stack.enter_context(LocalCluster(n_workers=2, **LOOPBACK))
+        stack.enter_context(Client(cluster))
+        sim.to_zarr(store, storage_options=storage_options)
+        print(verify(store, storage_options=storage_options))
+        field = xr.open_zarr(store, storage_options=storage_options).field
+        share = xr.concat([(field > level).mean() for level in levels], "level").compute()
+        peaks = field.coarsen(y=size // 64, x=size // 64).max().compute()
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    peaks.plot.imshow(ax=left, robust=True, cmap="magma", center=False)
+    left.set(title="Block maxima", aspect="equal")
+    right.loglog(levels, share, "o", label="stored field")
+    right.loglog(
+        levels, stats.levy_stable.sf(levels, law.alpha, 0, scale=law.scale), label="theory"
+    )
+    right.set(title="Share of the field above a level", xlabel="level")
+    right.legend()
+    figure.savefig(folder / "cluster_to_s3.png", dpi=90)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    main(Path(), store=sys.argv[1], scheduler=(sys.argv[2:] or [None])[0])

@@ -1,0 +1,48 @@
+"""Every example runs at a small size and draws its picture; every benchmark job runs."""
+
+import importlib
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from benchmarks.cases import cases
+from tests.storage.servers import s3, s3_server  # noqa: F401
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+SIZES = {
+    "angles": 30,
+    "paper_study": 6,
+    "processes": 50,
+    "rain": 20,
+    "rock": 40,
+    "storm_losses": 60,
+    "cluster_to_s3": 256,
+}
+
+
+def test_no_example_is_left_out():
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == set(SIZES)
+
+
+@pytest.mark.parametrize("name", SIZES)
+def test_example(name, tmp_path, request):
+    options = {}
+    if name == "cluster_to_s3":
+        bucket = request.getfixturevalue("s3")
+        options = {"store": bucket.url(), "storage_options": bucket.options}
+    runpy.run_path(EXAMPLES / f"{name}.py")["main"](tmp_path, SIZES[name], **options)
+    plt.close("all")
+    pictures = list(tmp_path.glob("*.png"))
+    assert pictures
+    for picture in pictures:
+        assert plt.imread(picture).std() > 0.05
+        assert (EXAMPLES.parent / "docs" / "images" / picture.name).exists()
+
+
+@pytest.mark.parametrize("case", [c for c in cases(32) if c.cores == 1], ids=lambda c: c.title)
+def test_our_side_of_each_benchmark_runs(case):
+    name, *arguments = case.ours
+    job = getattr(importlib.import_module("benchmarks.ours"), name.split(".")[1])(*arguments)
+    assert job().std() > 0
