@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 if TYPE_CHECKING:
     from dfield._check.report import Comparison
@@ -39,6 +40,10 @@ def draw(verdict: str, reason: str, quantities: Mapping[str, Sequence["Compariso
         deviations.plot(imaginary, heights, "x", color=colour, markersize=4)
     curves.set(xscale="log", xlabel="frequency u", ylabel="|E exp(iuY)|", ylim=(0, 1.02))
     curves.set_title("model (lines) and field (dots, with margins)", fontsize=10)
+    curves.xaxis.set_minor_formatter(NullFormatter())
+    if np.ptp(np.log10(curves.get_xlim())) < 2.5:
+        curves.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    curves.xaxis.set_major_formatter("{x:g}")
     curves.grid(alpha=0.25)
     _frame(deviations, list(quantities))
     return figure

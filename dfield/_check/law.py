@@ -1,99 +1,80 @@
 """The law of one value of a field, or of the difference of two."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from dfield._model.arrays import Coordinates, Floats
-from dfield._model.theory import Theory
 from dfield.measures._base import Measure
 
-#: The search for frequencies takes this many of the largest weights, and as many of the others.
+#: A rough law keeps this many of the largest weights, and as many stand for the others.
 _ROUGH_TERMS = 128
-#: How far the theory's quadrature may be off in φ, for each unit of |ln φ|.
+#: How far quadrature may leave φ from its true value, for each unit of |ln φ|.
 _QUADRATURE = 5e-4
-
-
-class Law(Protocol):
-    """The characteristic function φ of a quantity Y."""
-
-    @property
-    def unit(self) -> float:
-        """A size of Y from which to start looking for its true size."""
-
-    def exact(self, u: Floats) -> Any:
-        """φ(u)."""
-
-    def rough(self, u: Floats) -> Any:
-        """Something quick whose modulus is near |φ(u)|."""
-
-    def doubt(self, u: Floats) -> Floats:
-        """How far `exact` may be from the φ of a right field."""
+_BATCH = 2**18
 
 
 @dataclass(frozen=True)
-class CellSum:
-    """Y = Σ w_k Λ(Δ_k), so ln φ(u) = Σ v_k ψ(u·w_k). This holds for what is stored, cells and all."""
+class Law:
+    """Y = Σ w_k Λ(Δ_k), so ln φ(u) = Σ v_k ψ(u·w_k) for φ(u) = E exp(iuY).
+
+    The Δ_k are the cells of the simulation, and then the law is exact. For `Exact()` they are the
+    nodes of a quadrature rule, and `tail` is the error of the part that was cut off.
+    """
 
     measure: Measure
     weights: Floats
     volumes: Floats
     x: Coordinates | None
+    tail: float | None = None
 
     @property
     def unit(self) -> float:
         return float(np.abs(self.weights).max(initial=0.0)) or 1.0
 
-    def terms(self, u: float) -> Any:
+    def terms(self, u: Any) -> Any:
         """Each cell's part of ln φ(u)."""
         with np.errstate(over="ignore"):
             return self.volumes * self.measure.cumulant(u * self.weights, self.x)
 
-    def exact(self, u: Floats) -> Any:
+    def logarithm(self, u: Floats) -> Any:
+        """ln φ(u)."""
         if not self.weights.size:
-            return np.ones(len(u), complex)
-        return np.exp([complex(self.terms(frequency).sum()) for frequency in u])
+            return np.zeros(len(u), complex)
+        # A measure without a closed form is far quicker on one large array than on many small.
+        batches = np.array_split(u[:, None], min(len(u) * self.weights.size // _BATCH + 1, len(u)))
+        return np.concatenate([self.terms(batch).sum(axis=1) for batch in batches]).astype(complex)
 
-    def rough(self, u: Floats) -> Any:
-        if self.weights.size <= 2 * _ROUGH_TERMS:
-            return self.exact(u)
-        order = np.argsort(-np.abs(self.weights))
-        runs = np.arange(len(order))
-        runs = np.append(runs[:_ROUGH_TERMS], runs[_ROUGH_TERMS :: len(runs) // _ROUGH_TERMS + 1])
-        kept = order[(runs + np.append(runs[1:], len(order))) // 2]
-        x = self.x and {name: values[kept] for name, values in self.x.items()}
-        volumes = np.add.reduceat(self.volumes[order], runs)
-        return replace(self, weights=self.weights[kept], volumes=volumes, x=x).exact(u)
+    def doubt(self, u: Floats, logarithm: Any) -> Floats:
+        """How far φ(u) may be from that of a right field."""
+        if self.tail is None:
+            return np.zeros(len(u))
+        return _QUADRATURE * np.abs(logarithm) + 2 * u * self.tail
 
-    def doubt(self, u: Floats) -> Floats:
-        return np.zeros(len(u))
-
-    def merged(self) -> "CellSum":
-        """The same law in fewer terms: where place does not matter, equal weights are one."""
-        if self.x is not None:
+    def rough(self) -> "Law":
+        """A law of few terms whose |φ| is near this one's."""
+        count = self.weights.size
+        if count <= 2 * _ROUGH_TERMS:
             return self
-        weights, which = np.unique(self.weights, return_inverse=True)
-        return replace(self, weights=weights, volumes=np.bincount(which, self.volumes))
+        order = np.argsort(-np.abs(self.weights))
+        starts = np.r_[:_ROUGH_TERMS, _ROUGH_TERMS : count : count // _ROUGH_TERMS]
+        kept = self._part(order[(starts + np.append(starts[1:], count)) // 2])
+        return replace(kept, volumes=np.add.reduceat(self.volumes[order], starts))
 
+    def merged(self) -> "Law":
+        """The same law in fewer terms: where place does not matter, equal weights are one."""
+        law = self._part((self.weights != 0) & (self.volumes > 0))
+        if self.x is not None:
+            return law
+        # A rule's many nodes count as equal within 0.1 %; about their mean, that costs only 1e-7.
+        mantissa, exponent = np.frexp(law.weights)
+        keys = law.weights if self.tail is None else np.ldexp(np.rint(mantissa * 2**11), exponent)
+        which = np.unique(keys, return_inverse=True)[1]
+        volumes: Any = np.bincount(which, law.volumes)
+        weights = np.bincount(which, law.volumes * law.weights) / volumes
+        return replace(law, weights=weights, volumes=volumes)
 
-@dataclass(frozen=True)
-class Integral:
-    """Y in the continuous model, which is what `Exact()` stores but for a tail of size `error`."""
-
-    theory: Theory
-    at: dict[str, float]
-    lag: dict[str, float] | None
-    error: float
-    unit: float = 1.0
-
-    def exact(self, u: Floats) -> Any:
-        return self.theory.characteristic_function(u, self.at, self.lag)
-
-    rough = exact
-
-    def doubt(self, u: Floats) -> Floats:
-        # The phase turns by u times the mean, which the slope near 0 gives without wrapping.
-        tiny = 1e-3 * u[:1]
-        turning = u * np.abs(np.angle(self.exact(tiny))) / tiny
-        return _QUADRATURE * (1 + turning) + 2 * u * self.error
+    def _part(self, which: Any) -> "Law":
+        x = self.x and {name: values[which] for name, values in self.x.items()}
+        return replace(self, weights=self.weights[which], volumes=self.volumes[which], x=x)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dfield._approximation.methods import Exact, Step
-from dfield._check.law import CellSum, Integral, Law
+from dfield._check.law import Law
 from dfield._check.probes import Probe, frequencies
 from dfield._model.arrays import Floats, Integers
 from dfield._model.domain import Grid
@@ -55,7 +55,7 @@ class Laws:
 
     def probe(self, index: Index, base: Index | None = None) -> Probe:
         """For the value at `index`, less the one at `base`."""
-        return Probe.of(self._law(index, base), self._exponent)
+        return Probe.of(self._law(index, base).merged(), self._exponent)
 
     def reach(self, index: Index) -> Index:
         """How many grid steps apart values near `index` must be to share next to no noise."""
@@ -76,8 +76,8 @@ class Laws:
                 steps = int(np.ceil(width - 1e-9))
             if self._exact and axis.periodic and 4 * steps > 3 * axis.size:
                 raise ValueError(
-                    f"the kernel wraps round the periodic axis {name!r} onto itself, and there is "
-                    "no theory of Exact() for that; check the same model with Step()"
+                    f"the kernel spans over three quarters of the periodic axis {name!r}, so the "
+                    "theory of Exact() does not hold for pairs; check the same model with Step()"
                 )
             reach.append(max(min(steps, axis.size), 1))
         return tuple(reach)
@@ -99,13 +99,16 @@ class Laws:
 
     def _law(self, index: Index, base: Index | None) -> Law:
         if self._exact:
-            at, lag = self.position(base or index), base and self._lag(index, base)
-            return Integral(self._simulation.theory, at, lag or None, self._simulation.plan.error)
+            at = self.position(base or index)
+            lag = None if base is None else self._lag(index, base)
+            rule, values, x = self._simulation.theory._integral(None, at, lag)
+            weights = values[0] if base is None else values[1] - values[0]
+            return Law(self._measure, weights, rule.weight, x, self._simulation.plan.error)
         cells, weights = self._row(index)
         if base is not None:
             others, taken = self._row(base)
             cells, weights = np.concatenate([cells, others]), np.concatenate([weights, -taken])
-        return self._sum(*_collected(self._wrapped(cells), weights)).merged()
+        return self._sum(*_collected(self._wrapped(cells), weights))
 
     def _row(self, index: Index) -> tuple[Integers, Floats]:
         """The indices (n, d) of the cells in which f̃_t is not 0, and its values there."""
@@ -122,12 +125,12 @@ class Laws:
                 cells[:, axis] = period.start + (cells[:, axis] - period.start) % len(period)
         return cells
 
-    def _sum(self, cells: Integers, weights: Floats) -> CellSum:
+    def _sum(self, cells: Integers, weights: Floats) -> Law:
         cell = self._lattice.plan.cell
         sizes = np.array(list(cell.values()))
         centres = dict(zip(cell, ((cells + 0.5) * sizes).T, strict=True))
         x = None if self._measure.homogeneous else centres
-        return CellSum(self._measure, weights, np.full(len(weights), sizes.prod()), x)
+        return Law(self._measure, weights, np.full(len(weights), sizes.prod()), x)
 
 
 def _collected(cells: Integers, weights: Floats) -> tuple[Integers, Floats]:
@@ -136,8 +139,7 @@ def _collected(cells: Integers, weights: Floats) -> tuple[Integers, Floats]:
         return cells, weights
     order = np.lexsort(cells.T)
     starts = np.flatnonzero(np.append(True, np.diff(cells[order], axis=0).any(axis=1)))
-    sums = np.add.reduceat(weights[order], starts)
-    return cells[order[starts]][sums != 0], sums[sums != 0]
+    return cells[order[starts]], np.add.reduceat(weights[order], starts)
 
 
 def _width(along: Integers, mass: Any) -> int:

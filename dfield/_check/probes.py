@@ -37,8 +37,9 @@ class Probe:
     @classmethod
     def of(cls, law: Law, s: float) -> "Probe":
         u = frequencies(law, s)
-        values = law.exact(np.concatenate([u, 2 * u]))[:, None]
-        return cls(u[:, None], values[: len(u)], values[len(u) :], law.doubt(u)[:, None])
+        once, twice = law.logarithm(u), law.logarithm(2 * u)
+        columns = (u, np.exp(once), np.exp(twice), law.doubt(u, once))
+        return cls(*(column[:, None] for column in columns))
 
     @classmethod
     def joined(cls, probes: Sequence["Probe"]) -> "Probe":
@@ -54,7 +55,7 @@ class Probe:
 
 def frequencies(law: Law, s: float) -> Floats:
     """Where −ln|φ| reaches `_DECAYS`, scaled down for a sparse field, whose |φ| stays high."""
-    octaves, decay = _search(law, s)
+    octaves, decay = _search(law.rough(), s)
     decay = np.maximum.accumulate(decay)
     level = (decay[_STRIDE:] < _LEVEL**s * decay[:-_STRIDE]) & (decay[:-_STRIDE] > _ROUND_OFF)
     top = decay[np.argmax(level) + _STRIDE if level.any() else -1]
@@ -68,8 +69,7 @@ def _search(law: Law, s: float) -> tuple[Floats, Floats]:
     """−ln|φ| on whole octaves, from where it is negligible to where it is large or level."""
 
     def decay_at(octaves: Floats) -> Floats:
-        modulus = np.abs(law.rough(2**octaves / law.unit))
-        return -np.log(np.clip(modulus, 1e-300, 1 - 1e-15))
+        return np.clip(-law.logarithm(2**octaves / law.unit).real, 1e-15, 1e300)
 
     stride = np.arange(1.0, _STRIDE + 1)
     octaves = np.arange(-_STRIDE, 1.0)

@@ -43,7 +43,7 @@ class Tally:
         self.differences = base is not None
         size = np.abs(values, dtype=float) + (0 if base is None else np.abs(base))
         # A difference of two huge values has lost its digits, and must not count against the model.
-        blur = 8 * float(np.finfo(values.dtype).eps) * size
+        blur = 2 * float(np.finfo(values.dtype).eps) * size
         y = np.subtract(values, 0 if base is None else base, dtype=float)
         self.counts += np.bincount(groups, minlength=len(self.counts)) * y.shape[1]
         for k, (u, expected) in enumerate(zip(self.probe.u, self.probe.expected, strict=True)):

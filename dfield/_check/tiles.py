@@ -41,9 +41,8 @@ def tiles(field: xr.DataArray, shape: tuple[int, ...]) -> Iterator[tuple[tuple[i
             raise Unreadable(str(error)) from error
         if not np.isfinite(values).all():
             first = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
-            where = ", ".join(
-                f"{d}={c + i}" for d, c, i in zip(field.dims, corner, first, strict=True)
-            )
+            index = zip(field.dims, np.add(corner, first), field.shape, strict=True)
+            where = ", ".join(f"{dim}={at}" for dim, at, size in index if size > 1)
             raise Unreadable(
                 f"the value at index [{where}] is {values[first]}; chunks that were never written "
                 "read as nan, and `dfield verify` lists them"

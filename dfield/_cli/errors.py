@@ -50,7 +50,7 @@ def _missing_extra(error: Exception) -> tuple[str, str] | None:
 
 def _users_frame(error: BaseException) -> traceback.FrameSummary | None:
     """The innermost call in a file that belongs to neither Python, a library nor dfield."""
-    homes = [Path(__file__).parents[1], sysconfig.get_path("stdlib")]
+    homes = [Path(__file__).parents[1], Path(sysconfig.get_path("stdlib"))]
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
         installed = {"site-packages", "dist-packages"} & set(file.parts)

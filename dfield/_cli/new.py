@@ -14,7 +14,7 @@ dtype = "float32"                        # or "float64"
 
 [kernel]
 type = "epanechnikov"
-radius = 16.0                            # or by axis: { y = 8.0, x = 24.0 }
+radius = 12.0                            # or by axis: { y = 8.0, x = 16.0 }
 amplitude = 1.0                          # the value at lag 0
 
 [measure]
@@ -27,13 +27,13 @@ type = "step"
 # rtol = 0.02                            # refine the cells until the relative error is this
 
 [grid]                                   # one to four axes, with any names, in dimension order
-y = { start = 0.0, step = 1.0, size = 1024 }
-x = { start = 0.0, step = 1.0, size = 1024 }
+y = { start = 0.0, step = 1.0, size = 2048 }
+x = { start = 0.0, step = 1.0, size = 2048 }
 
 # A kernel of your own, from bump.py beside this file:
 #   type = "stationary"
 #   func = "bump:shape"
-#   radius = 16.0
+#   radius = 12.0
 #
 # The types and their parameters; `dfield types NAME` explains one.
 #

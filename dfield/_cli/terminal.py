@@ -5,7 +5,11 @@ import io
 import sys
 import unicodedata
 
-_SPELLINGS = dict(zip("×·−–…≤≥≠±→∫∞‖√█░", "x * - - ... <= >= != +- -> integral inf | sqrt # .".split(), strict=True))  # fmt: skip
+_SPELLINGS = {
+    **dict(zip("×·−–‖█░", "x*--|#.", strict=True)),
+    **{"…": "...", "≤": "<=", "≥": ">=", "≠": "!=", "±": "+-", "→": "->"},
+    **{"∫": "integral", "∞": "inf", "√": "sqrt"},
+}
 _DIRECTION_OVERRIDES = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 

@@ -36,7 +36,7 @@ class Place:
 
     def __str__(self) -> str:
         line = self._line()
-        return ", ".join(filter(None, [self.source, line and f"line {line}", self.path]))
+        return ", ".join(filter(None, [self.source, f"line {line}" if line else "", self.path]))
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"{self}: {message}")

@@ -107,14 +107,14 @@ def test_a_store_never_causes_an_import(tmp_path, load, func):
     document["attributes"]["model"] = json.dumps(model)
     (store / "zarr.json").write_text(json.dumps(document))
 
-    with pytest.raises(ValueError, match="does not hold .*kernel.func.*give the spec file"):
+    with pytest.raises(ValueError, match=r"does not hold .*kernel.func.*give the spec file"):
         stored_simulation(store)
     with pytest.warns(UserWarning, match="fill in the blanks.*kernel.func"):
         text = stored_spec(store)
     comment, rest = text.split("\n", 1)
     assert comment.startswith("# Fill in kernel.func") and comment.isprintable()
     assert "shapes" not in rest
-    with pytest.raises(ValueError, match="kernel.func.*fill in this blank"):
+    with pytest.raises(ValueError, match=r"kernel.func.*fill in this blank"):
         load(text)
     assert not (tmp_path / "imported").exists()
 
@@ -124,10 +124,10 @@ def test_a_large_array_is_a_blank_that_a_file_fills(tmp_path, load):
     store, sim = store_of(kernels.from_array(array, 0.002), tmp_path)
     with pytest.warns(UserWarning, match=r"kernel.array, which was an array of shape \[10001\]"):
         text = stored_spec(store).replace('file = ""', 'file = "kernel.npy"')
-    with pytest.raises(ValueError, match="cannot read 'kernel.npy'"):
+    with pytest.raises(ValueError, match=r"cannot read 'kernel.npy'"):
         load(text)
     np.save(tmp_path / "kernel.npy", array.astype(object))
-    with pytest.raises(ValueError, match="cannot read 'kernel.npy'.*pickle"):
+    with pytest.raises(ValueError, match=r"cannot read 'kernel.npy'.*pickle"):
         load(text)
     np.save(tmp_path / "kernel.npy", array)
     assert load(text).to_xarray().identical(sim.to_xarray())

@@ -37,7 +37,7 @@ class Scale:
 
     def ticks(self) -> list[float]:
         """Round values that lie about evenly along the scale."""
-        positions = np.linspace(*self.forward([self.low, self.high]), 9)
+        positions = np.linspace(self.forward(self.low), self.forward(self.high), 9)
         values = self.inverse(positions)
         slack = 0.3 * np.abs(np.gradient(values))
         slack = np.minimum(slack, 0.45 * np.diff(values, prepend=-np.inf))
@@ -59,11 +59,13 @@ def fit_scale(values: Floats, *, linear: bool = False) -> Scale:
         centre = np.median(finite)
     deviations = np.abs(finite - centre)
     deviations = deviations[deviations > 0]
-    # In a very sparse field even the top quantile is round-off, so the peak has a say too.
-    top = max(np.quantile(deviations, 1 - _CLIPPED), _BACKGROUND * deviations.max())
+    typical, top, peak = np.quantile(deviations, [0.5, 1 - _CLIPPED, 1])
+    # In a very sparse field even the top quantile is round-off: far below the peak, with no tail.
+    if top < _BACKGROUND * peak and top < 1e3 * typical:
+        top = peak
     deviations = deviations[deviations >= _BACKGROUND * top]
     typical, top = np.quantile(deviations, [0.5, 1 - _CLIPPED])
-    width = None if linear or top <= _LINEAR_RANGE * typical else float(2 * typical)
+    width = None if linear or top <= _LINEAR_RANGE * typical else float(typical)
     centre = 0.0 if abs(centre) < 0.2 * typical else centre
     low, high = centre if rising else centre - top, centre if falling else centre + top
     return Scale(float(low), float(centre), float(high), width)

@@ -83,7 +83,7 @@ def _affordable(field: xr.DataArray, window: dict[str, range]) -> dict[str, rang
     window = {d: k[:MAX_SCATTERED] if d == "point" else k for d, k in window.items()}
     while True:
         touched = {d: k[-1] // chunk[d] - k[0] // chunk[d] + 1 for d, k in window.items()}
-        divisible = [dim for dim in window if dim != REALIZATION and touched[dim] > 1]
+        divisible = [d for d in list(window)[1:] if touched[d] > 1 and len(window[d]) > 3]
         if math.prod(touched.values()) <= most or not divisible:
             return window
         longest = max(divisible, key=lambda dim: len(window[dim]))

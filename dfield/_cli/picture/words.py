@@ -8,6 +8,9 @@ import xarray as xr
 
 from dfield._cli.terminal import printable
 
+#: Defaults that say nothing about the picture.
+_PLAIN = (("amplitude", 1), ("scale", 1))
+
 
 def plain(text: Any, width: int = 120) -> str:
     """One line of bounded length, in which Matplotlib finds no formula."""
@@ -22,16 +25,16 @@ def axis_label(coordinate: xr.DataArray) -> str:
 
 
 def model_title(dataset: xr.Dataset) -> str:
-    """As in "Stable measure (alpha 1.5), Epanechnikov kernel (radius 32)"."""
+    """As in "Stable measure (alpha 1.5) · Epanechnikov kernel (radius 32)"."""
     model = json.loads(dataset.attrs["model"])
     return " · ".join(_part(model[family], family) for family in ("measure", "kernel"))
 
 
 def _part(description: dict[str, Any], family: str) -> str:
-    name = str(description.get("type", "")).replace("_", " ").capitalize()
+    name = str(description.get("type", "")).title().replace("_", "")
     numbers = ", ".join(
         f"{key} {value:.4g}"
         for key, value in description.items()
-        if type(value) in (int, float) and value and (key, value) != ("amplitude", 1)
+        if type(value) in (int, float) and value and (key, value) not in _PLAIN
     )
     return f"{name} {family} ({textwrap.shorten(numbers, 48)})" if numbers else f"{name} {family}"

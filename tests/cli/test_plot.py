@@ -1,0 +1,157 @@
+"""What a picture shows, read back from its figure."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from matplotlib import dates
+from scipy import stats
+
+from dfield import Axis, Grid, Points, Simulation, Step, kernels, measures
+from dfield._cli.main import main
+from dfield._cli.picture import view
+from dfield._cli.picture.drawing import draw
+from dfield._cli.picture.scale import fit_scale
+from dfield._storage import open_field
+
+
+def grid(**sizes):
+    return Grid(**{name: Axis(0, 1, size) for name, size in sizes.items()})
+
+
+def simulation(domain, **options):
+    kernel, measure = kernels.Ball(2.0), measures.Stable(1.2)
+    return Simulation(kernel, measure, domain, method=Step(cell=1.0), seed=1, **options)
+
+
+@pytest.fixture
+def picture(tmp_path):
+    """Stores a field and draws it; gives the field and the figure."""
+
+    def picture(domain, at=(), **options):
+        simulation(domain, **options).to_zarr(tmp_path / "field.zarr")
+        dataset = open_field(tmp_path / "field.zarr")
+        figure = draw(view.choose_view(dataset, dict(at)))
+        figure.savefig(tmp_path / "field.png", dpi=30)
+        return dataset.field, figure
+
+    return picture
+
+
+def test_paths_keep_every_spike(picture):
+    field, figure = picture(grid(x=30_000), realizations=7)
+    lines = figure.axes[0].lines
+    assert len(lines) == 5
+    for line, path in zip(lines, field.values, strict=False):
+        drawn = line.get_ydata()
+        assert len(drawn) <= 6000 and (drawn.min(), drawn.max()) == (path.min(), path.max())
+
+
+def test_a_large_map_is_averaged_and_has_a_close_up(picture):
+    field, figure = picture(grid(y=2048, x=2048), dtype="float32")
+    whole, detail = (axes.images[0].get_array() for axes in figure.axes[:2])
+    np.testing.assert_allclose(whole, field.astype(float).coarsen(y=2, x=2).mean())
+    np.testing.assert_array_equal(detail, field[768:1280, 768:1280])
+
+
+def test_slices_and_realisations_of_four_dimensions(picture):
+    at = {"y": -2, "x": slice(2, 6), "realisation": slice(11, 13)}
+    field, figure = picture(grid(t=3, z=4, y=5, x=8), at, realizations=range(10, 14))
+    for axes, number in zip(figure.axes, (11, 12), strict=False):
+        expected = field.sel(realization=number).isel(t=1, y=3, x=slice(2, 6))
+        np.testing.assert_array_equal(axes.images[0].get_array(), expected)
+        assert (axes.get_title(), axes.get_ylabel()) == (f"realisation {number}", "z")
+    assert "t = 1 · y = 3" in figure.get_supxlabel()
+
+
+def test_descending_and_dated_axes_and_text_that_is_no_formula(picture):
+    north = Axis(50, -2, 4, attrs={"long_name": "$\\nonsense{$\x1b", "units": "km"})
+    _, figure = picture(Grid(y=north, time=Axis("2024-06-01T12:00", 1, 5, unit="days")))
+    axes = figure.axes[0]
+    assert axes.images[0].get_extent()[2:] == [51, 43] and axes.get_ylim() == (43, 51)
+    assert axes.get_xlim()[0] == dates.date2num(np.datetime64("2024-06-01"))
+    assert axes.get_ylabel() == "\\$\\nonsense{\\$ (km)"
+
+
+def test_points(picture):
+    y, x = np.random.default_rng(0).uniform(0, 20, (2, 50))
+    field, figure = picture(Points(y=y, x=x))
+    [marks] = figure.axes[0].collections
+    drawn = np.column_stack([marks.get_offsets(), marks.get_array()])
+    assert {*map(tuple, drawn.tolist())} == {*zip(x, y, field.values, strict=True)}
+
+
+@pytest.mark.parametrize("domain", [Points(x=[3.0, 1.0]), grid(y=1, x=1), grid(y=5, x=1)], ids=str)
+def test_next_to_nothing(picture, domain):
+    field, figure = picture(domain)
+    assert set(figure.axes[0].lines[0].get_ydata()) == set(field.values.flat)
+
+
+def test_a_vast_unfinished_store_is_marked_and_only_partly_read(tmp_path, monkeypatch):
+    def stop(done, total):
+        if done:
+            raise InterruptedError
+
+    sim = simulation(grid(y=50_000, x=50_000), chunks={"y": 256, "x": 256})
+    with contextlib.suppress(InterruptedError):
+        sim.to_zarr(tmp_path / "field.zarr", progress=stop)
+    monkeypatch.setattr(view, "MAX_READ_CHUNKS", 16)
+    dataset = open_field(tmp_path / "field.zarr", complete=False)
+    with pytest.warns(UserWarning, match="a large store"):
+        part = view.choose_view(dataset, {})
+    assert part.field.data.npartitions == 16
+    with pytest.warns(UserWarning, match="unfinished"):
+        figure = draw(part)
+    assert figure.get_suptitle().startswith("UNFINISHED")
+    assert "only indices y=0:781, x=0:781" in figure.get_supxlabel()
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        (["--at", "x=:4", "--at", "realization=3", "--linear", "--cmap", "gray"], 0, ""),
+        (["--title", "$^$"], 0, ""),
+        (["--at", "z=1"], 2, "one of 'realization', 'y', 'x'"),
+        (["--at", "x=8"], 2, "from 0 to 7"),
+        (["--at", "realization=20"], 2, "the numbers 0 to 19"),
+        (["--at", "realization=:"], 2, "at most 12"),
+        (["--cmap", "virdis"], 2, "did you mean 'viridis'"),
+    ],
+)
+def test_the_command(tmp_path, capsys, words, status, message):
+    simulation(grid(y=8, x=8), realizations=20).to_zarr(tmp_path / "field.zarr")
+    file = tmp_path / "new" / "field.png"
+    assert main(["plot", str(tmp_path / "field.zarr"), "-o", str(file), *words]) == status
+    assert message in capsys.readouterr().err and file.exists() == (status == 0)
+
+
+def shares(values):
+    """Where each value falls on its scale, from 0 to 1."""
+    scale = fit_scale(values)
+    low, high = scale.forward([scale.low, scale.high])
+    return (scale.forward(values) - low) / (high - low)
+
+
+@pytest.mark.parametrize("law", [stats.norm(1e6), stats.cauchy(), stats.levy(), stats.gamma(0.05)])
+def test_heavy_tails_do_not_wash_out_the_scale(law):
+    values = law.rvs(100_000, random_state=0)
+    low, high = np.quantile(shares(values), [0.1, 0.9])
+    assert high - low > 0.2
+
+
+def test_the_few_events_of_a_sparse_field_spread_over_the_scale():
+    random = np.random.default_rng(0)
+    values = 1e-17 * random.standard_normal(100_000)  # round-off
+    values[:50] = random.standard_normal(50)
+    assert shares(values)[:50].std() > 0.15 and shares(values)[50:].std() < 1e-6
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(arrays(np.float32, st.integers(1, 30)))
+def test_any_values_get_a_usable_scale(values):
+    scale = fit_scale(values)
+    assert scale.low < scale.high and np.isfinite(scale.forward([scale.low, scale.high])).all()
+    assert scale.ticks() == sorted(set(scale.ticks()))
