@@ -83,13 +83,13 @@ class Cutter:
         # The profile of the tail knows of one norm and one density only.
         simple = self.problem.measure.homogeneous and len(self.problem.exponents) == 1
         slow = fading.reach(allowed * (_SLOW_SHARE if simple else 0.05))
-        affordable = self.reach_within(lattice, probe.t, _DEFAULT_CELLS)
-        trial = replace(lattice, reach=min(fading.reach(0.02 * fading.total), affordable))
-        quick = fading.reach(_RAISE * s * self._inner_error(trial, probe))
+        near = reach_within(lattice, probe.t, _DEFAULT_CELLS, fading.reach(0.02 * fading.total))
+        quick = fading.reach(_RAISE * s * self._inner_error(replace(lattice, reach=near), probe))
         if quick < _SLOW * max(slow, fading.reach(fading.total / 2)):
             return quick
         if self.tolerance.given:
             return slow
+        affordable = reach_within(lattice, probe.t, _DEFAULT_CELLS, slow)
         return min(slow, max(affordable, fading.reach(fading.total / 4)))
 
     def _inner_error(self, lattice: Lattice, probe: _Probe) -> float:
@@ -100,19 +100,25 @@ class Cutter:
         ):  # its bounded part alone is too large to try
             return 0.0
         rule, exact, approximate, tail = sample_row(
-            footprint, footprint.row(), s, 2**13, poles=False
+            footprint, footprint.row(), s, 2**12, poles=False
         )
         inner = slice(len(exact) - tail)
         return float(rule.weight[inner] @ np.abs(exact - approximate)[inner] ** s)
 
-    @staticmethod
-    def reach_within(lattice: Lattice, t: Coordinates, cells: float) -> float:
-        """The largest reach at which the footprints at `t` have about this many cells."""
-        sections = Sections.at(lattice.kernel, lattice.space, t)
-        low, high = -100.0, 100.0
-        for _ in range(14):
-            middle = (low + high) / 2
-            first, last = sections.cut(2**middle)
-            fits = ((last - first) / lattice.cell + 1).prod(axis=1).max() <= cells
-            low, high = (middle, high) if fits else (low, middle)
-        return 2**low
+
+def reach_within(lattice: Lattice, t: Coordinates, cells: float, wanted: float) -> float:
+    """The `wanted` reach, or else about the largest whose footprints at `t` have so many cells."""
+    sections = Sections.at(lattice.kernel, lattice.space, t)
+
+    def fits(reach: float) -> bool:
+        low, high = sections.cut(reach)
+        return bool(((high - low) / lattice.cell + 1).prod(axis=1).max() <= cells)
+
+    wanted = min(wanted, _FARTHEST)
+    if fits(wanted):
+        return wanted
+    low, high = -128.0, 0.0
+    for _ in range(12):
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(wanted * 2**middle) else (low, middle)
+    return wanted * 2**low

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dfield._approximation.accuracy import Accuracy, Tolerance
-from dfield._approximation.cut import Cutter
+from dfield._approximation.cut import Cutter, reach_within
 from dfield._approximation.lattice import Lattice
 from dfield._approximation.problem import Problem
 from dfield._approximation.survey import Survey, glance, survey
@@ -122,8 +122,8 @@ class Search:
             return lattice
         if not self._seen:  # even the grid's own step is too much, so see what a nearer cut gives
             t = self.problem.at(self.problem.probes[:64])
-            reach = Cutter.reach_within(lattice, t, min(_CHEAP, self.limit / 4))
-            shorter = replace(lattice, reach=min(reach, lattice.reach))
+            reach = reach_within(lattice, t, min(_CHEAP, self.limit / 4), lattice.reach)
+            shorter = replace(lattice, reach=reach)
             if self._load(shorter, 1.0) <= 1:
                 accuracy = glance(self.problem, shorter, [])
                 slack = 1.5 ** (1 / self.problem.exponents[0])

@@ -108,6 +108,8 @@ def choose_halo(job: Job, asked: str) -> tuple[str, str]:
         return "regenerate", "map_overlap needs one stencil that moves over a grid"
     if asked == "overlap":
         return asked, "as asked"
+    if shape == job.domain.shape:
+        return "regenerate", "one chunk spans the window, so there is nothing to share"
     axes = zip(
         shape, job.domain.shape, moving.refinement, moving.stencil.weights.shape, strict=True
     )

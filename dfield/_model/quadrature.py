@@ -74,7 +74,7 @@ def spread(count: int, dimensions: int) -> Floats:
     for _ in range(60):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
     strides = ratio ** -np.arange(1.0, dimensions + 1)
-    points: Floats = (0.5 + strides[:, None] * np.arange(1, count + 1)) % 1
+    points: Any = (0.5 + strides[:, None] * np.arange(1, count + 1)) % 1
     points.flags.writeable = False
     return points
 

@@ -14,7 +14,6 @@ from dfield.kernels._base import StationaryKernel
 #: The corners, each (d,), of the box that is kept at a given reach.
 Boxes = Callable[[float], tuple[Floats, Floats]]
 
-_SHELLS_AT_ONCE = 4
 # Past this, a user's difference of two powers is lost in rounding; the series goes on from there.
 _SHELLS_PAST_PEAK = 28
 _MAX_SHELLS = 96
@@ -34,12 +33,11 @@ def shells(
     rules: list[Rule] = []
     masses: list[float] = []
     while len(rules) < _MAX_SHELLS:
-        for _ in range(_SHELLS_AT_ONCE):
-            outer = boxes(reach * 2.0 ** (len(rules) + 1))
-            rules.append(_between(inner, outer, unit))
-            masses.append(float(rules[-1].integrate(density(rules[-1].x))))
-            inner = outer
-        if max(masses[-2:]) < 1e-15 * (inside + sum(masses)):
+        outer = boxes(reach * 2.0 ** (len(rules) + 1))
+        rules.append(_between(inner, outer, unit))
+        masses.append(float(rules[-1].integrate(density(rules[-1].x))))
+        inner = outer
+        if len(masses) > 1 and max(masses[-2:]) < 1e-15 * (inside + sum(masses)):
             return Rule.join(rules)
         if any(masses) and len(masses) - np.argmax(masses) > _SHELLS_PAST_PEAK:
             break
@@ -90,11 +88,17 @@ def decay(sections: Sections, s: float) -> Decay:
         return np.where(np.isinf(values), 0.0, values) ** s
 
     scaled = isinstance(kernel, StationaryKernel) and not kernel.custom
-    start = 2.0**-6 if scaled else 2.0**-24
+    start = 2.0**-2 if kernel.gentle else 2.0**-6 if scaled else 2.0**-24
     low, high = boxes(start)
-    core = density(low[:, None] + (high - low)[:, None] * spread(4096, dimensions))
+    core = density(low[:, None] + (high - low)[:, None] * spread(1024, dimensions))
     inside = float(core.mean() * (high - low).prod())
-    rule = shells(boxes, density, start, 256 * dimensions, inside if scaled else 0.0)
+    rule = shells(
+        boxes,
+        density,
+        start,
+        (96 if kernel.gentle else 256) * dimensions,
+        inside if scaled else 0.0,
+    )
     values = density(rule.x)
     outside = float(rule.integrate(values))
     low, high = boxes(0.0)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dfield._approximation.lattice import Row
 from dfield._model.boxes import Box, shape_of, size_of, slices, tiles
-from dfield._numerics.convolution import Convolver, cost
+from dfield._numerics.convolution import CACHE_BYTES, Convolver, cost
 from dfield._numerics.noise import Noise
 from dfield._numerics.operator import NOISE_AT_ONCE, Operator, batches
 
@@ -61,10 +61,9 @@ class MovingAverage(Operator):
         if not self._by_phases(shape):
             return stencil + 16 * max(NOISE_AT_ONCE, self.stencil.weights.size)
         block = math.prod(n + m for n, m in zip(shape, self._phase_shape, strict=True))
-        blocks = 1 if math.prod(self.refinement) == 1 else 2
-        return (
-            2 * stencil + 8 * blocks * max(block, _BATCH_CELLS) + cost(self._phase_shape, shape)[1]
-        )
+        phases, each = math.prod(map(len, self._offsets)), cost(self._phase_shape, shape)[1]
+        spectra = min((phases - 1) * each, CACHE_BYTES)
+        return 2 * stencil + 8 * min(phases, 2) * max(block, _BATCH_CELLS) + each + spectra
 
     @property
     def _phase_shape(self) -> tuple[int, ...]:

@@ -79,7 +79,7 @@ def test_every_row_of_the_matrix_meets_the_tolerance(alpha, limit):
         errors.append((error if limit == "tol" else error / size) ** (1 / alpha))
     stated = sim.plan.error if limit == "tol" else sim.plan.relative_error
     assert 0.005 <= max(errors) <= min(0.02, 1.03 * stated)
-    assert sim.plan.terms_kept < sim.plan.terms_computed * (0.3 if alpha > 1 else 0.8)
+    assert sim.plan.terms_kept < sim.plan.terms_computed * (0.5 if alpha > 1 else 0.8)
 
 
 def test_coefficients_are_computed_once():

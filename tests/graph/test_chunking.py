@@ -22,6 +22,7 @@ def layers(sim):
             "regenerate",
             "too large",
         ),
+        (cube(2, 256), {}, "regenerate", "nothing to share"),
         (cube(2, 10**6), {}, "regenerate", "graph"),
         (cube(2, 4096), {"halo": "regenerate"}, "regenerate", "as asked"),
         (Points(x=[1.0]), {"halo": "overlap"}, "regenerate", "over a grid"),

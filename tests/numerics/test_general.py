@@ -81,13 +81,13 @@ CASES = {
     "scattered": (kernels.Pyramid(0.5), Points(y=np.arange(30) ** 2 / 60, x=np.cos(np.arange(30)))),
     "sheet": (kernels.LevySheet(-2.0), Grid(y=Axis(-0.93, 0.2, 9), x=Axis(1.0, -0.25, 8))),
     "process at points": (kernels.LevyProcess(), Points(t=[3.0, -1.21, 0.0, 0.77, 0.78])),
-    "fractional": (kernels.FractionalMotion(0.3, 1.3), cube(1, 20, 0.5)),
-    "fractional, both sides": (kernels.FractionalMotion(0.3, 1.3), cube(1, 9, 0.5, -2.0)),
+    "fractional": (kernels.FractionalMotion(0.65, 1.3), cube(1, 20, 0.5)),
+    "fractional, both sides": (kernels.FractionalMotion(0.65, 1.3), cube(1, 9, 0.5, -2.0)),
 }
 
 
 @pytest.mark.parametrize(
-    "method", [Step(cell=0.0625), Step(cell=0.07, node="average"), Wavelet(tol=0.7)]
+    "method", [Step(cell=0.0625), Step(cell=0.07, node="average"), Wavelet(rtol=0.25)]
 )
 @pytest.mark.parametrize("case", CASES)
 def test_the_field_is_weights_times_increments_in_any_chunks(case, method):
@@ -158,7 +158,7 @@ def test_a_chunk_stays_within_the_planned_memory(kernel, domain, method, count):
     values = field(sim)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak - values.nbytes <= sim.plan.memory <= 2**28
+    assert peak - values.nbytes <= sim.plan.memory <= 2**29
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])

@@ -15,7 +15,9 @@ from dfield._numerics.convolution.taps import Taps, describe
 from dfield._numerics.convolution.tiles import Batch, run_tiles
 from dfield._numerics.convolution.vectors import DOUBLE
 
-_TRANSFORMS = Cache(256 * 2**20)  # spectra and tables
+#: What a process keeps of spectra and tables.
+CACHE_BYTES = 2**28
+_TRANSFORMS = Cache(CACHE_BYTES)
 _BOOKKEEPING = 2**18  # bytes in histograms, lists of runs and the like
 
 
