@@ -2,14 +2,17 @@
 
 import argparse
 import contextlib
+import gc
 import json
 import logging
 import os
 import signal
-import threading
+import sys
 from collections.abc import Iterator
 from multiprocessing import forkserver
 from typing import Any
+
+from dfield._cli.cluster_signals import handling, postponing_interrupts
 
 _MAX_WORKERS = 1024
 _WORKER_ENVIRONMENT = {
@@ -20,7 +23,6 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
 }
-_PRELOADED = ["distributed", "dfield._simulation"]
 
 
 def add_storage_options(parser: argparse.ArgumentParser) -> None:
@@ -93,10 +95,14 @@ class Cluster:
         """Have the libraries that local workers need imported once, beside the command's own."""
         if self._address or os.name != "posix":
             return
-        os.environ.update({**_WORKER_ENVIRONMENT, **os.environ})
-        forkserver.set_forkserver_preload(_PRELOADED)
-        # Workers inherit this, and so leave Ctrl-C, which a terminal sends to all, to the command.
-        with _handling(signal.SIGINT, signal.SIG_IGN):
+        forkserver.set_forkserver_preload(["dfield._cli.cluster_preload"])
+        # It must import what this process does, whatever lies in the working folder.
+        paths = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
+        with (
+            _environment({**_WORKER_ENVIRONMENT, **os.environ, **paths}),
+            # Workers inherit this, and leave Ctrl-C, which a terminal sends to all, to the command.
+            handling(signal.SIGINT, signal.SIG_IGN),
+        ):
             forkserver.ensure_running()
 
     @contextlib.contextmanager
@@ -130,22 +136,46 @@ class Cluster:
             "distributed.worker.multiprocessing-method": (
                 "forkserver" if os.name == "posix" else "spawn"
             ),
+            # Nobody watches this cluster, and its monitors take time from the workers' cores.
             "distributed.worker.profile.enabled": False,
+            "distributed.admin.tick.interval": "500ms",
+            "distributed.admin.system-monitor.interval": "2s",
         }
-        with (
-            dask.config.set(settings),
-            LocalCluster(
-                n_workers=self._workers or CPU_COUNT,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                protocol="tcp",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
-            ) as cluster,
-            Client(cluster),
-        ):
+        with dask.config.set(settings), contextlib.ExitStack() as running:
+            with postponing_interrupts():  # workers that are cut off half started print tracebacks
+                cluster = LocalCluster(
+                    n_workers=self._workers or CPU_COUNT,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    protocol="tcp",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                )
+                running.enter_context(Client(running.enter_context(cluster)))
             yield
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Modules stay for good, so the garbage collector need not search them, now or later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextlib.contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    before = dict(os.environ)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
 
 
 @contextlib.contextmanager
@@ -161,20 +191,3 @@ def _quiet() -> Iterator[None]:
             handler.addFilter(nothing)
             restore.callback(handler.removeFilter, nothing)
         yield
-
-
-@contextlib.contextmanager
-def _handling(number: int, handler: Any) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(number, handler)
-    try:
-        yield
-    finally:
-        signal.signal(number, previous)
-
-
-def stopping_on_termination() -> contextlib.AbstractContextManager[None]:
-    """SLURM and Kubernetes stop a job with SIGTERM, which is then as good as Ctrl-C."""
-    return _handling(signal.SIGTERM, signal.default_int_handler)

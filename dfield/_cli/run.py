@@ -12,9 +12,10 @@ from dfield._cli.cluster import (
     Cluster,
     add_cluster_options,
     add_storage_options,
-    stopping_on_termination,
+    importing,
     storage_options,
 )
+from dfield._cli.cluster_signals import stopping_on_termination
 from dfield._cli.progress import Display
 
 
@@ -42,8 +43,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     options, cluster = storage_options(args), Cluster(args)
     cluster.warm_up()
-
-    from dfield._spec import load_spec
+    with importing():
+        from dfield._spec import load_spec
 
     simulation = load_spec(args.spec)
     display = Display("writing")

@@ -11,9 +11,9 @@ from dfield._cli.cluster import (
     Cluster,
     add_cluster_options,
     add_storage_options,
-    stopping_on_termination,
     storage_options,
 )
+from dfield._cli.cluster_signals import stopping_on_termination
 from dfield._cli.progress import Display
 from dfield._cli.terminal import printable
 

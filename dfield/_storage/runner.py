@@ -26,7 +26,7 @@ logger = logging.getLogger("dfield")
 #: Seconds without any worker after which a run gives up.
 WORKER_TIMEOUT = 300.0
 #: Tasks kept waiting for each thread, so that none idles while the next batch is on its way.
-_BACKLOG = 8
+_BACKLOG = 4
 #: A local scheduler drains between graphs, so it is given longer ones.
 _LOCAL_BACKLOG = 32
 #: Dask blames a task after a few deaths, which a wave of pre-emptions can also cause.

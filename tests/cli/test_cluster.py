@@ -1,5 +1,6 @@
 import argparse
 import os
+import signal
 
 import dask
 import psutil
@@ -7,6 +8,7 @@ import pytest
 from distributed import default_client
 
 from dfield._cli.cluster import Cluster, add_cluster_options, add_storage_options, storage_options
+from dfield._cli.cluster_signals import postponing_interrupts
 from tests.storage.processes import free_port
 
 
@@ -74,3 +76,13 @@ def test_local_workers_are_single_threaded_processes_on_loopback(monkeypatch):
         sockets = [each for pid in pids for each in psutil.Process(pid).net_connections()]
     assert len(pids) == 3
     assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize("interrupts", [1, 2])
+def test_one_interrupt_can_wait_but_not_two(interrupts):
+    survived = 0
+    with pytest.raises(KeyboardInterrupt), postponing_interrupts():
+        for _ in range(interrupts):
+            signal.raise_signal(signal.SIGINT)
+            survived += 1
+    assert survived == 1

@@ -119,3 +119,24 @@ def test_overwrite_replaces_a_store(store, monkeypatch):
     assert main(["run", "spec.toml", "store", "--overwrite"]) == 0
     assert xr.open_zarr(store).seed == 8
     assert dfield.verify(store)
+
+
+def test_a_chunk_that_kills_every_worker_ends_the_run(processes, tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/fatal.py").write_text(
+        "import multiprocessing, os\n"
+        "def kernel(t, x):\n"
+        "    if multiprocessing.parent_process():\n"
+        "        os._exit(1)\n"
+        "    return 1 + 0 * (t['x'] - x['x'])\n"
+    )
+    (tmp_path / "model/spec.toml").write_text(
+        'kernel = { type = "general", func = "fatal:kernel", support = { x = [0, 1] } }\n'
+        'measure = { type = "gaussian" }\n'
+        "grid.x = { start = 0.0, step = 0.25, size = 4 }\n"
+    )
+    env = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "1"}
+    run = processes.dfield("run", "model/spec.toml", "store", "--workers", "1", env=env)
+    assert run.finish() == 2
+    assert "workers keep dying on the same chunk" in run.output
+    assert "Traceback" not in run.output
