@@ -163,7 +163,8 @@ class ClusterRunner:
                 future.release()
 
     def _start(self, coroutine: Coroutine[Any, Any, Any]) -> Outcome:
-        return asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
+        tornado: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(coroutine, tornado.asyncio_loop)
 
     def _check_scheduler(self) -> None:
         if self.client.status != "running":
