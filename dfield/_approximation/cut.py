@@ -46,9 +46,10 @@ class Cutter:
     problem: Problem
     node: str
     tolerance: Tolerance
+    slack: float = 0.0
 
     def lattice(self, cell: Floats) -> Lattice:
-        lattice = Lattice(self.problem.kernel, self.problem.space, cell, self.node, 0.0)
+        lattice = Lattice(self.problem.kernel, self.problem.space, cell, self.node, 0.0, self.slack)
         if not self.probes:
             return replace(lattice, reach=1.0)
         reach = max(self._reach(lattice, probe) for probe in self.probes)

@@ -38,6 +38,8 @@ class Lattice:
     cell: Floats
     node: str
     reach: float
+    #: How far a cell average may be off, where that spares work.
+    slack: float = 0.0
 
     @property
     def volume(self) -> float:
@@ -128,7 +130,8 @@ class Footprints:
         local = [along(k - self.shift[:, [a]], a, d) for a, k in enumerate(index)]
         rows = np.arange(len(self)).reshape(-1, *[1] * d)
         if self.lattice.node == "average":
-            values = cell_averages(self.sections, rows, local, self.lattice.cell)[doubt]
+            cell, slack = self.lattice.cell, self.lattice.slack
+            values = cell_averages(self.sections, rows, local, cell, slack)[doubt]
         else:
             values = self._at_nodes(rows, local)
         for axis, k in enumerate(index):

@@ -37,12 +37,13 @@ class Search:
     share: float = 1.0
     #: The most cells under one kernel.
     limit: float = MAX_FOOTPRINT
+    slack: float = 0.0
     _seen: dict[int, Accuracy] = field(default_factory=dict)
     _suspects: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._target = self.tolerance.scaled(self.share)
-        self._cutter = Cutter(self.problem, self.node, self._target)
+        self._cutter = Cutter(self.problem, self.node, self._target, self.slack)
         widths = self._widths()
         steps = self.problem.steps
         self._base = np.where(np.isnan(steps), 2 ** np.ceil(np.log2(widths)), steps)

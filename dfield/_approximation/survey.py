@@ -7,7 +7,7 @@ import numpy as np
 
 from dfield._approximation.accuracy import Accuracy, Comparison
 from dfield._approximation.lattice import Lattice, Row
-from dfield._approximation.problem import Problem
+from dfield._approximation.problem import MAX_PROBES, Problem
 from dfield._approximation.sample import sample_row, sample_sheet
 from dfield.kernels._levy import LevySheet
 
@@ -87,9 +87,13 @@ def _candidates(problem: Problem, lattice: Lattice, work: int) -> list[int]:
         return [0]
     if isinstance(lattice.kernel, LevySheet):
         return problem.probes.tolist()
+    if problem.stationary and lattice.kernel.gentle and problem.measure.homogeneous:
+        work //= 8  # only the place within a cell varies, and it matters little
     cells = lattice.place(problem.at(problem.probes[:64])).counts().mean()
     cells *= 2 ** (len(lattice.space) + 1) if lattice.node == "average" else 1
-    return problem.probes[: max(int(work // (cells + 1)), _FEWEST)].tolist()
+    return problem.probes[
+        : max(int(work // max(cells, _RANKING_WORK // MAX_PROBES)), _FEWEST)
+    ].tolist()
 
 
 def _largest(accuracies: list[Accuracy]) -> Accuracy:

@@ -19,9 +19,13 @@ from dfield._approximation.step import DEFAULT_TOLERANCE, require_room, toleranc
 from dfield._approximation.survey import Survey, survey
 from dfield._model.arrays import Floats, Integers
 from dfield._model.boxes import along
+from dfield._model.quadrature import spread
+from dfield._model.sections import Sections
 
 #: The cut, with its quadrature and its tail, may use this share of the tolerance.
 _CUT_SHARE = 0.9
+#: Of that, quadrature gets this share.
+_QUADRATURE_SHARE = 0.01
 #: What is left for dropping ends here, short of the tolerance, since errors are estimates.
 _SAFE_SHARE = 0.97
 #: The most coefficients computed for a matrix: a few minutes.
@@ -76,10 +80,28 @@ def _cut_level(problem: Problem, tolerance: Tolerance, extra: int) -> tuple[Latt
                 f"Wavelet keeps coefficients for every output point, and {problem.size:.3g} points "
                 "are too many unless the kernel is stationary on a grid; use Step"
             )
-    lattice, found = Search(problem, "average", tolerance, _CUT_SHARE, limit).run()
+    slack = _slack(problem, tolerance.scaled(_QUADRATURE_SHARE))
+    lattice, found = Search(problem, "average", tolerance, _CUT_SHARE, limit, slack).run()
     lattice = replace(lattice, cell=lattice.cell / 2**extra)
     require_room(problem, lattice, 2 * limit, "use fewer extra_levels, or Step")
     return lattice, survey(problem, lattice) if extra else found
+
+
+def _slack(problem: Problem, budget: Tolerance) -> float:
+    """Cell averages that are each off by η add η·(cV)^(1/s) to the error; this is the η allowed."""
+    sections = Sections.at(problem.kernel, problem.space, problem.at(problem.probes[:64]))
+    if not (sections.bounded and problem.measure.homogeneous):
+        return 0.0
+    low, width = sections.low.T[..., None], (sections.high - sections.low).T[..., None]
+    rows = np.arange(low.shape[1])[:, None]
+    values = np.abs(sections.values(rows, low + width * spread(256, len(low))[:, None], poles=True))
+    s, norms = problem.exponents[0], problem.measure.norms()
+    typical = np.mean(values**s, axis=1) ** (1 / s)
+    volume = width.prod(axis=0).max()
+    per_unit = norm_of([c * volume for _, c in norms], problem.exponents)
+    relative = budget.rtol * typical[typical > 0].min(initial=np.inf)
+    slack = min(relative, budget.tol / per_unit if per_unit else np.inf)
+    return float(slack) if np.isfinite(slack) else 0.0
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dfield._model.boxes import Box
 from dfield._model.domain import Grid
 from dfield._numerics.dense import WeightedSum
 from dfield._numerics.fractional import SummedSteps
+from dfield._numerics.interleaved import Interleaved
 from dfield._numerics.moving import MovingAverage
 from dfield._numerics.operator import Operator
 from dfield._numerics.running import RunningSums
@@ -25,4 +26,4 @@ def operator_for(weights: Weights, hull: Box) -> Operator:
         (axis,), refinement = domain.axes.values(), weights.problem.refinement(lattice.cell)
         if refinement is not None and SummedSteps.suits(lattice, axis):
             return SummedSteps(lattice, axis, refinement[0], len(hull[0]))
-    return WeightedSum(lattice, domain)
+    return Interleaved.of(weights) or WeightedSum(lattice, domain)

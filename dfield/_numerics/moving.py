@@ -128,12 +128,14 @@ class MovingAverage(Operator):
 
     def _sum_directly(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
         weights, cells = self.stencil.weights, self.cells(window)
-        axes = "ijkl"[: weights.ndim]
+        terms = "...{0},{0}->...".format("ijkl"[: weights.ndim])
         every = tuple(slice(None, None, r) for r in self.refinement)
         for some in batches(len(noise), _BATCH_CELLS / size_of(cells)):
-            for block, target in zip(
-                noise.part(some).read(cells), self._ascending(out[some]), strict=True
-            ):
-                # A copy in one layout keeps the order of the sum the same in both halo modes.
-                views = sliding_window_view(np.ascontiguousarray(block), weights.shape)[every]
-                target[...] = np.einsum(f"...{axes},{axes}->...", views, weights)
+            # One layout, and a sum for each realisation, fix the order in which terms are added.
+            blocks = np.ascontiguousarray(noise.part(some).read(cells))
+            views = sliding_window_view(blocks, weights.shape, tuple(range(1, blocks.ndim)))[
+                :, *every
+            ]
+            out[some] = self._ascending(
+                np.array([np.einsum(terms, view, weights) for view in views])
+            )

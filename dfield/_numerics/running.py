@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dfield._approximation.lattice import Lattice
+from dfield._approximation.lattice import FUZZ, Lattice
 from dfield._model.arrays import Floats, Integers
-from dfield._model.boxes import Box
+from dfield._model.boxes import Box, shape_of, slices, tiles
 from dfield._model.domain import Domain, Grid
 from dfield._numerics.noise import DrawnNoise, Noise
 from dfield._numerics.operator import Operator, batches
@@ -53,11 +53,16 @@ class RunningSums(Operator):
         return RunningSums, (self.lattice, self.domain, self.hull)
 
     def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
-        return _CACHE_BYTES + super().scratch(shape, realizations)
+        return _CACHE_BYTES + 8 * (32 * _TILE_CELLS + realizations * math.prod(shape))
 
     def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
         assert isinstance(noise, DrawnNoise) and isinstance(self.lattice.kernel, LevySheet)
-        total = np.zeros(out.shape)
+        for part in tiles(window, [4 * _TILE_CELLS] * len(window)):
+            total = self._sums(noise, part)
+            np.multiply(total, self.lattice.kernel.amplitude, out=out[:, *slices(part, window)])
+
+    def _sums(self, noise: DrawnNoise, window: Box) -> Floats:
+        total = np.zeros((len(noise), *shape_of(window)))
         axes = [self._taps(axis, indices) for axis, indices in enumerate(window)]
         tile = math.prod(min(self._side, len(k)) for k in self.hull)
         for signs in itertools.product(*axes):
@@ -67,39 +72,48 @@ class RunningSums(Operator):
                     for choice in itertools.product(
                         *(t[i] for t, i in zip(taps, index, strict=True))
                     ):
-                        outputs, last, shares = (
-                            np.ix_(*part) for part in zip(*choice, strict=True)
-                        )
-                        total[some, *outputs] += math.prod(shares) * sums[:, *last]
-        out[...] = self.lattice.kernel.amplitude * total
+                        outputs, last, shares = zip(*choice, strict=True)
+                        terms = math.prod(np.ix_(*shares)) * sums[:, *_outer(last)]
+                        total[some, *_outer(outputs)] += terms
+        return total
+
+    def _outermost(self, axis: int, t: Floats) -> tuple[Integers, Floats]:
+        """The last cell that each point takes, counted from the origin, and its weight there."""
+        name, cell = self.lattice.space[axis], self.lattice.cell[[axis]]
+        edge = np.abs(t / cell)
+        if np.abs(edge - edge.round()).max() <= FUZZ + 1e-15 * edge.max():
+            return edge.round().astype(np.int64) - 1, np.ones(len(t))
+        footprints = replace(self.lattice, kernel=LevySheet(), space=(name,), cell=cell).place(
+            {name: t}
+        )
+        outermost = np.where(t[:, None] > 0, footprints.stop - 1, footprints.first)
+        part = np.abs(footprints.weights(outermost, (1,))[:, 0])
+        return (footprints.stop - footprints.first)[:, 0] - 1, part
 
     def _taps(self, axis: int, indices: range) -> dict[int, dict[int, list[_Taps]]]:
         """By side of the origin and by tile. A point inside a cell takes part of two sums."""
         name, flat = self.lattice.space[axis], np.arange(indices.start, indices.stop)
-        grid = isinstance(self.domain, Grid)
-        t = self.domain.axes[name].positions(flat) if grid else self.domain.positions(flat)[name]  # type: ignore[union-attr]
-        line = replace(
-            self.lattice, kernel=LevySheet(), space=(name,), cell=self.lattice.cell[[axis]]
-        )
-        footprints = line.place({name: t})
-        outermost = np.where(t[:, None] > 0, footprints.stop - 1, footprints.first)
-        part = np.abs(footprints.weights(outermost, (1,))[:, 0])
-        last = (footprints.stop - footprints.first)[:, 0] - 1
+        if isinstance(self.domain, Grid):
+            t = self.domain.axes[name].positions(flat)
+        else:
+            t = self.domain.coordinates[name][flat]
+        last, part = self._outermost(axis, t)
         sides: dict[int, dict[int, list[_Taps]]] = {}
         for sign, (cell, share) in itertools.product((1, -1), [(last - 1, 1 - part), (last, part)]):
             outputs = np.flatnonzero((sign * t > 0) & (cell >= 0) & (share != 0))
             outputs = outputs[np.argsort(cell[outputs], kind="stable")]
-            tiles, starts = np.unique(cell[outputs] // self._side, return_index=True)
-            for tile, own in zip(tiles.tolist(), np.split(outputs, starts[1:]), strict=False):
-                taps = _Taps(own, cell[own] % self._side, sign * share[own])
+            numbers = cell[outputs] // self._side
+            for own in filter(len, np.split(outputs, np.flatnonzero(np.diff(numbers)) + 1)):
+                tile = int(cell[own[0]]) // self._side
+                taps = _Taps(own, cell[own] - tile * self._side, sign * share[own])
                 sides.setdefault(sign, {}).setdefault(tile, []).append(taps)
         return sides
 
     def _sweep(
-        self, noise: DrawnNoise, signs: Index, tiles: Iterator[Index]
+        self, noise: DrawnNoise, signs: Index, indices: Iterator[Index]
     ) -> Iterator[tuple[Index, Floats]]:
         """The running sums on these tiles, by way of the tiles whose faces are not remembered."""
-        wanted = set(tiles)
+        wanted = set(indices)
         needed, pending = set(wanted), list(wanted)
         faces: dict[tuple[Index, int], Floats | None] = {}
         while pending:
@@ -146,3 +160,10 @@ class RunningSums(Operator):
 def _neighbours(index: Index) -> list[tuple[Index, int]]:
     """The adjacent tiles nearer to the origin, each with the axis along which it lies."""
     return [((*index[:a], i - 1, *index[a + 1 :]), a) for a, i in enumerate(index) if i]
+
+
+def _outer(lines: tuple[Integers, ...]) -> tuple[Any, ...]:
+    """An index for every combination of these; slices where they will do, being much faster."""
+    if all((np.diff(line) == 1).all() for line in lines):
+        return tuple(slice(line[0], line[-1] + 1) for line in lines)
+    return np.ix_(*lines)

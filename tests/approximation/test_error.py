@@ -195,6 +195,15 @@ def test_a_node_on_a_pole_takes_the_cell_average():
     assert sim.weights(x=0.35).max() == pytest.approx(0.05**-0.25 / 0.75, rel=1e-5)
 
 
+def test_a_pole_without_an_average_still_gets_a_fair_weight():
+    kernel = kernels.Stationary(lambda lag: np.abs(lag["x"]) ** -1.3, 1.0)
+    average, center = (
+        Simulation(kernel, measures.Stable(0.5), cube(1, 2), method=Step(0.01, node=node)).plan
+        for node in ("average", "center")
+    )
+    assert average.error < 1.5 * center.error
+
+
 def test_the_error_follows_the_density():
     def density(x):
         return 1 + 99 * np.exp(-((x["x"] - 1234.0) ** 2) / 8)

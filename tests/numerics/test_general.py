@@ -102,6 +102,15 @@ def test_the_field_is_weights_times_increments_in_any_chunks(case, method):
     assert_as_promised(field(chunked), sums, sizes)
 
 
+@pytest.mark.parametrize("cell", [{"y": 0.6, "x": 0.4}, {"y": 0.2, "x": 0.08}])
+def test_a_cell_that_is_a_simple_fraction_of_the_step_needs_few_stencils(cell):
+    grid = Grid(y=Axis(2.0, -0.3, 19), x=Axis(0.05, 0.2, 17))
+    options = {"method": Step(cell=cell), "seed": 1, "chunks": {"y": 7, "x": 16}}
+    sim = Simulation(kernels.Pyramid(1.1), STABLE, grid, **options)
+    assert "interleaved" in str(sim.plan)
+    assert_as_promised(field(sim), *weighted_sums(sim))
+
+
 @pytest.mark.parametrize(
     "measure", [measures.Stable(0.2), measures.Stable(0.7), measures.Gamma(0.05)]
 )
