@@ -12,13 +12,13 @@ from dfield._check.pointwise import tally_over_realizations
 from dfield._check.report import Report
 from dfield._check.stationary import tally_over_space
 from dfield._check.tally import Tally
-from dfield._check.tiles import Unreadable
+from dfield._check.tiles import Field, Unreadable
+from dfield._check.windows import open_for_windows
 from dfield._graph.job import REALIZATION
 from dfield._model.domain import Domain, Grid
 from dfield._model.validation import positive, real
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
-from dfield._storage import open_field
 from dfield._storage.manifest import COMPLETE, STATUS
 
 
@@ -65,14 +65,14 @@ def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Datas
     if isinstance(source, xr.DataArray):
         return source.to_dataset(name="field")
     if not isinstance(source, xr.Dataset):
-        return open_field(source, storage_options, complete=False)
+        return open_for_windows(source, storage_options)
     if "field" not in source:
         raise ValueError(f"the dataset has no variable 'field', only {list(source.data_vars)}")
     return source
 
 
-def _aligned(dataset: xr.Dataset, domain: Domain) -> xr.DataArray:
-    """The field with its realisations first, once it is known to lie on the model's points."""
+def _aligned(dataset: xr.Dataset, domain: Domain) -> Field:
+    """The field, once it is known to lie on the model's points."""
     field = dataset["field"]
     sizes = {dim: size for dim, size in field.sizes.items() if dim != REALIZATION}
     wanted = dict(zip(domain.dims, domain.shape, strict=True))
@@ -94,9 +94,7 @@ def _aligned(dataset: xr.Dataset, domain: Domain) -> xr.DataArray:
             same = np.allclose(labels.values, domain.coordinates[name], rtol=1e-6, atol=0)
         if not same:
             raise ValueError(f"the field and the model differ in their coordinate {name!r}")
-    if REALIZATION not in field.dims:
-        field = field.expand_dims(REALIZATION)
-    return field.transpose(REALIZATION, *domain.dims)
+    return Field(field, domain.dims)
 
 
 def _judge(tallies: list[Tally], false_alarm: float, wanted: float, remedy: str) -> Report:

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dfield._check.laws import Index, Laws
 from dfield._check.probes import Probe
 from dfield._check.stationary import lags
 from dfield._check.tally import Design, Tally
-from dfield._check.tiles import tile_shape, tiles
+from dfield._check.tiles import Field
 from dfield._model.domain import Points
 
 _GROUPS = 128
@@ -21,7 +20,7 @@ _MAX_REALIZATIONS = 50_000
 Pair = tuple[Index, Index | None]
 
 
-def tally_over_realizations(field: xr.DataArray, laws: Laws) -> list[Tally]:
+def tally_over_realizations(field: Field, laws: Laws) -> list[Tally]:
     sites = _sites(field.shape[1:])
     quantities = _marginals(sites, laws) | _differences(sites, laws)
     pairs = {pair for members in quantities.values() for pair in members}
@@ -81,11 +80,11 @@ def _nearest(domain: Points, site: Index) -> Index:
     return (int(np.argmin(np.where(distances > 0, distances, np.inf))),)
 
 
-def _gather(field: xr.DataArray, points: list[Index]) -> Callable[[Any], Any]:
+def _gather(field: Field, points: list[Index]) -> Callable[[Any], Any]:
     """Reads the whole field once; the result gives some points' values, a row per realisation."""
     where = np.array(points)
     held = np.empty((min(field.shape[0], _MAX_REALIZATIONS), len(points)), field.dtype)
-    for (first, *corner), values in tiles(field, tile_shape(field, field.shape[1:])):
+    for (first, *corner), values in field.tiles(field.tile_shape(field.shape[1:])):
         local = where - corner
         inside = ((local >= 0) & (local < values.shape[1:])).all(axis=1)
         rows = held[first : first + len(values)]

@@ -5,11 +5,10 @@ import math
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dfield._check.laws import Index, Laws
 from dfield._check.tally import Design, Tally
-from dfield._check.tiles import tile_shape, tiles
+from dfield._check.tiles import Field
 
 _GROUPS = 128
 #: A block is at least this many times as wide as the range of dependence.
@@ -20,10 +19,10 @@ _THINNING = 12
 _ENOUGH = 2**23
 
 
-def tally_over_space(field: xr.DataArray, laws: Laws) -> list[Tally]:
+def tally_over_space(field: Field, laws: Laws) -> list[Tally]:
     centre = tuple(size // 2 for size in field.shape[1:])
     reach = laws.reach(centre)
-    shape = tile_shape(field, reach)
+    shape = field.tile_shape(reach)
     strides = _strides(field.shape, reach, shape)
     blocks = _blocks(field.shape, reach)
     tallies = {}
@@ -33,7 +32,7 @@ def tally_over_space(field: xr.DataArray, laws: Laws) -> list[Tally]:
         probe = laws.probe(centre) if lag is None else laws.probe(lag, base)
         design = _design(field.shape, shape, reach, lag or base, strides, blocks)
         tallies[lag] = Tally(laws.name(lag), probe, design)
-    for corner, values in tiles(field, shape):
+    for corner, values in field.tiles(shape):
         for lag, tally in tallies.items():
             _add(tally, values, corner, lag, strides, blocks, field.shape)
     return list(tallies.values())

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dfield._check.windows import chunk_sizes
+from dfield._graph.job import REALIZATION
+
 TILE_VALUES = 2**22
 
 
@@ -14,37 +17,48 @@ class Unreadable(Exception):
     """The field has values that are missing, damaged or not finite."""
 
 
-def tile_shape(field: xr.DataArray, reach: Sequence[int]) -> tuple[int, ...]:
-    """Whole chunks, grown first along the axis on which they span the fewest dependent points.
+class Field:
+    """Lazy values as realisations (one, if there is no such dimension) followed by `space`."""
 
-    `field` starts with its realisations; `reach` is the range of dependence on the other axes.
-    """
-    shape = [sizes[0] for sizes in field.chunks] if field.chunks else [1] * field.ndim
-    while 2 * math.prod(shape) <= TILE_VALUES and tuple(shape) != field.shape:
-        short = [axis for axis in range(1, field.ndim) if shape[axis] < field.shape[axis]]
-        axis = min(short, key=lambda axis: shape[axis] / reach[axis - 1], default=0)
-        shape[axis] = min(2 * shape[axis], field.shape[axis])
-    return tuple(shape)
+    def __init__(self, values: xr.DataArray, space: Sequence[str]) -> None:
+        self._values, self._dims, self.dtype = values, (REALIZATION, *space), values.dtype
+        self.shape = tuple(values.sizes.get(dim, 1) for dim in self._dims)
 
+    def tile_shape(self, reach: Sequence[int]) -> tuple[int, ...]:
+        """Whole chunks, grown first along the axis on which they span the least of `reach`."""
+        chunk = chunk_sizes(self._values)
+        shape = [chunk.get(dim, 1) for dim in self._dims]
+        while 2 * math.prod(shape) <= TILE_VALUES and tuple(shape) != self.shape:
+            short = [axis for axis in range(1, len(shape)) if shape[axis] < self.shape[axis]]
+            axis = min(short, key=lambda axis: shape[axis] / reach[axis - 1], default=0)
+            shape[axis] = min(2 * shape[axis], self.shape[axis])
+        return tuple(shape)
 
-def tiles(field: xr.DataArray, shape: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
-    """Each tile's first index and its values, which are all finite."""
-    counts = [math.ceil(size / side) for size, side in zip(field.shape, shape, strict=True)]
-    for number in range(math.prod(counts)):
-        corner = tuple(map(int, np.multiply(np.unravel_index(number, counts), shape)))
-        region = tuple(slice(at, at + side) for at, side in zip(corner, shape, strict=True))
+    def tiles(self, shape: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
+        """Each tile's first index and its values, which are all finite."""
+        counts = [math.ceil(size / side) for size, side in zip(self.shape, shape, strict=True)]
+        for number in range(math.prod(counts)):
+            corner = tuple(map(int, np.multiply(np.unravel_index(number, counts), shape)))
+            values = self._read(corner, shape)
+            if not np.isfinite(values).all():
+                raise Unreadable(self._first_gap(corner, values))
+            yield corner, values
+
+    def _read(self, corner: tuple[int, ...], shape: tuple[int, ...]) -> Any:
+        region = {d: slice(at, at + n) for d, at, n in zip(self._dims, corner, shape, strict=True)}
         try:
-            values = field.variable[region].values
+            tile = self._values.variable.isel(region, missing_dims="ignore").compute()
         except OSError as error:
             if "damaged" not in str(error):  # a store that cannot be reached is not a wrong one
                 raise
             raise Unreadable(str(error)) from error
-        if not np.isfinite(values).all():
-            first = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
-            index = zip(field.dims, np.add(corner, first), field.shape, strict=True)
-            where = ", ".join(f"{dim}={at}" for dim, at, size in index if size > 1)
-            raise Unreadable(
-                f"the value at index [{where}] is {values[first]}; chunks that were never written "
-                "read as nan, and `dfield verify` lists them"
-            )
-        yield corner, values
+        return tile.set_dims(self._dims).values
+
+    def _first_gap(self, corner: tuple[int, ...], values: Any) -> str:
+        first = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+        index = zip(self._dims, np.add(corner, first), strict=True)
+        where = ", ".join(f"{dim}={at}" for dim, at in index if dim in self._values.dims)
+        return (
+            f"the value at index [{where}] is {values[first]}; chunks that were never written "
+            "read as nan, and `dfield verify` lists them"
+        )

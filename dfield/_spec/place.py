@@ -3,6 +3,7 @@
 import difflib
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -98,7 +99,8 @@ class Place:
 
 
 def spelling(word: str) -> str:
-    """Letter case, separators and British spelling make no difference to a name."""
+    """Letter case and width, separators and British spelling make no difference to a name."""
+    word = unicodedata.normalize("NFKC", word)
     return re.sub(r"[\s_-]", "", word).casefold().replace("isation", "ization")
 
 

@@ -34,7 +34,7 @@ def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) ->
     blanks: list[str] = []
     table = _table(dataset, blanks)
     if "points" in table:
-        table["points"] = _printed_points(dataset, list(table["points"]), blanks)
+        table["points"] = _printed_points(dataset, table["points"], blanks)
     if blanks:
         warnings.warn(f"fill in the blanks in this spec: {'; '.join(blanks)}", stacklevel=2)
     return "".join(f"# Fill in {blank}\n" for blank in blanks) + toml(table)
@@ -54,7 +54,8 @@ def dataset_simulation(dataset: xr.Dataset) -> Simulation:
             f"a store does not hold this part of its model: {blanks[0]}; "
             "give the spec file (--spec) or the Simulation that made it"
         )
-    points = {name: _coordinate(dataset, name).values for name in table.pop("points", ())}
+    described = table.pop("points", {})
+    points = {name: _coordinate(dataset, name, given) for name, given in described.items()}
     return simulation(table, Place("the stored model"), Points(**points) if points else None)
 
 
@@ -120,16 +121,17 @@ def _lost(value: Any) -> tuple[str, str] | None:
     return None
 
 
-def _printed_points(dataset: xr.Dataset, names: list[str], blanks: list[str]) -> dict[str, Any]:
-    if len(names) * dataset.sizes["point"] <= _MAX_PRINTED_VALUES:
-        return {name: np.asarray(_coordinate(dataset, name), float).tolist() for name in names}
-    blanks += [
-        f"the points' {literal(name)}: save the store's coordinate as .npy" for name in names
-    ]
-    return {name: {"file": ""} for name in names}
+def _printed_points(dataset: xr.Dataset, points: dict[str, Any], blanks: list[str]) -> Any:
+    if len(points) * dataset.sizes["point"] <= _MAX_PRINTED_VALUES:
+        return {name: _coordinate(dataset, name, given).tolist() for name, given in points.items()}
+    blanks += [f"the points' {literal(name)}: save that coordinate as .npy" for name in points]
+    return {name: {"file": ""} for name in points}
 
 
-def _coordinate(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    if name not in dataset.coords:
-        raise ValueError(f"the coordinate {name!r} of the model's points is missing")
-    return dataset[name]
+def _coordinate(dataset: xr.Dataset, name: str, described: Any) -> Any:
+    """The attributes hold a short coordinate, and only the digest of a long one."""
+    stored = dataset.coords.get(name, np.nan)
+    values = np.asarray(described if isinstance(described, list) else stored, float)
+    if np.isnan(values).any():
+        raise ValueError(f"the coordinate {name!r} of the points has not been written")
+    return values

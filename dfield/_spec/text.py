@@ -21,7 +21,7 @@ _TOKEN = re.compile(
     r"'''.*?'{3,5}|"
     r'"(?:[^"\\\n]|\\.)*+"|'
     r"'[^'\n]*+')"
-    r"|(?P<comment>#[^\n]*)"
+    r"|(?P<comment>(?:#|(?<![^\n])```)[^\n]*)"  # or the fence of a block copied from a manual
     r"|[“„‘](?P<curly>[\w .:+-]*+)[”“’]"
     r"|\b(?:True|False)\b(?![ \t]*[=.])"
     rf"|[{''.join(key for key in _STAND_INS if len(key) == 1)}]",

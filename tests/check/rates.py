@@ -17,7 +17,7 @@ def grid(*sizes):
     return Grid(**{name: Axis(0, 1, size) for name, size in zip(names, sizes, strict=True)})
 
 
-#: Kernel, measure, domain and realisations, each with about the least data that gives a pass.
+#: Kernel, measure, domain and realisations, each with little more data than a pass needs.
 CASES = {
     "stable 1.5, 1-D": (kernels.Epanechnikov(6.0), STABLE, grid(2**17), None),
     "stable 1.5, 2-D": (kernels.Epanechnikov(3.0), STABLE, grid(448, 448), None),
@@ -81,4 +81,4 @@ def main(count):
 
 if __name__ == "__main__":
     with dask.config.set(scheduler="synchronous"):
-        main(int(sys.argv[1]) if sys.argv[1:] else 200)
+        main(int(sys.argv[1]) if sys.argv[1:] else 100)

@@ -11,11 +11,11 @@ from matplotlib import dates
 from scipy import stats
 
 from dfield import Axis, Grid, Points, Simulation, Step, kernels, measures
+from dfield._check.windows import open_for_windows
 from dfield._cli.main import main
 from dfield._cli.picture import view
 from dfield._cli.picture.drawing import draw
 from dfield._cli.picture.scale import fit_scale
-from dfield._storage import open_field
 
 
 def grid(**sizes):
@@ -33,7 +33,7 @@ def picture(tmp_path):
 
     def picture(domain, at=(), **options):
         simulation(domain, **options).to_zarr(tmp_path / "field.zarr")
-        dataset = open_field(tmp_path / "field.zarr")
+        dataset = open_for_windows(tmp_path / "field.zarr")
         figure = draw(view.choose_view(dataset, dict(at)))
         figure.savefig(tmp_path / "field.png", dpi=30)
         return dataset.field, figure
@@ -95,18 +95,18 @@ def test_a_vast_unfinished_store_is_marked_and_only_partly_read(tmp_path, monkey
         if done:
             raise InterruptedError
 
-    sim = simulation(grid(y=50_000, x=50_000), chunks={"y": 256, "x": 256})
+    sim = simulation(grid(y=10**6, x=10**6), chunks={"y": 256, "x": 256})
     with contextlib.suppress(InterruptedError):
         sim.to_zarr(tmp_path / "field.zarr", progress=stop)
     monkeypatch.setattr(view, "MAX_READ_CHUNKS", 16)
-    dataset = open_field(tmp_path / "field.zarr", complete=False)
+    dataset = open_for_windows(tmp_path / "field.zarr")
     with pytest.warns(UserWarning, match="a large store"):
         part = view.choose_view(dataset, {})
     assert part.field.data.npartitions == 16
     with pytest.warns(UserWarning, match="unfinished"):
         figure = draw(part)
     assert figure.get_suptitle().startswith("UNFINISHED")
-    assert "only indices y=0:781, x=0:781" in figure.get_supxlabel()
+    assert "only indices y=0:976, x=0:976" in figure.get_supxlabel()
 
 
 @pytest.mark.parametrize(

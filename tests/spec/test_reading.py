@@ -52,6 +52,7 @@ SAVED = {
     "big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
     "shift-jis": CLEAN.replace("Größe", "表示").encode("shift_jis"),
     "windows": CLEAN.replace("\n", "\r\n").encode() + b"\x1a",
+    "fenced": f"```toml\n{CLEAN}```".encode(),
     "classic mac": CLEAN.replace("\n", "\r").encode(),
 }
 
@@ -77,6 +78,7 @@ def test_however_it_was_saved(load, how):
         ('"normal_inverse_gaussian"', '"NormalInverseGaussian"'),
         ('"normal_inverse_gaussian"', "'normal inverse-gaussian'"),
         ('"epanechnikov"', "“EPANECHNIKOV”"),
+        ('"step"', '"ｓｔｅｐ"'),
         ('"float32"', '"Float32"'),
         ("[kernel]\ntype", "[Kernel]\nType"),
         ("= true", "= True"),

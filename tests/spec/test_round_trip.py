@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-import dfield
 from dfield import Axis, Grid, Points, Simulation, kernels, measures, stored_spec
 from dfield._spec import stored_simulation
 from dfield._spec.catalogue import FAMILIES, catalogue
@@ -138,8 +137,15 @@ def test_a_simulation_from_python(case, tmp_path, load):
     np.testing.assert_array_equal(again.field, first.field)
 
 
+def test_points_come_back_from_a_store_whose_coordinates_are_unwritten(tmp_path):
+    sim = Simulation(kernels.Pyramid(2.0), measures.Poisson(1.0), Points(x=[0.5, 3.0]))
+    sim.to_zarr(tmp_path / "s.zarr")
+    (tmp_path / "s.zarr" / "x" / "c" / "0").unlink()
+    assert "x = [0.5, 3.0]" in stored_spec(tmp_path / "s.zarr")
+
+
 def test_a_sharded_store_keeps_its_chunks(tmp_path):
     grid = Grid(x=Axis(0, 1, 64))
     sim = Simulation(kernels.Pyramid(8.0), measures.Gaussian(), grid, chunks={"x": 8})
     sim.to_zarr(tmp_path / "s.zarr", shards={"x": 32})
-    assert "chunks = { x = 8 }" in dfield.stored_spec(tmp_path / "s.zarr")
+    assert "chunks = { x = 8 }" in stored_spec(tmp_path / "s.zarr")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from dfield._check.windows import chunk_sizes
 from dfield._graph.job import REALIZATION
 from dfield._model.validation import choice
 
@@ -30,14 +31,15 @@ class View:
 def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
     """The last two axes that `at` leaves free, through the middle of the others."""
     field = dataset["field"]
-    if REALIZATION not in field.dims:
-        field = field.expand_dims({REALIZATION: [0]})
-    dims = [str(dim) for dim in field.dims]
+    sizes = {REALIZATION: 1} | {str(dim): size for dim, size in field.sizes.items()}
+    dims = list(sizes)
     chosen = {}
     for given, selection in at.items():
-        name = choice("--at", REALIZATION if given == "realisation" else given, dims)
+        name = choice(
+            "--at", REALIZATION if given == "realisation" else given, map(str, field.dims)
+        )
         chosen[name] = _indices(field, name, selection)
-    window = {dim: chosen.get(dim, range(field.sizes[dim])) for dim in dims}
+    window = {dim: chosen.get(dim, range(sizes[dim])) for dim in dims}
     shown = [dim for dim in dims[1:] if len(window[dim]) > 1][-2:] or dims[-1:]
     sliced = {dim: window[dim][len(window[dim]) // 2] for dim in dims[1:] if dim not in shown}
     if REALIZATION not in chosen:
@@ -53,7 +55,11 @@ def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
         notes.append(f"only indices {', '.join(cut)}")
         warnings.warn(f"a large store: showing {notes[-1]}; --at picks another part", stacklevel=2)
     slices = {dim: slice(indices.start, indices.stop) for dim, indices in window.items()}
-    return View(field.isel({**sliced, **slices}), dataset, notes)
+    part = field.isel({**sliced, **slices}, missing_dims="ignore")
+    # A run may have stopped before it wrote a coordinate; then indices stand in for it.
+    part = part.drop_vars([name for name, labels in part.coords.items() if labels.isnull().any()])
+    part = part.chunk({dim: size for dim, size in chunk_sizes(field).items() if dim in part.dims})
+    return View(part if REALIZATION in part.dims else part.expand_dims(REALIZATION), dataset, notes)
 
 
 def point_coordinates(field: xr.DataArray) -> list[str]:
@@ -78,7 +84,7 @@ def _indices(field: xr.DataArray, dim: str, selection: int | slice) -> range:
 
 def _affordable(field: xr.DataArray, window: dict[str, range]) -> dict[str, range]:
     """Halve the window until the chunks that it touches can be read in seconds."""
-    chunk = {str(dim): sizes[0] for dim, sizes in field.chunksizes.items()}
+    chunk = {REALIZATION: 1} | chunk_sizes(field)
     most = min(MAX_READ_CHUNKS, MAX_READ_VALUES // math.prod(chunk.values()))
     window = {d: k[:MAX_SCATTERED] if d == "point" else k for d, k in window.items()}
     while True:
