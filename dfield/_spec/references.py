@@ -119,5 +119,8 @@ class _Shipped:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._function(*args, **kwargs)
 
+    def __repr__(self) -> str:
+        return f"{self._function.__module__}:{self._function.__qualname__}"
+
     def __reduce__(self) -> tuple[Any, ...]:
         return cloudpickle.loads, (cloudpickle.dumps(self._function),)

@@ -44,7 +44,9 @@ def test_a_function_and_its_helpers_reach_a_process_that_lacks_them(tmp_path, lo
     (tmp_path / "shapes.py").write_text(
         "import heights\ndef flat(lag): return heights.twice(lag['x'])"
     )
-    shipped = pickle.dumps(load(SPEC).kernel.func)
+    function = load(SPEC).kernel.func
+    assert repr(function) == "shapes:flat"
+    shipped = pickle.dumps(function)
     for file in tmp_path.glob("*.py"):
         file.unlink()
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)({'x': 21}))"
