@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 from numpy.typing import NDArray
+from xarray.backends import BackendArray
+from xarray.core import indexing
 from zarr.storage import StorePath
 
 from dfield._graph.job import REALIZATION
@@ -16,13 +17,12 @@ from dfield._storage.array import StoredArray
 from dfield._storage.layout import TIME_ATTRS
 from dfield._storage.location import Location
 from dfield._storage.manifest import CLEARING, COMPLETE, FIELD, STATUS, read
-from dfield._storage.runner import unique
 
 
 def open_field(
     store: Any, storage_options: Mapping[str, Any] | None = None, *, complete: bool = True
 ) -> xr.Dataset:
-    """The store's dataset, lazily, built from metadata that have been checked.
+    """The store's dataset, from checked metadata. A window of it costs only its own chunks.
 
     With `complete=False` the store may be unfinished, and a damaged coordinate is left unread.
     """
@@ -42,7 +42,7 @@ def open_field(
         )
     for name in [name for name in lazy if lazy[name].size <= MAX_INDEXED_SIZE]:
         try:
-            loaded[name] = lazy[name].compute(scheduler="synchronous")
+            loaded[name] = lazy[name].compute()
             del lazy[name]
         except OSError:
             if complete:
@@ -52,13 +52,25 @@ def open_field(
 
 
 def _variable(location: Location, array: StoredArray) -> xr.Variable:
-    meta = np.empty((0,) * len(array.shape), array.dtype)
-    data = da.from_array(_Reader(location, array), array.chunks, unique("read"), meta=meta)
     attrs = {key: value for key, value in array.attrs.items() if key != "coordinates"}
+    dtype = array.dtype
     if TIME_ATTRS.items() <= attrs.items():
-        data = data.astype("datetime64[ns]")
+        dtype = "datetime64[ns]"
         attrs = {key: value for key, value in attrs.items() if key not in TIME_ATTRS}
+    data = indexing.LazilyIndexedArray(_Lazy(_Reader(location, array), dtype))
     return xr.Variable(array.dims, data, attrs, {"chunks": array.chunks})
+
+
+class _Lazy(BackendArray):
+    """Not a Dask array, which would list all the store's chunks for each window that is read."""
+
+    def __init__(self, reader: "_Reader", dtype: str) -> None:
+        self._reader, self.shape, self.dtype = reader, reader.shape, np.dtype(dtype)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray[Any]:
+        basic, read = indexing.IndexingSupport.BASIC, self._reader.__getitem__
+        values = indexing.explicit_indexing_adapter(key, self.shape, basic, read)
+        return np.asarray(values).astype(self.dtype, copy=False)
 
 
 class _Reader:

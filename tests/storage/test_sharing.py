@@ -9,6 +9,9 @@ import pytest
 
 import dfield
 from dfield._storage import open_field
+from dfield._storage.claim import Claim
+from dfield._storage.location import Location
+from dfield._storage.manifest import read
 from tests.storage.processes import PATIENCE
 from tests.storage.stores import HookedStore, contents, ensemble, simulation, status
 
@@ -93,3 +96,12 @@ def test_a_superseded_run_writes_nothing_more(tmp_path):
     with pytest.raises(RuntimeError, match="another run"):
         simulation().to_zarr(store, progress=replace_midway)
     assert contents(store) == undisturbed(tmp_path, simulation(seed=8))
+
+
+def test_a_late_worker_with_another_version_writes_nothing(tmp_path):
+    simulation().to_zarr(tmp_path)
+    before, location = contents(tmp_path), Location(tmp_path)
+    claim = Claim(location, read(location).checksum, version="0.0.1")
+    with pytest.raises(RuntimeError, match=r"a worker has dfield .* this run has dfield 0\.0\.1"):
+        claim.put("field/c/0/0", b"other bits")
+    assert contents(tmp_path) == before
