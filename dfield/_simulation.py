@@ -206,7 +206,7 @@ class Simulation:
             advice = "ask for less, as with Step(rtol=0.05), or accept it by giving Step(cell=...)"
         else:
             return
-        warnings.warn(f"the field's relative error is {relative:.0%}; {advice}", stacklevel=3)
+        warnings.warn(f"the field's relative error is {relative:.1%}; {advice}", stacklevel=3)
 
 
 def _require(value: Any, kind: Any, rule: str) -> None:

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate
 
 from dfield._approximation.accuracy import Comparison
 from dfield._model.theory import StableParameters, stable_parameters
@@ -57,12 +56,9 @@ def mean_absolute(law: StableParameters, p: float) -> float:
 
 def _skewed_cauchy(beta: float, location: float, p: float) -> float:
     """No closed form at α = 1, so E|Z|^p ∝ ∫ (1 − Re φ(u))/u^(1+p) du is set beside Cauchy's."""
-
-    def excess(log_u: float) -> float:
-        u = math.exp(log_u)
-        phase = u * (location - 2 / math.pi * beta * log_u)
-        return 2 * math.sin(phase / 2) ** 2 * math.exp(-u - p * log_u)
-
-    extra = integrate.quad(excess, -60, 4, points=np.arange(-10, 4), limit=500)[0]
+    log_u = np.linspace(-60, 4, 2**16)
+    u = np.exp(log_u)
+    phase = u * (location - 2 / math.pi * beta * log_u)
+    extra = float(np.trapezoid(2 * np.sin(phase / 2) ** 2 * np.exp(-u - p * log_u), log_u))
     factor = 2 / math.pi * math.gamma(1 + p) * math.sin(math.pi * p / 2)
     return (1 / math.cos(math.pi * p / 2) + factor * extra) ** (1 / p)

@@ -76,7 +76,7 @@ def test_a_stencil_too_large_for_memory_is_refused():
 
 
 def test_only_a_cell_that_nobody_chose_draws_a_warning():
-    with pytest.warns(UserWarning, match=r"relative error is \d+%.*rtol"):
+    with pytest.warns(UserWarning, match=r"relative error is [\d.]+%.*rtol"):
         Simulation(kernels.Epanechnikov(2.0), STABLE, cube(2, 4))
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -117,7 +117,7 @@ def test_float32_is_float64_rounded_once(cell):
 
 def test_a_value_too_large_for_the_dtype_is_reported():
     sim = Simulation(
-        kernels.Pyramid(9), measures.Stable(0.1), cube(2, 200), seed=1, dtype="float32"
+        kernels.Pyramid(20), measures.Stable(0.1), cube(2, 200), seed=1, dtype="float32"
     )
     with pytest.raises(OverflowError, match=r"too large for float32.*float64"):
         field(sim)
