@@ -13,12 +13,12 @@ from dfield._check.report import Report
 from dfield._check.stationary import tally_over_space
 from dfield._check.tally import Tally
 from dfield._check.tiles import Field, Unreadable
-from dfield._check.windows import open_for_windows
 from dfield._graph.job import REALIZATION
 from dfield._model.domain import Domain, Grid
 from dfield._model.validation import positive, real
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
+from dfield._storage import open_field
 from dfield._storage.manifest import COMPLETE, STATUS
 
 
@@ -65,7 +65,7 @@ def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Datas
     if isinstance(source, xr.DataArray):
         return source.to_dataset(name="field")
     if not isinstance(source, xr.Dataset):
-        return open_for_windows(source, storage_options)
+        return open_field(source, storage_options, complete=False)
     if "field" not in source:
         raise ValueError(f"the dataset has no variable 'field', only {list(source.data_vars)}")
     return source

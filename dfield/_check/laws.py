@@ -74,11 +74,6 @@ class Laws:
                 along = cells[:, list(cell).index(name)]
                 width = max(_width(along, mass) for mass in masses) * cell[name] / abs(axis.step)
                 steps = int(np.ceil(width - 1e-9))
-            if self._exact and axis.periodic and 4 * steps > 3 * axis.size:
-                raise ValueError(
-                    f"the kernel spans over three quarters of the periodic axis {name!r}, so the "
-                    "theory of Exact() does not hold for pairs; check the same model with Step()"
-                )
             reach.append(max(min(steps, axis.size), 1))
         return tuple(reach)
 

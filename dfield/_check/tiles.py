@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dfield._check.windows import chunk_sizes
 from dfield._graph.job import REALIZATION
+from dfield._storage.reading import chunk_sizes
 
 TILE_VALUES = 2**22
 

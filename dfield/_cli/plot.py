@@ -33,11 +33,11 @@ def main(args: argparse.Namespace) -> int:
 
     check_target(args.output)
 
-    from dfield._check.windows import open_for_windows
     from dfield._cli.picture.drawing import draw
     from dfield._cli.picture.view import choose_view
+    from dfield._storage import open_field
 
-    dataset = open_for_windows(args.store, storage_options(args))
+    dataset = open_field(args.store, storage_options(args), complete=False)
     view = choose_view(dataset, dict(args.at))
     save(draw(view, title=args.title, cmap=args.cmap, linear=args.linear), args.output)
     print(printable(f"wrote {args.output}"))

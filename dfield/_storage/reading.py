@@ -51,36 +51,41 @@ def open_field(
     return dataset.assign_coords(xr.Coordinates(lazy, indexes={}))
 
 
+def chunk_sizes(field: xr.DataArray) -> dict[str, int]:
+    """The unit in which values are read: Dask's chunk, else the store's, else a single value."""
+    if field.chunks:
+        return {str(dim): sizes[0] for dim, sizes in field.chunksizes.items()}
+    stored = field.encoding.get("chunks") or ()
+    sizes = stored if len(stored) == field.ndim else [1] * field.ndim
+    return {str(d): min(size, n) for (d, n), size in zip(field.sizes.items(), sizes, strict=True)}
+
+
 def _variable(location: Location, array: StoredArray) -> xr.Variable:
     attrs = {key: value for key, value in array.attrs.items() if key != "coordinates"}
     dtype = array.dtype
     if TIME_ATTRS.items() <= attrs.items():
         dtype = "datetime64[ns]"
         attrs = {key: value for key, value in attrs.items() if key not in TIME_ATTRS}
-    data = indexing.LazilyIndexedArray(_Lazy(_Reader(location, array), dtype))
+    data = indexing.LazilyIndexedArray(_Reader(location, array, dtype))
     return xr.Variable(array.dims, data, attrs, {"chunks": array.chunks})
 
 
-class _Lazy(BackendArray):
-    """Not a Dask array, which would list all the store's chunks for each window that is read."""
+class _Reader(BackendArray):
+    """A Zarr array whose reads are retried, and fail with a message free of credentials.
 
-    def __init__(self, reader: "_Reader", dtype: str) -> None:
-        self._reader, self.shape, self.dtype = reader, reader.shape, np.dtype(dtype)
+    It is no Dask array, which would list all the store's chunks for each window that is read.
+    """
+
+    def __init__(self, location: Location, array: StoredArray, dtype: str) -> None:
+        self._location, self._array = location, array
+        self.shape, self.dtype = array.shape, np.dtype(dtype)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray[Any]:
-        basic, read = indexing.IndexingSupport.BASIC, self._reader.__getitem__
-        values = indexing.explicit_indexing_adapter(key, self.shape, basic, read)
+        basic = indexing.IndexingSupport.BASIC
+        values = indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
         return np.asarray(values).astype(self.dtype, copy=False)
 
-
-class _Reader:
-    """A Zarr array whose reads are retried, and fail with a message free of credentials."""
-
-    def __init__(self, location: Location, array: StoredArray) -> None:
-        self._location, self._array = location, array
-        self.shape, self.ndim, self.dtype = array.shape, len(array.shape), np.dtype(array.dtype)
-
-    def __getitem__(self, selection: Any) -> NDArray[Any]:
+    def _read(self, selection: Any) -> NDArray[Any]:
         location, name = self._location, self._array.name
         path = StorePath(location.store(), location.path(name))
         array = zarr.Array.from_dict(path, self._array.document())

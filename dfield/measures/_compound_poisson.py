@@ -40,6 +40,11 @@ class CompoundPoisson(Scalable):
             settle(self, _table=tabulate(self.jumps))
         self.norms()
 
+    def __repr__(self) -> str:
+        named = (f"{name}={value}" for name, value in self.jumps.kwds.items())
+        jumps = f"{self.jumps.dist.name}({', '.join([*map(str, self.jumps.args), *named])})"
+        return f"CompoundPoisson(intensity={self.intensity!r}, jumps={jumps})"
+
     @property
     def nonnegative(self) -> bool:
         return bool(self.jumps.support()[0] >= 0)

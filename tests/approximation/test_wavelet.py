@@ -60,7 +60,9 @@ def long_memory(t, x):
     return (0.05 + np.abs(t["t"] - x["t"])) ** -0.3 * (1 + t["t"])
 
 
-@pytest.mark.parametrize(("alpha", "limit"), list(itertools.product((0.7, 1.5, 2.0), ("tol", "rtol"))))
+@pytest.mark.parametrize(
+    ("alpha", "limit"), list(itertools.product((0.7, 1.5, 2.0), ("tol", "rtol")))
+)
 def test_every_row_of_the_matrix_meets_the_tolerance(alpha, limit):
     kernel = kernels.General(long_memory, lambda t: {"t": (-3.0, t["t"])})
     domain = Points(t=np.linspace(0, 1, 17))

@@ -76,6 +76,11 @@ BUMP = kernels.Epanechnikov(3.0)
 #: A function of one parameter that gives a Simulation's arguments, its right value and a wrong one.
 MODELS = {
     "mirrored angle": (lambda p: (ellipse(p), STABLE, grid(600, 600), {}), 30, -30),
+    "shots on a ring": (
+        lambda p: (kernels.Pyramid(5.5), measures.Poisson(p), RING, {"realizations": 20_000}),
+        0.3,
+        0.33,
+    ),
     "skewness": (lambda p: (BUMP, measures.Stable(1, p), grid(2**17), {}), 0.5, 0.3),
     "very heavy tails": (lambda p: (BUMP, measures.Stable(p), grid(2**17), {}), 0.2, 0.22),
     "fine cells": (

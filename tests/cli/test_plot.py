@@ -11,11 +11,11 @@ from matplotlib import dates
 from scipy import stats
 
 from dfield import Axis, Grid, Points, Simulation, Step, kernels, measures
-from dfield._check.windows import open_for_windows
 from dfield._cli.main import main
 from dfield._cli.picture import view
 from dfield._cli.picture.drawing import draw
 from dfield._cli.picture.scale import fit_scale
+from dfield._storage import open_field
 
 
 def grid(**sizes):
@@ -33,7 +33,7 @@ def picture(tmp_path):
 
     def picture(domain, at=(), **options):
         simulation(domain, **options).to_zarr(tmp_path / "field.zarr")
-        dataset = open_for_windows(tmp_path / "field.zarr")
+        dataset = open_field(tmp_path / "field.zarr", complete=False)
         figure = draw(view.choose_view(dataset, dict(at)))
         figure.savefig(tmp_path / "field.png", dpi=30)
         return dataset.field, figure
@@ -99,7 +99,7 @@ def test_a_vast_unfinished_store_is_marked_and_only_partly_read(tmp_path, monkey
     with contextlib.suppress(InterruptedError):
         sim.to_zarr(tmp_path / "field.zarr", progress=stop)
     monkeypatch.setattr(view, "MAX_READ_CHUNKS", 16)
-    dataset = open_for_windows(tmp_path / "field.zarr")
+    dataset = open_field(tmp_path / "field.zarr", complete=False)
     with pytest.warns(UserWarning, match="a large store"):
         part = view.choose_view(dataset, {})
     assert part.field.data.npartitions == 16

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from dfield._check.windows import chunk_sizes
 from dfield._graph.job import REALIZATION
 from dfield._model.validation import choice
+from dfield._storage.reading import chunk_sizes
 
 MAX_READ_VALUES = 2**29
 MAX_READ_CHUNKS = 2048
