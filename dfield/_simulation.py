@@ -108,11 +108,8 @@ class Simulation:
     @property
     def theory(self) -> Theory:
         """The moments and laws of the model itself."""
-        cell = self._assembly.approximation.weights.lattice.cell
-        low, high = (
-            np.array([(k.start + 1e-6, k.stop - 1e-6) for k in self._assembly.hull]).T * cell
-        )
-        return Theory(self.kernel, self.measure, self.domain, self._problem.space, (low, high))
+        hull = self._assembly.approximation.weights.lattice.interior(self._assembly.hull)
+        return Theory(self.kernel, self.measure, self.domain, self._problem.space, hull)
 
     def to_xarray(self) -> xr.Dataset:
         """The lazy dataset, with the variable "field"."""

@@ -1,5 +1,6 @@
 """The error at one output point: measured by quadrature, and bounded where that can be proved."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from dfield._approximation.lattice import Footprints
 from dfield._approximation.sample import Sample
 from dfield._model.arrays import Coordinates, Floats
 from dfield._model.boxes import along
+from dfield._model.theory import where_known
 from dfield.kernels._base import StationaryKernel
 from dfield.measures._base import Measure
 
@@ -24,12 +26,13 @@ _BOUND_MARGIN = 1.001
 
 
 class Accuracy(NamedTuple):
-    """Err_s, that over the kernel's norm, the proved bound, and the cut-off tail's own Err_s."""
+    """Err_s, that over the kernel's norm, the proved bound, and the cut-off tail's own two."""
 
     error: float
     relative: float
     bound: float | None
     tail: float
+    relative_tail: float
 
 
 class Tolerance(NamedTuple):
@@ -47,7 +50,10 @@ class Tolerance(NamedTuple):
 
     def used(self, accuracy: Accuracy) -> float:
         """The share of the tolerance that is used; above 1 it is missed."""
-        pairs = zip((accuracy.error, accuracy.relative), self, strict=True)
+        return self.share_of(accuracy.error, accuracy.relative)
+
+    def share_of(self, error: float, relative: float) -> float:
+        pairs = zip((error, relative), self, strict=True)
         return max((value / limit for value, limit in pairs if limit < math.inf), default=0.0)
 
 
@@ -55,22 +61,6 @@ def norm_of(powers: Sequence[Any], exponents: Sequence[float]) -> Any:
     """Σ (∫ c|f|^s)^(1/s), from those integrals."""
     with np.errstate(over="ignore"):
         return sum(np.float64(p) ** (1 / s) for p, s in zip(powers, exponents, strict=True))
-
-
-def positions(footprint: Footprints, x: Any, measure: Measure) -> Coordinates | None:
-    """Where to ask an inhomogeneous measure about the nodes `x`, which count from the shift.
-
-    A density need not be known in a cut-off tail, so there it is taken from the nearest cell.
-    """
-    if measure.homogeneous:
-        return None
-    cell, hull = footprint.lattice.cell, footprint.hull()
-    return {
-        name: np.clip(line + shift * h, (k.start + 1e-6) * h, (k.stop - 1e-6) * h)
-        for name, line, shift, h, k in zip(
-            footprint.lattice.space, x, footprint.shift[0], cell, hull, strict=True
-        )
-    }
 
 
 @dataclass(frozen=True)
@@ -81,9 +71,14 @@ class Comparison:
     sample: Sample
     measure: Measure
 
-    @property
+    @functools.cached_property
     def x(self) -> Coordinates | None:
-        return positions(self.footprint, self.sample.rule.x, self.measure)
+        """Where to ask the measure. A density not known in a cut-off tail is continued into it."""
+        if self.measure.homogeneous:
+            return None
+        footprint, lattice = self.footprint, self.footprint.lattice
+        x = self.sample.rule.x + (footprint.shift[0] * lattice.cell)[:, None]
+        return where_known(self.measure, lattice.space, x, lattice.interior(footprint.hull()))
 
     @property
     def difference(self) -> Floats:
@@ -115,9 +110,8 @@ class Comparison:
         if not math.isfinite(size + error):
             raise ValueError("the field's scale is too large for float64; change the units")
         relative = error / size if size else (math.inf if error else 0.0)
-        return Accuracy(
-            float(error), float(relative), bound, float(unit * norm_of(tails, exponents))
-        )
+        tail = float(unit * norm_of(tails, exponents))
+        return Accuracy(float(error), float(relative), bound, tail, tail and tail / float(size))
 
     def bound(
         self, norms: list[tuple[float, Any]], tails: list[float], unit: float

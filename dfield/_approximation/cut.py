@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from dfield._approximation.lattice import Lattice
 from dfield._approximation.problem import Problem
 from dfield._approximation.sample import sample_row
 from dfield._model.arrays import Coordinates, Floats
+from dfield._model.scans import radii
 from dfield._model.sections import Sections
 from dfield._model.tails import Decay, decay
 
@@ -34,6 +36,7 @@ def rounded_reach(reach: float) -> float:
 
 
 class _Probe(NamedTuple):
+    flat: int
     t: Coordinates
     decay: Decay
     control: float
@@ -47,34 +50,32 @@ class Cutter:
     node: str
     tolerance: Tolerance
     slack: float = 0.0
+    stretch: float = 1.0
+
+    def further(self) -> "Cutter":
+        return replace(self, stretch=1.5 * self.stretch)
 
     def lattice(self, cell: Floats) -> Lattice:
         lattice = Lattice(self.problem.kernel, self.problem.space, cell, self.node, 0.0, self.slack)
         if not self.probes:
             return replace(lattice, reach=1.0)
         reach = max(self._reach(lattice, probe) for probe in self.probes)
-        return replace(lattice, reach=rounded_reach(reach))
+        return replace(lattice, reach=rounded_reach(self.stretch * reach))
 
     @functools.cached_property
     def probes(self) -> list[_Probe]:
         problem, s = self.problem, self.problem.exponents[0]
-        flats = problem.probes
-        sections = Sections.at(problem.kernel, problem.space, problem.at(flats))
-        endless = np.isinf(sections.low).any(axis=1) | np.isinf(sections.high).any(axis=1)
         probes = []
-        for flat in flats[endless][: 1 if problem.stationary else _PROBES]:
-            # A moving average is cut alike wherever it is evaluated.
-            t = (
-                {n: np.zeros(1) for n in problem.space}
-                if problem.stationary
-                else problem.at([flat])
-            )
+        for flat in _telling_points(problem):
+            t = problem.at([flat])
+            if problem.stationary:  # a moving average is cut alike wherever it is evaluated
+                t = {name: np.zeros(1) for name in t}
             fading = decay(Sections.at(problem.kernel, problem.space, t), s)
             if math.isinf(fading.total):
                 raise ValueError(not_integrable(problem.kernel, problem.measure, s))
             control = float(np.max(problem.measure.norms(problem.inside([flat]))[0][1]))
             if fading.total:
-                probes.append(_Probe(t, fading, control))
+                probes.append(_Probe(flat, t, fading, control))
         return probes
 
     def _reach(self, lattice: Lattice, probe: _Probe) -> float:
@@ -96,15 +97,34 @@ class Cutter:
     def _inner_error(self, lattice: Lattice, probe: _Probe) -> float:
         """∫|f − f̃|^s over the lattice's cells."""
         footprint, s = lattice.place(probe.t), self.problem.exponents[0]
-        if (
-            footprint.counts()[0] > 16 * _DEFAULT_CELLS
-        ):  # its bounded part alone is too large to try
-            return 0.0
+        if footprint.counts()[0] > 16 * _DEFAULT_CELLS:
+            return 0.0  # its bounded part alone is too large to try
         rule, exact, approximate, tail = sample_row(
             footprint, footprint.row(), s, 2**12, poles=False
         )
         inner = slice(len(exact) - tail)
         return float(rule.weight[inner] @ np.abs(exact - approximate)[inner] ** s)
+
+
+def _telling_points(problem: Problem) -> list[int]:
+    """A few output points with endless support, among them those that reach furthest."""
+    flats = problem.probes[: 1 if problem.stationary else None]
+    sections = Sections.at(problem.kernel, problem.space, problem.at(flats))
+    endless = (np.isinf(sections.low) | np.isinf(sections.high)).any(axis=1)
+    flats, sections = flats[endless], sections.take(endless)
+    if not (problem.kernel.custom and flats.size):
+        return flats[:_PROBES].tolist()
+    found = radii(sections, problem.exponents[0], 0.99)
+    foreign = [axis for axis, name in enumerate(problem.space) if name not in problem.domain.names]
+    adrift = (np.isinf(sections.low) & np.isinf(sections.high) & (found == 0))[:, foreign]
+    if adrift.any(axis=1).sum() > min(0.1 * len(flats) + 1, len(flats) - 1):
+        warnings.warn(
+            "the kernel was found to be 0 at many output points. An endless support is searched "
+            "from 0 on an axis that t does not have; if the kernel is far from there, give bounds",
+            stacklevel=2,
+        )
+    furthest = np.argsort(-found, axis=0, kind="stable")[:2].ravel()
+    return list(dict.fromkeys([*flats[:_PROBES].tolist(), *flats[furthest].tolist()]))
 
 
 def reach_within(lattice: Lattice, t: Coordinates, cells: float, wanted: float) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dfield._approximation.accuracy import Accuracy, Comparison, Tolerance
+from dfield._approximation.accuracy import Comparison, Tolerance
 from dfield._approximation.cut import Cutter, rounded_reach
 from dfield._approximation.lattice import Lattice
 from dfield._approximation.moments import error_moments
@@ -10,6 +10,7 @@ from dfield._approximation.problem import Problem
 from dfield._approximation.result import Approximation, Weights
 from dfield._approximation.sample import Sample
 from dfield._approximation.search import footprint_size
+from dfield._approximation.survey import largest
 from dfield._model.whole import whole_rule
 
 #: The relative error that a cut-off tail leaves, unless it fades so slowly that this takes
@@ -31,9 +32,10 @@ def approximate_exactly(problem: Problem) -> Approximation:
             "function needs its maximum= for that); use Step() or Wavelet()"
         )
     s, farthest = problem.exponents[0], _FARTHEST ** (1 / dimensions)
+    probes = Cutter(problem, "center", Tolerance()).probes
     reaches = [
         min(decay.reach(_TAIL**s * decay.total), farthest * decay.reach(decay.total / 2))
-        for _, decay, _ in Cutter(problem, "center", Tolerance()).probes
+        for decay in (probe.decay for probe in probes)
     ]
     reach = rounded_reach(max(reaches, default=1.0))
     lattice = Lattice(problem.kernel, problem.space, np.full(dimensions, side), "center", reach)
@@ -44,11 +46,12 @@ def approximate_exactly(problem: Problem) -> Approximation:
             "under each kernel; use Step(), which counts them by cell"
         )
     alike = problem.stationary and measure.homogeneous
-    comparisons = [_compare(problem, lattice, i) for i in problem.probes[: 1 if alike else _PROBES]]
+    flats = [0] if alike else {*problem.probes[:_PROBES].tolist(), *(p.flat for p in probes)}
+    comparisons = [_compare(problem, lattice, flat) for flat in sorted(flats)]
     accuracies = [one.accuracy(bounded=False) for one in comparisons]
-    worst = int(np.argmax([one.error for one in accuracies]))
-    error, relative = accuracies[worst].error, max(one.relative for one in accuracies)
-    accuracy = Accuracy(error, relative, None if error else 0.0, error)
+    worst, accuracy = int(np.argmax([one.error for one in accuracies])), largest(accuracies)
+    if not (error := accuracy.error):
+        accuracy = accuracy._replace(bound=0.0)
     points = problem.size if alike or not error else len(comparisons)
     moments, parts = error_moments(comparisons[worst], error), {"tail": error} if error else {}
     return Approximation(Weights(problem, lattice), accuracy, moments, points, parts=parts)
@@ -58,6 +61,6 @@ def _compare(problem: Problem, lattice: Lattice, flat: int) -> Comparison:
     footprint = lattice.place(problem.at([flat]))
     sections = footprint.sections
     rule, tail = whole_rule(sections, problem.exponents[0], lattice.reach, effort=2**10)
-    exact = sections.values(0, rule.x)
+    exact = np.nan_to_num(sections.values(0, rule.x, poles=True), posinf=0.0, neginf=0.0)
     kept = np.where(np.arange(len(exact)) < len(exact) - tail, exact, 0.0)
     return Comparison(footprint, Sample(rule, exact, kept, tail), problem.measure)

@@ -45,6 +45,11 @@ class Lattice:
     def volume(self) -> float:
         return float(self.cell.prod())
 
+    def interior(self, box: Box) -> tuple[Floats, Floats]:
+        """Two corners just inside these cells."""
+        low, high = np.array([(k.start + 1e-6, k.stop - 1e-6) for k in box]).T * self.cell
+        return low, high
+
     def place(self, t: Coordinates) -> "Footprints":
         shift = np.zeros((1, len(self.space)), np.int64)
         if isinstance(self.kernel, StationaryKernel):

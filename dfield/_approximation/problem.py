@@ -12,6 +12,8 @@ from dfield._model.arrays import Coordinates, Floats, Integers
 from dfield._model.boxes import Box, box_between, flat_indices, slabs
 from dfield._model.domain import Domain, Grid
 from dfield._model.quadrature import spread
+from dfield._model.scans import with_own_scales
+from dfield._model.validation import settle
 from dfield.kernels._base import Kernel, Names, StationaryKernel
 from dfield.measures._base import Measure
 
@@ -26,6 +28,9 @@ class Problem:
     measure: Measure
     domain: Domain
     realizations: int
+
+    def __post_init__(self) -> None:
+        settle(self, kernel=with_own_scales(self.kernel, self.at(self.spread(8))))
 
     @functools.cached_property
     def space(self) -> Names:

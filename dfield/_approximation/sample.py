@@ -7,16 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dfield._approximation.lattice import Footprints, Row
+from dfield._approximation.poles import pole_cells, pole_nodes, zoom
 from dfield._model.arrays import Floats, Integers
-from dfield._model.quadrature import Rule, adapted_rule, mesh, spread
+from dfield._model.quadrature import Rule, spread
 from dfield._model.sections import Sections
 from dfield._model.tails import shells
 
 #: The share of nodes spread evenly, for what the differences between weights do not reveal.
 _EVEN_SHARE = 0.25
-#: A node that carries this many times its share of the error sits beside a pole.
-_PEAK = 25
-_MAX_PEAKS = 32
 
 
 class Sample(NamedTuple):
@@ -40,7 +38,11 @@ def sample_row(footprint: Footprints, row: Row, s: float, count: int, *, poles: 
     edges = [
         (k + np.arange(n + 1)) * h for k, n, h in zip(start, row.weights.shape, cell, strict=True)
     ]
-    covered = [np.clip(line, a, b) for line, a, b in zip(edges, *_ends(sections), strict=True)]
+    (low, high), (near, far) = _ends(sections), sections.cut(footprint.lattice.reach)
+    # Nodes spread over whole cells would miss an endless kernel that is far narrower than they.
+    narrow = far[0] - near[0] < cell / 2
+    ends = np.where(narrow, near[0], low), np.where(narrow, far[0], high)
+    covered = [np.clip(line, a, b) for line, a, b in zip(edges, *ends, strict=True)]
     parts = [
         *_on_support(sections, covered, row.weights, s, count, poles),
         _off_support(edges, covered, row.weights),
@@ -72,20 +74,19 @@ def _on_support(
     x = np.hstack([low + width * unit, low + width * (1 - unit)])
     weight = np.tile(width.prod(axis=0) / (count * chance), 2)
     exact, approximate = sections.values(0, x), np.tile(weights[index], 2)
-    parts = []
-    if poles:
-        terms = weight * np.abs(exact - approximate) ** s
-        # A cell with few nodes also stands for its neighbours, so it cannot be replaced alone.
-        peaks = np.flatnonzero((terms > _PEAK * terms.mean()) & np.tile(pairs * chance >= 4, 2))
-        peaks = peaks[np.argsort(-terms[peaks], kind="stable")] % pairs
-        _, firsts = np.unique(chosen[peaks], return_index=True)
-        for node in peaks[np.sort(firsts)[:_MAX_PEAKS]]:
-            weight[np.tile(chosen == chosen[node], 2)] = 0.0
-            box = low[:, node], width[:, node]
-            parts.append(
-                _zoom(sections, box, approximate[node], s, 2e-6 * np.median(terms) * count)
-            )
-    return [Sample(Rule(x, weight), exact, approximate), *parts]
+    if not poles:
+        return [Sample(Rule(x, weight), exact, approximate)]
+    terms = weight * np.abs(exact - approximate) ** s
+    # A cell with few nodes also stands for its neighbours, so it cannot be replaced alone.
+    eligible = np.tile((pairs * chance >= 4) & (width > 0).all(axis=0), 2)
+    cells = pole_cells(chosen[pole_nodes(terms, exact, eligible) % pairs])
+    weight[np.tile(np.isin(chosen, cells), 2)] = 0.0
+    parts = [Sample(Rule(x, weight), exact, approximate)]
+    if cells.size:
+        typical = np.quantile(terms, 0.75) * count
+        precision = 2e-6 * typical, max(count // 2 ** (len(edges) + 5), 64)
+        parts.append(Sample(*zoom(sections, edges, weights, cells, s, precision)))
+    return parts
 
 
 def _choose_cells(weights: Floats, s: float, count: int) -> tuple[Integers, Floats]:
@@ -100,18 +101,6 @@ def _choose_cells(weights: Floats, s: float, count: int) -> tuple[Integers, Floa
     cumulated = np.cumsum(roughness, dtype=np.float64)
     chosen = np.searchsorted(cumulated, (np.arange(count) + 0.5) * (cumulated[-1] / count))
     return chosen, roughness.ravel()[chosen] / cumulated[-1]
-
-
-def _zoom(
-    sections: Sections, box: tuple[Floats, Floats], weight: float, s: float, tolerance: float
-) -> Sample:
-    def exact(x: Floats) -> Floats:
-        values = sections.values(0, x, poles=True)
-        return np.where(np.isinf(values), weight, values)
-
-    quarters = mesh([a + w * np.linspace(0, 1, 5) for a, w in zip(*box, strict=True)])
-    rule = adapted_rule(lambda x: np.abs(exact(x) - weight) ** s, *quarters, tolerance, crowd=96)
-    return Sample(rule, exact(rule.x), np.full(len(rule.weight), weight))
 
 
 def _off_support(edges: list[Floats], covered: list[Floats], weights: Floats) -> Sample:

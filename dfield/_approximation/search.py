@@ -24,6 +24,11 @@ _CHEAP = 2**19
 _ERRATIC = 32
 #: A glance that misses by no more than this may be its own noise.
 _NOISE = 1.015
+_TAIL_AT_MOST, _MAX_STRETCH = 0.95, 1000
+
+
+class _CutTooNear(Exception):
+    """The search has to start again, with the tail cut further out."""
 
 
 @dataclass
@@ -51,6 +56,21 @@ class Search:
         self._pace = coarseness / coarseness.max()
 
     def run(self) -> tuple[Lattice, Survey]:
+        while True:
+            try:
+                return self._climb()
+            except _CutTooNear:
+                self._cutter = self._cutter.further()
+                self._seen.clear()
+
+    def _check_cut(self, accuracy: Accuracy) -> Accuracy:
+        """No cell mends a tail that a density, or a point that was not probed, makes too heavy."""
+        used = self._target.share_of(accuracy.tail, accuracy.relative_tail)
+        if used > _TAIL_AT_MOST and self._cutter.stretch < _MAX_STRETCH:
+            raise _CutTooNear
+        return accuracy
+
+    def _climb(self) -> tuple[Lattice, Survey]:
         rung = self._first_passing()
         while True:
             lattice = self._affordable(rung)
@@ -59,6 +79,7 @@ class Search:
             if used <= 1:
                 return lattice, found
             self._suspects.append(found.worst)
+            self._check_cut(found.accuracy)
             self._seen = {n: one for n, one in self._seen.items() if n < rung / 2}
             self._seen[rung] = found.accuracy
             rung = max(rung + 1, min(math.floor(rung * used), 4 * rung))
@@ -78,7 +99,8 @@ class Search:
 
     def _used(self, rung: int) -> float:
         if rung not in self._seen:
-            self._seen[rung] = glance(self.problem, self._affordable(rung), self._suspects)
+            lattice = self._affordable(rung)
+            self._seen[rung] = self._check_cut(glance(self.problem, lattice, self._suspects))
         return self._target.used(self._seen[rung]) / _NOISE
 
     def _first_passing(self) -> int:
@@ -129,7 +151,7 @@ class Search:
                 accuracy = glance(self.problem, shorter, [])
                 slack = 1.5 ** (1 / self.problem.exponents[0])
                 self._seen[rung] = Accuracy(
-                    slack * accuracy.error, slack * accuracy.relative, None, 0
+                    slack * accuracy.error, slack * accuracy.relative, None, 0, 0
                 )
         raise ValueError(self._refusal(lattice, 1.0))
 

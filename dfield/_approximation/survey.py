@@ -1,7 +1,7 @@
 """The largest error over the output points."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def glance(problem: Problem, lattice: Lattice, also: list[int]) -> Accuracy:
     """A quick estimate, from a few points and from those that `also` proved bad."""
     flats = dict.fromkeys([*also, *_candidates(problem, lattice, _RANKING_WORK // 16)[:_GLANCED]])
     comparisons = (compare(problem, lattice, flat, _STEERING) for flat in flats)
-    return _largest([one.accuracy(bounded=False) for one in comparisons])
+    return largest([one.accuracy(bounded=False) for one in comparisons])
 
 
 def survey(
@@ -74,7 +74,7 @@ def survey(
             worst = flat, comparison
     assert worst is not None
     return Survey(
-        _largest(measured), *worst, problem.size if _alike(problem, lattice) else len(flats)
+        largest(measured), *worst, problem.size if _alike(problem, lattice) else len(flats)
     )
 
 
@@ -96,8 +96,9 @@ def _candidates(problem: Problem, lattice: Lattice, work: int) -> list[int]:
     ].tolist()
 
 
-def _largest(accuracies: list[Accuracy]) -> Accuracy:
-    errors, relatives, bounds, tails = zip(*accuracies, strict=True)
-    return Accuracy(
-        max(errors), max(relatives), None if None in bounds else max(bounds), max(tails)
-    )
+def largest(accuracies: list[Accuracy]) -> Accuracy:
+    """The largest of each figure."""
+    figures: list[Any] = [
+        None if None in each else max(each) for each in zip(*accuracies, strict=True)
+    ]
+    return Accuracy(*figures)

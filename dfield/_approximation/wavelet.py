@@ -56,6 +56,8 @@ def approximate_by_wavelets(problem: Problem, method: Wavelet) -> Approximation:
         found = survey(problem, lattice, kept.weights.row, bounded=False)
         if tolerance.used(found.accuracy) <= 1:
             break
+    else:
+        raise ValueError(f"{method} cannot meet its tolerance on this kernel; use Step")
     accuracy, power = found.accuracy, min(s, 1.0)
     if cut.accuracy.bound is not None and problem.measure.homogeneous:
         bound = (cut.accuracy.bound**power + kept.dropped**power) ** (1 / power)
@@ -203,8 +205,10 @@ class _Pruner:
 
     def _norm(self, weights: Floats, controls: list[tuple[float, Any]]) -> Floats:
         size, axes = np.abs(weights), tuple(range(1, weights.ndim))
+        unit = size.max() or 1.0  # so that no power under- or overflows
+        size /= unit
         powers = [(c * size**s).sum(axis=axes) * self.lattice.volume for s, c in controls]
-        return norm_of(powers, [s for s, _ in controls])
+        return unit * norm_of(powers, [s for s, _ in controls])
 
 
 def _haar_for(widths: Integers, most_cells: float) -> Haar:

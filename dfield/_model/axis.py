@@ -43,6 +43,8 @@ class Axis:
     periodic: bool = False
     attrs: Mapping[str, Any] = field(default_factory=dict, hash=False)
     _labels: Any = field(default=None, init=False, repr=False, compare=False)
+    #: The last label, where start + (size − 1)·step misses it by rounding.
+    _stop: float | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         size = integer("an axis's size", self.size, 1, MAX_AXIS_SIZE)
@@ -85,10 +87,16 @@ class Axis:
         return start.astype("datetime64[ns]"), step
 
     @classmethod
-    def linspace(cls, start: float, stop: float, size: int) -> "Axis":
-        """`size` points from `start` to `stop`, both included."""
-        size = integer("the size of Axis.linspace", size, 2, MAX_AXIS_SIZE)
-        return cls(start, (real("stop", stop) - real("start", start)) / (size - 1), size)
+    def linspace(cls, start: float, stop: float, size: int, **options: Any) -> "Axis":
+        """`size` points from `start` to `stop`, both included; `options` are as for Axis."""
+        size, stop = (
+            integer("the size of Axis.linspace", size, 2, MAX_AXIS_SIZE),
+            real("stop", stop),
+        )
+        axis = cls(start, (stop - real("start", start)) / (size - 1), size, **options)
+        if axis.labels(slice(-1, None))[0] != stop:
+            settle(axis, _stop=stop)
+        return axis
 
     @property
     def origin(self) -> float:
@@ -97,7 +105,9 @@ class Axis:
 
     def positions(self, index: Any) -> Floats:
         """The points with these indices, as numbers."""
-        return self.origin + self.step * np.asarray(index)
+        values = self.origin + self.step * np.asarray(index)
+        # Processes start at 0, so a point must not miss it by rounding alone.
+        return np.where(np.abs(values) <= 1e-15 * abs(self.origin), 0.0, values)
 
     def relabelled(self, labels: Any) -> "Axis":
         """This axis under labels that differ from its points by rounding alone."""
@@ -113,6 +123,8 @@ class Axis:
             values = np.arange(*part.indices(self.size), dtype=np.float64)
             values *= self.step
             values += self.start
+            if self._stop is not None and self.size - 1 in range(self.size)[part]:
+                values[range(self.size)[part].index(self.size - 1)] = self._stop
             return values
         step = np.timedelta64(round(self.step * TIME_UNITS[self.unit]), "ns")
         return self.start + step * np.arange(*part.indices(self.size))
@@ -120,4 +132,5 @@ class Axis:
     def description(self) -> dict[str, Any]:
         options = {"unit": self.unit, "periodic": self.periodic, "attrs": self.attrs}
         given = {name: value for name, value in options.items() if value}
-        return describe({"start": self.start, "step": self.step, "size": self.size, **given})
+        spacing = {"step": self.step} if self._stop is None else {"stop": self._stop}
+        return describe({"start": self.start, **spacing, "size": self.size, **given})

@@ -14,7 +14,7 @@ from dfield._model.arrays import Floats, Integers
 #: f(owner, x) for boxes that descend from the boxes numbered `owner`; x is (d, boxes, nodes).
 Integrand = Callable[[Integers, Floats], Floats]
 
-_MAX_DEPTH = 40
+MAX_DEPTH = 40
 # A centre and near-corners, weighted to be exact for cubics as the Gauss nodes are. They see a
 # jump that clips a corner, yet stay off the edges, where poles lie.
 _NEAR_CORNER = 0.499
@@ -102,7 +102,6 @@ def bisect(
     boxes: tuple[Integers, Floats, Floats],
     tolerance: Floats,
     crowd: int,
-    depth: int = _MAX_DEPTH,
 ) -> Iterator[Leaves]:
     """Halve boxes (owner, low, width) until two rules agree within their owner's tolerance.
 
@@ -111,13 +110,12 @@ def bisect(
     """
     owner, low, width = boxes
     nodes, gauss = paired_rules(len(low))
-    halves = 1.0 * (nodes[:, :gauss] > 0.5)
-    for level in range(depth + 1):
+    for level in range(MAX_DEPTH + 1):
         values = function(owner, low[..., None] + width[..., None] * nodes[:, None])
         mean, doubt = compare_rules(np.moveaxis(values, -1, 0), gauss)
         volume = width.prod(axis=0)
         integral, doubt = mean * volume, doubt * volume
-        split = (doubt > tolerance[owner]) & (level < depth)
+        split = (doubt > tolerance[owner]) & (level < MAX_DEPTH)
         bar = tolerance
         while (crowded := np.bincount(owner[split], minlength=len(bar)) > crowd).any():
             bar = np.where(crowded, 4 * bar + 1e-300, bar)
@@ -126,9 +124,7 @@ def bisect(
         yield Leaves(level, owner[done], low[:, done], width[:, done], integral[done], doubt[done])
         if not split.any():
             return
-        width = width[:, split, None] / 2
-        low = (low[:, split, None] + width * halves[:, None]).reshape(len(low), -1)
-        width = np.repeat(width, gauss, axis=-1).reshape(low.shape)
+        low, width = halves(low[:, split], width[:, split])
         owner = np.repeat(owner[split], gauss)
 
 
@@ -139,26 +135,11 @@ def compare_rules(values: Any, gauss: int) -> tuple[Floats, Floats]:
     return mean, np.abs(mean - other)
 
 
-def adapted_rule(
-    function: Callable[[Floats], Floats], low: Floats, width: Floats, tolerance: float, crowd: int
-) -> Rule:
-    """A rule on the boxes (low, width), each (d, n), that follows `function` into its poles."""
-    # Halving stops while the nodes are still distinct numbers.
-    digits = np.log2(width / np.maximum(np.abs(low), width)).max(axis=1).min() + 44
-    depth = int(np.clip(digits, 12, _MAX_DEPTH))
-    nodes, gauss = paired_rules(len(low))
-    boxes = np.zeros(low.shape[1], np.int64), low, width
-    x, weight, levels = [], [], []
-    for leaves in bisect(lambda _, at: function(at), boxes, np.array([tolerance]), crowd, depth):
-        if leaves.depth < depth:  # the series stands in for the innermost boxes
-            points = leaves.low[..., None] + leaves.width[..., None] * nodes[:, None, :gauss]
-            x.append(points.reshape(len(low), -1))
-            weight.append(np.repeat(leaves.width.prod(axis=0) / gauss, gauss))
-            levels.append(np.full(len(weight[-1]), leaves.depth))
-    stage = (depth - 1 - np.concatenate(levels)) // (depth // 4)
-    series = Series(np.flatnonzero(stage == 1), np.flatnonzero(stage == 0), 0.98 ** (depth // 4))
-    reached = len(levels) == depth
-    return Rule(np.concatenate(x, axis=1), np.concatenate(weight), (series,) if reached else ())
+def halves(low: Floats, width: Floats) -> tuple[Floats, Floats]:
+    """Each of the boxes (d, n) as 2^d boxes, which follow each other."""
+    corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(low)))).T
+    low = (low[..., None] + width[..., None] / 2 * corners[:, None]).reshape(len(low), -1)
+    return low, np.repeat(width / 2, corners.shape[1], axis=1)
 
 
 def mesh(edges: Sequence[Floats]) -> tuple[Floats, Floats]:

@@ -16,29 +16,42 @@ Boxes = Callable[[float], tuple[Floats, Floats]]
 
 # Past this, a user's difference of two powers is lost in rounding; the series goes on from there.
 _SHELLS_PAST_PEAK = 28
-_MAX_SHELLS = 96
+_MAX_SHELLS, _EMPTY_SHELLS = 96, 12
 
 
 def shells(
-    boxes: Boxes, density: Callable[[Floats], Floats], reach: float, count: int, inside: float = 0.0
+    boxes: Boxes,
+    density: Callable[[Floats], Floats],
+    reach: float,
+    count: int,
+    inside: float,
+    *,
+    thorough: bool = False,
 ) -> Rule:
     """A rule for all that lies outside `boxes(reach)`, with `count` nodes for each side of a shell.
 
-    It goes out until `density` adds nothing to the mass so far, of which `inside` is given, or
-    until the shells form a geometric series.
+    It goes out until the shells form a geometric series, or `density` adds nothing to the mass so
+    far, of which `inside` is given. If `thorough`, it then looks on for a second lobe.
     """
     inner = boxes(reach)
     dimensions = len(inner[0])
     unit = (np.arange(count)[None] + 0.5) / count if dimensions == 1 else spread(count, dimensions)
     rules: list[Rule] = []
     masses: list[float] = []
+    faded = 0
     while len(rules) < _MAX_SHELLS:
         outer = boxes(reach * 2.0 ** (len(rules) + 1))
-        rules.append(_between(inner, outer, unit))
-        masses.append(float(rules[-1].integrate(density(rules[-1].x))))
-        inner = outer
-        if len(masses) > 1 and max(masses[-2:]) < 1e-15 * (inside + sum(masses)):
-            return Rule.join(rules)
+        rule, inner = _between(inner, outer, unit), outer
+        try:
+            masses.append(float(rule.integrate(density(rule.x))))
+        except ValueError:
+            if faded < 2:
+                raise
+            return Rule.join(rules)  # a function may well be undefined that far out
+        rules.append(rule)
+        faded = faded + 1 if masses[-1] < 1e-15 * (inside + sum(masses)) else 0
+        if faded >= (_EMPTY_SHELLS if thorough else 2):
+            return Rule.join(rules[: len(rules) - faded + 2])
         if any(masses) and len(masses) - np.argmax(masses) > _SHELLS_PAST_PEAK:
             break
     whole = Rule.join(rules)
@@ -98,6 +111,7 @@ def decay(sections: Sections, s: float) -> Decay:
         start,
         (96 if kernel.gentle else 256) * dimensions,
         inside if scaled else 0.0,
+        thorough=kernel.custom,
     )
     values = density(rule.x)
     outside = float(rule.integrate(values))

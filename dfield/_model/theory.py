@@ -48,6 +48,18 @@ def stable_parameters(rule: Rule, values: Floats, law: StableLaw) -> StableParam
     )
 
 
+def where_known(measure: Measure, space: Names, x: Floats, box: Any) -> Coordinates:
+    """The positions `x`, (d, …), moved into the `box` if the measure is not known at them all."""
+    positions = dict(zip(space, x, strict=True))
+    try:
+        measure.norms(positions)
+    except ValueError:
+        return {
+            name: np.clip(line, *ends) for name, line, *ends in zip(space, x, *box, strict=True)
+        }
+    return positions
+
+
 class _Integral(NamedTuple):
     """A rule, the kernels of one or two points at its nodes, and where the measure is asked."""
 
@@ -142,7 +154,12 @@ class Theory:
             ]
             reach = max((r for r in reaches if math.isfinite(r)), default=1.0)
         sections = wrap(sections, self._periods, reach)
-        rule, _ = whole_rule(sections, s, reach, effort=_EFFORT)
+
+        def control(x: Floats) -> Any:
+            shifted = (x.T + shift).T
+            return self._measure.norms(self._positions(shifted))[0][1]
+
+        rule, _ = whole_rule(sections, s, reach, effort=_EFFORT, control=control)
         values = sections.values(np.arange(len(sections.low))[:, None], rule.x[:, None], poles=True)
         values = np.where(np.isinf(values), 0.0, values)
         return _Integral(rule, values, self._positions(rule.x + shift[:, None]))
@@ -167,13 +184,7 @@ class Theory:
     def _positions(self, x: Floats) -> Coordinates | None:
         if self._measure.homogeneous:
             return None
-        positions = dict(zip(self._space, x, strict=True))
-        try:
-            self._measure.norms(positions)
-        except ValueError:
-            low, high = self._hull
-            return dict(zip(self._space, np.clip(x, low[:, None], high[:, None]), strict=True))
-        return positions
+        return where_known(self._measure, self._space, x, self._hull)
 
 
 def _by_axis(role: str, given: Any, names: Names) -> Place:

@@ -1,9 +1,13 @@
 """A rule for integrals of a kernel over all of space."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from dfield._model.adaptive import adapted_rule
 from dfield._model.arrays import Floats
-from dfield._model.quadrature import Rule, adapted_rule, mesh
+from dfield._model.quadrature import Rule, mesh
 from dfield._model.sections import Sections
 from dfield._model.tails import shells
 
@@ -11,8 +15,15 @@ from dfield._model.tails import shells
 _PRECISION = {1: 1e-11, 2: 1e-9, 3: 1e-7, 4: 1e-6}
 
 
-def whole_rule(sections: Sections, s: float, reach: float, *, effort: int) -> tuple[Rule, int]:
-    """A rule adapted to Σ|f_t|^s over all the points t, which starts from about `effort` boxes.
+def whole_rule(
+    sections: Sections,
+    s: float,
+    reach: float,
+    *,
+    effort: int,
+    control: Callable[[Floats], Any] = lambda x: 1.0,
+) -> tuple[Rule, int]:
+    """A rule adapted to control·Σ|f_t|^s over all the points t, from about `effort` boxes.
 
     Also gives the number of nodes, at the end, that lie past the cut at `reach`.
     """
@@ -22,7 +33,7 @@ def whole_rule(sections: Sections, s: float, reach: float, *, effort: int) -> tu
     def density(x: Floats) -> Floats:
         at = rows.reshape(-1, *[1] * (x.ndim - 1))
         values = np.abs(sections.values(at, x[:, None], poles=True))
-        return (np.where(np.isinf(values), 0.0, values) ** s).sum(axis=0)
+        return control(x) * (np.where(np.isinf(values), 0.0, values) ** s).sum(axis=0)
 
     def boxes(cut: float) -> tuple[Floats, Floats]:
         low, high = sections.cut(cut)
@@ -37,7 +48,9 @@ def whole_rule(sections: Sections, s: float, reach: float, *, effort: int) -> tu
     rule = adapted_rule(density, low, width, _PRECISION[dimensions] * mass, crowd)
     if sections.bounded:
         return rule, 0
-    tail = shells(boxes, density, reach, max(effort // 8, 512), mass)
+    tail = shells(
+        boxes, density, reach, max(effort // 8, 512), mass, thorough=sections.kernel.custom
+    )
     return Rule.join([rule, tail]), len(tail.weight)
 
 

@@ -12,6 +12,7 @@ from dfield._model.boxes import Box
 from dfield._numerics.moving import MovingAverage
 from dfield._numerics.noise import HeldNoise, Noise
 from dfield._numerics.operator import NOISE_AT_ONCE, Operator, batches
+from dfield.kernels._fractional import FractionalMotion
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,13 @@ class SummedSteps(Operator):
 
     @staticmethod
     def suits(lattice: Lattice, axis: Axis) -> bool:
-        """The points must be cell edges at or after 0, so that all share one cut and one phase."""
+        """The points must be cell edges at or after 0, so that all share one cut and one phase.
+
+        A steep pole is left out too: its steps cancel, and would cost the running sum its digits.
+        """
+        assert isinstance(lattice.kernel, FractionalMotion)
+        if lattice.kernel.hurst - 1 / lattice.kernel.alpha < -0.8:
+            return False
         start = axis.origin / lattice.cell[0]
         on_edges = abs(start - round(start)) <= FUZZ
         return lattice.node != "average" and on_edges and start >= 0 and axis.step > 0

@@ -56,5 +56,5 @@ def _axis(given: Any, place: Place) -> Axis:
     size = whole(*entries["size"])
     with place.blamed(table):
         if "stop" in entries:
-            step = Axis.linspace(start, step, size).step
+            return Axis.linspace(start, step, size, **options)
         return Axis(instant(start) if "unit" in entries else start, step, size, **options)

@@ -1,12 +1,14 @@
 """What every kernel provides."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
 from dfield._model.arrays import Coordinates, Floats
+from dfield._model.validation import settle
 
 Names: TypeAlias = tuple[str, ...]
 #: (C, γ) with |f(x) − f(y)| ≤ C‖x − y‖^γ on all of space.
@@ -20,6 +22,7 @@ class Kernel(ABC):
     custom: ClassVar[bool] = False
     #: Whether the kernel is one bump of bounded slope, whose error takes few nodes to integrate.
     gentle: ClassVar[bool] = False
+    _scales: Floats | None = None
 
     def space(self, t: Coordinates) -> Names:
         """The axes of x. Refuses output axes that the kernel cannot work on."""
@@ -40,7 +43,13 @@ class Kernel(ABC):
 
     def scales(self, space: Names) -> Floats:
         """A typical length on each axis, which gives the cut box its proportions."""
-        return np.ones(len(space))
+        return np.ones(len(space)) if self._scales is None else self._scales
+
+    def rescaled(self, scales: Floats) -> Self:
+        """An equal kernel with these `scales`."""
+        twin = copy.copy(self)
+        settle(twin, _scales=scales)
+        return twin
 
     def holder_constants(self, space: Names) -> Holder | None:
         """(C, γ) on these axes, or None for a kernel with jumps or poles."""

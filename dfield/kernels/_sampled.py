@@ -103,6 +103,8 @@ def from_array(array: Any, step: Size | None = None, *, interpolation: str = "li
     A DataArray's coordinates are its lags. A plain array needs a `step` and is centred on lag 0.
     """
     if step is not None:
+        if any(name in array.coords for name in getattr(array, "dims", ())):
+            raise ValueError("a DataArray's coordinates are its lags, so it takes no step")
         return Sampled(array, step, axes=getattr(array, "dims", None), interpolation=interpolation)
     if not hasattr(array, "dims") or any(name not in array.coords for name in array.dims):
         raise ValueError("an array without coordinates needs a step, as in from_array(array, 0.5)")

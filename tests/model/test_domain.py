@@ -19,7 +19,7 @@ def simulate(grid, radius=1.0):
 def test_axes_give_coordinates_in_keyword_order():
     ds = simulate(Grid(b=Axis.linspace(-1, 1, 50), a=Axis(3, -0.5, 4))).to_xarray()
     assert ds.field.dims == ("b", "a")
-    np.testing.assert_allclose(ds.b, np.linspace(-1, 1, 50), atol=1e-15)
+    np.testing.assert_array_equal(ds.b, np.linspace(-1, 1, 50))
     np.testing.assert_array_equal(ds.a, [3, 2.5, 2, 1.5])
 
 
