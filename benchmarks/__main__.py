@@ -7,6 +7,7 @@ for about `SECONDS`; the fastest run counts. Memory is the peak of the largest p
 """
 
 import argparse
+import contextlib
 import functools
 import importlib
 import importlib.metadata
@@ -17,6 +18,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -29,18 +31,28 @@ THREADS = ("OMP", "MKL", "OPENBLAS", "NUMBA")
 PACKAGES = ("numpy", "scipy", "numba", "dask", "xarray", "zarr", "gaussianfft", "gstools")
 
 
-def time_side(name, *arguments):
+def watch_children(peaks):
+    while True:
+        with contextlib.suppress(psutil.Error):
+            peaks += [
+                child.memory_info().rss for child in psutil.Process().children(recursive=True)
+            ]
+        time.sleep(0.25)
+
+
+def time_side(cores, name, *arguments):
     module, function = name.split(".")
     job = getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments)
-    times = []
+    times, peaks = [], [0]
+    if cores > 1:
+        threading.Thread(target=watch_children, args=(peaks,), daemon=True).start()
     # A run of over a minute has long since paid for loading, and is not repeated.
     while sum(times) < 60 and (len(times) < 3 or sum(times[1:]) < SECONDS):
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
-    usages = (resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return min(times), max(usage.ru_maxrss for usage in usages) / unit
+    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 2**10)
+    return min(times), max(own, *peaks) / 2**20
 
 
 @functools.cache
@@ -80,7 +92,7 @@ def main():
         cores, *side = args.side
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-cores:])
-        print(json.dumps(time_side(*side)))
+        print(json.dumps(time_side(cores, *side)))
         return
     print(f"{hardware()}\n")
     print("| Case | Seconds | MiB | Peer | Seconds | MiB | Speed-up | Goal |\n" + "|---" * 8 + "|")

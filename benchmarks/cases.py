@@ -103,6 +103,6 @@ def cases(shrink=1):
                 ("ours.shot_noise", False, n, rate),
                 None,
             )
-            for rate in (1e-4, 1e-2)
+            for rate in (1e-4, 1e-3)
         ),
     ]

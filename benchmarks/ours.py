@@ -104,6 +104,8 @@ def floor(size):
     from scipy import fft
 
     tile = np.random.default_rng(7).normal(size=(512, 512))
+    # Once glibc has freed a large block it reuses smaller ones, so the FFT faults no pages in.
+    np.empty(2**21).fill(0)
 
     def job():
         _raw_bits(counters(Stream(7, range(1)), (range(size), range(size))), size**2)

@@ -200,7 +200,9 @@ class Simulation:
         if isinstance(method, Exact):
             advice = "the kernel's tail fades too slowly to be summed, so give it a bounded support"
         elif (method.cell, method.tol, method.rtol) == (None, None, None):
-            advice = "ask for less, as with Step(rtol=0.05), or accept it by giving Step(cell=...)"
+            advice = (
+                "give the step method a tolerance such as rtol=0.05, or accept it by giving a cell"
+            )
         else:
             return
         warnings.warn(f"the field's relative error is {relative:.1%}; {advice}", stacklevel=3)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -60,31 +61,25 @@ class ShotNoise(Operator):
         start, stop = np.array([(k.start, k.stop) for k in window]).T
         ends = origin + step * np.array([start, stop - 1])
         sides = np.minimum((high - low) / np.abs(step) + 1 + 1e-9, stop - start).astype(np.int64)
-        lift = (None,) * (4 - d)
+        # For each axis, every run of grid points that a shot can reach.
+        runs = [
+            sliding_window_view(axis.positions(np.arange(k.start, k.stop)), n)
+            for axis, k, n in zip(axes, window, sides, strict=True)
+        ]
+        lift = (1,) * (4 - d)
+        target = total.reshape(len(total), *lift, *shape_of(window))
         for shots in self.source.within(noise, ends.min(axis=0) + low, ends.max(axis=0) + high):
             nearest = (shots.position - np.where(step > 0, high, low) - origin) / step
-            corners = np.clip(np.ceil(nearest), start, stop - sides).astype(np.int64)
-            offsets = np.pad(corners - start, [(0, 0), (4 - d, 0)])
-            for some in batches(len(corners), _IN_CACHE / sides.prod()):
+            corners = np.clip(np.ceil(nearest), start, stop - sides).astype(np.int64) - start
+            offsets = np.pad(corners, [(0, 0), (4 - d, 0)])
+            for some in batches(len(corners), 2 * _IN_CACHE / sides.prod()):
                 x = [
-                    along(
-                        shots.position[some, [a]]
-                        - axis.positions(corners[some, [a]] + np.arange(n)),
-                        a,
-                        d,
-                    )
-                    for a, (axis, n) in enumerate(zip(axes, sides, strict=True))
+                    along(shots.position[some, a, None] - runs[a][corners[some, a]], a, d)
+                    for a in range(d)
                 ]
                 values = np.ascontiguousarray(self._values(at_zero, 0, x))
-                shape = (len(total), *[1] * len(lift), *shape_of(window))
-                stamps = values.reshape(len(values), *[1] * len(lift), *sides)
-                _add(
-                    total.reshape(shape),
-                    shots.realization[some],
-                    offsets[some],
-                    shots.mark[some],
-                    stamps,
-                )
+                stamps = values.reshape(len(values), *lift, *sides)
+                _add(target, shots.realization[some], offsets[some], shots.mark[some], stamps)
 
     def _gather(self, noise: DrawnNoise, window: Box) -> Floats:
         """Evaluate each patch of output points at all the shots near it."""
