@@ -19,7 +19,9 @@ from dfield._model.validation import positive, real
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
 from dfield._storage import open_field
-from dfield._storage.manifest import COMPLETE, STATUS
+from dfield._storage.reading import advice, coordinate_fault, flaw
+
+_LABELS_AT_ONCE = 2**20
 
 
 def check(
@@ -46,8 +48,8 @@ def check(
     if model is not None and not isinstance(model, Simulation):
         raise TypeError(f"model must be a Simulation, as from dfield.load_spec, got {model!r}")
     dataset = _dataset(source, storage_options)
-    if dataset.attrs.get(STATUS, COMPLETE) != COMPLETE:
-        return Report("fail", "the store is unfinished; run its spec again to finish it")
+    if reason := flaw(dataset) or _gap_in_labels(dataset):
+        return Report("fail", reason)
     laws = Laws(model or dataset_simulation(dataset))
     field = _aligned(dataset, laws.domain)
     stationary = laws.stationary()
@@ -69,6 +71,21 @@ def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Datas
     if "field" not in source:
         raise ValueError(f"the dataset has no variable 'field', only {list(source.data_vars)}")
     return source
+
+
+def _gap_in_labels(dataset: xr.Dataset) -> str | None:
+    """A coordinate can be as long as the field, so it is read in pieces too."""
+    for name, labels in dataset["field"].coords.items():
+        starts = range(0, labels.size if labels.ndim == 1 else 0, _LABELS_AT_ONCE)
+        pieces = (labels.variable[start : start + _LABELS_AT_ONCE] for start in starts)
+        try:
+            if any(piece.compute().isnull().any() for piece in pieces):
+                return advice(coordinate_fault(name))
+        except OSError as error:
+            if "damaged" not in str(error):
+                raise
+            return advice(coordinate_fault(name))
+    return None
 
 
 def _aligned(dataset: xr.Dataset, domain: Domain) -> Field:

@@ -41,16 +41,22 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _report(args: argparse.Namespace, options: dict[str, Any] | None, connect: Any) -> int:
+    from dfield._storage.location import Location
+    from dfield._storage.manifest import read
+    from dfield._storage.ownership import objection
     from dfield._storage.verification import verify_on
 
     with Display("reading") as display:
         report = verify_on(connect, args.store, options, display, args.worker_timeout)
     print(printable(str(report)))
-    if "zarr.json" in report.damaged:
-        print("The model's record cannot be trusted, so this store cannot be repaired.")
-    elif not report:
-        print("Add --repair to draw what is missing or damaged.")
-    return 0 if report else 1
+    if report:
+        return 0
+    location = Location(args.store, options)
+    if reason := objection(location, read(location)):
+        print(printable(f"It cannot be repaired as it is: {reason}."))
+    else:
+        print("Add --repair to restore what is missing or damaged.")
+    return 1
 
 
 def _repair(args: argparse.Namespace, options: dict[str, Any] | None, connect: Any) -> int:

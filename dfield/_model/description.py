@@ -32,8 +32,7 @@ def describe(value: Any) -> Any:
         coords = {str(dim): describe(value[dim].values) for dim in value.dims}
         return {"dims": list(coords), "coords": coords, "data": describe(value.values)}
     if hasattr(value, "dist") and hasattr(value, "kwds"):
-        arguments = {"args": describe(value.args), "kwds": describe(value.kwds)}
-        return {"distribution": value.dist.name, **arguments}
+        return _distribution(value)
     if isinstance(value, np.ndarray) and value.size > MAX_INLINE_VALUES:
         digest = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
         return {"shape": list(value.shape), "sha256": digest}
@@ -50,6 +49,15 @@ def describe(value: Any) -> Any:
     if isinstance(value, int) and abs(value) > 2**53:
         return str(value)  # other readers would round it
     return value
+
+
+def _distribution(frozen: Any) -> dict[str, Any]:
+    """Parameters go by name and defaults are left out, so that one law has one description."""
+    defaults = {"loc": 0, "scale": 1}
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), *defaults]
+    given = describe(dict(zip(names, frozen.args, strict=False)) | frozen.kwds)
+    kept = [name for name in names if given.get(name) not in (None, defaults.get(name))]
+    return {"distribution": frozen.dist.name, "kwds": {name: given[name] for name in kept}}
 
 
 def _function(value: Any) -> dict[str, str]:

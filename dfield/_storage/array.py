@@ -15,7 +15,9 @@ Index: TypeAlias = tuple[int, ...]
 COMPRESSIONS = ("none", "lz4", "zstd")
 COMPRESSION_LEVEL = 1
 METADATA = "zarr.json"
+TIME_ATTRS = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
+_NOT_A_TIME = -(2**63)
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}
 
@@ -52,7 +54,13 @@ class StoredArray:
         return "shards" if self.shards else "chunks"
 
     @property
+    def dated(self) -> bool:
+        return self.dtype == "int64" and TIME_ATTRS.items() <= self.attrs.items()
+
+    @property
     def fill(self) -> float:
+        if self.dated:
+            return _NOT_A_TIME
         return np.nan if np.dtype(self.dtype).kind == "f" else 0
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dfield._storage.array import StoredArray
-from dfield._storage.manifest import Manifest
+from dfield._storage.manifest import COMPLETE, Manifest
 
 #: Users' functions round differently from one CPU or NumPy version to the next.
 _ROUNDING = 1e-9
@@ -22,7 +22,8 @@ def differences(stored: Manifest, wanted: Manifest) -> list[str]:
         told = any(phrase.startswith(part) for phrase in found)
         if not told and not _close(probes[0].get(part, []), probes[1].get(part, [])):
             found.append(f"the {part}'s function gives other values than the store's did")
-    found += _realizations(stored.realizations, wanted.realizations)
+    maybe_finished = stored.status == COMPLETE or stored.recovered
+    found += _realizations(stored.realizations, wanted.realizations, maybe_finished)
     if stored.arrays:
         found += _compare("", {"dtype": stored.field.dtype}, {"dtype": wanted.field.dtype})
         # Chunks follow from the rest, so they are worth naming only if that is the same.
@@ -72,14 +73,16 @@ def _close(old: list[Any], new: list[Any]) -> bool:
     return all(math.isclose(a, b, rel_tol=_ROUNDING, abs_tol=floor) for a, b in pairs)
 
 
-def _realizations(stored: range | None, wanted: range | None) -> Iterator[str]:
+def _realizations(stored: range | None, wanted: range | None, finished: bool) -> Iterator[str]:
     if stored == wanted:
         return
     phrase = _phrase("realizations", _counted(stored), _counted(wanted))
     if stored is None or wanted is None:
         yield phrase
-    elif (stored.start, stored.step) != (wanted.start, wanted.step) or len(wanted) < len(stored):
+    elif (stored.start, stored.step) != (wanted.start, wanted.step):
         yield f"{phrase} (a store can only gain further ones)"
+    elif finished and len(wanted) < len(stored):
+        yield f"{phrase} (a finished store can only gain further ones)"
 
 
 def _counted(numbers: range | None) -> int | str | None:

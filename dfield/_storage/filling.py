@@ -54,9 +54,12 @@ class Filling:
 
     def run(self, *, repair: bool) -> None:
         claim = self._claim
-        if repair:
-            self._redraw_unsound(0, self._progress)
-        for _ in range(_MOST_PASSES):
+        for passes in range(_MOST_PASSES):
+            if not claim.backed_up():
+                claim.back_up()
+                self.changed = True
+            if repair and not passes:
+                self._redraw_unsound(0, self._progress)
             if (row := claim.manifest().recheck_from) is not None:
                 self._redraw_unsound(row, None)
             manifest = claim.manifest()

@@ -12,7 +12,7 @@ from dfield._graph.job import REALIZATION, Job, Region
 from dfield._graph.labels import coordinates, field_attrs
 from dfield._model.domain import Grid
 from dfield._model.validation import choice, integer
-from dfield._storage.array import COMPRESSIONS, StoredArray
+from dfield._storage.array import COMPRESSIONS, TIME_ATTRS, StoredArray
 from dfield._storage.manifest import FIELD, Manifest
 
 #: A worker holds a whole object in memory, and Blosc takes less than 2 GiB.
@@ -22,7 +22,6 @@ MAX_OBJECTS = 10**9
 
 _COORDINATE_CHUNK = 2**20
 _REALIZATION_CHUNK = 2**14
-TIME_ATTRS = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
 def shard_shape(job: Job, shards: Mapping[str, int]) -> tuple[int, ...]:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import glob
 import os
+import re
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +21,9 @@ from dfield._storage.codec import Bytes
 from dfield._storage.failures import bare, redacted, retried, secrets_in
 
 T = TypeVar("T")
+
+#: A URL that has lost a slash. One letter would be a drive.
+_BROKEN_URL = re.compile(r"([A-Za-z][A-Za-z0-9+]+):(?!//)[/\\]")
 
 
 class Location:
@@ -77,6 +81,15 @@ class Location:
                 "keep them out of the URL and the names of the axes"
             )
 
+    def check_deletable(self, names: Iterable[str]) -> None:
+        """Refuse arrays that are links: what they lead to is not the store's to delete."""
+        for name in names:
+            if self.folder is not None and (self.folder / name).is_symlink():
+                raise ValueError(
+                    f"{name} in {self} is a symbolic link, and dfield deletes nothing through "
+                    "one; remove the link first, or choose another path"
+                )
+
     def path(self, key: str) -> str:
         """The key within `store()`."""
         return f"{self.prefix}/{key}".strip("/")
@@ -92,8 +105,14 @@ class Location:
         found = self._do(f"read {key} in", lambda store: store.get(path, cpu.buffer_prototype))
         return None if found is None else found.as_numpy_array()
 
-    def put(self, key: str, data: Bytes | bytes) -> None:
-        self._do(f"write {key} in", lambda store: store.set(self.path(key), _buffer(data)))
+    def exists(self, key: str) -> bool:
+        path = self.path(key)
+        return not self._absent() and self._do(f"read {key} in", lambda store: store.exists(path))
+
+    def put(self, key: str, data: Bytes | bytes, *, named: bool = True) -> None:
+        """`named` says whether the key would mean anything to the reader of an error."""
+        verb = f"write {key} in" if named else "write to"
+        self._do(verb, lambda store: store.set(self.path(key), _buffer(data)))
 
     def put_if_absent(self, key: str, data: bytes) -> None:
         """Of two runs that race, one wins; each reads the object back to learn which."""
@@ -149,6 +168,11 @@ def _source(store: Any) -> Path | str | Store:
     text = os.fspath(store).removeprefix("file://").removeprefix("local://")
     if not text:
         raise ValueError("the store's path is empty; give one such as field.zarr")
+    if broken := _BROKEN_URL.match(text):
+        raise ValueError(
+            f"the store begins with {broken[0]!r}, which would name a local folder; write "
+            f"{broken[1]}:// with two slashes, and as a string, since a Path drops one of them"
+        )
     return text.rstrip("/") if "://" in text else Path(text).expanduser().absolute()
 
 

@@ -1,5 +1,6 @@
 """The store's root zarr.json. It is replaced in one write, so every change of state is atomic."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -13,6 +14,8 @@ from dfield._storage.array import METADATA, StoredArray
 from dfield._storage.location import Location
 
 FIELD = "field"
+#: A second manifest, where xarray neither erases nor copies it and Zarr does not look.
+BACKUP = f"{FIELD}/dfield.json"
 STATUS, _RECORD = "dfield_status", "dfield_store"
 #: Old arrays are being deleted; chunks are still to be written; all chunks are there.
 CLEARING, UNFINISHED, COMPLETE = STATES = "clearing", "unfinished", "complete"
@@ -41,6 +44,8 @@ class Manifest:
     guests: Mapping[str, Any] = field(default_factory=dict)
     #: Whether the manifest, as it was read, matched its own checksum.
     intact: bool = True
+    #: Whether zarr.json has lost the manifest, so that this one comes from the backup.
+    recovered: bool = False
 
     @property
     def field(self) -> StoredArray:
@@ -73,9 +78,14 @@ class Manifest:
     def save(self, location: Location) -> None:
         location.put(METADATA, self.serialized())
 
+    def as_backup(self) -> "Manifest":
+        """The backup does not follow the run's progress, so it vouches for no object."""
+        return dataclasses.replace(self, status=UNFINISHED, recheck_from=0, guests={})
+
 
 def as_json(document: Any) -> bytes:
-    return json.dumps(document, indent=1, allow_nan=False).encode()
+    """Not strict, since Zarr lets users put NaN in attributes of their own."""
+    return json.dumps(document, indent=1).encode()
 
 
 def find(location: Location) -> Manifest | None:
@@ -89,8 +99,44 @@ def find(location: Location) -> Manifest | None:
             return None
         data = location.get(METADATA)  # another run may have begun just now
         if data is None:
-            raise _foreign(location, f"it holds {names[0]!r} but no {METADATA}")
-    return _parse(location, data.tobytes())
+            return _recovered(location, {}, f"it holds {names[0]!r} but no {METADATA}")
+    try:
+        document = json.loads(data.tobytes())
+        document["attributes"] = dict(document.get("attributes", {}))
+    except _MALFORMED:
+        return _recovered(location, {}, f"its {METADATA} cannot be read")
+    return _parse(location, document) or _recovered(
+        location, document, "it was not written by `dfield run` or Simulation.to_zarr"
+    )
+
+
+def backup(location: Location) -> Manifest | None:
+    """The manifest in the backup, or None if that is missing or damaged."""
+    data = location.get(BACKUP)
+    with contextlib.suppress(*_MALFORMED):
+        manifest = None if data is None else _parse(location, json.loads(data.tobytes()))
+        if manifest is not None and manifest.intact and manifest.arrays:
+            return manifest.as_backup()
+    return None
+
+
+def _recovered(location: Location, root: dict[str, Any], reason: str) -> Manifest:
+    """The backup, with what is left of the root: xarray replaces attributes when it appends."""
+    spare = backup(location)
+    if spare is None:
+        raise _foreign(location, reason)
+    try:
+        members = dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
+        # Restoring would undo it if another program had resized or replaced one of the arrays.
+        intact = all(
+            StoredArray.parse(array.name, members.pop(array.name)) == array
+            for array in spare.arrays
+            if array.name in members
+        )
+    except _MALFORMED:
+        members, intact = {}, False
+    attrs = {**root.get("attributes", {}), **spare.attrs}
+    return dataclasses.replace(spare, attrs=attrs, guests=members, intact=intact, recovered=True)
 
 
 def read(location: Location) -> Manifest:
@@ -117,12 +163,9 @@ def _foreign(location: Location, reason: str) -> ValueError:
     )
 
 
-def _parse(location: Location, data: bytes) -> Manifest:
-    try:
-        document = json.loads(data)
-        attrs = dict(document.get("attributes", {}))
-    except _MALFORMED:
-        raise _foreign(location, f"its {METADATA} cannot be read") from None
+def _parse(location: Location, document: dict[str, Any]) -> Manifest | None:
+    """None if the attributes are not dfield's."""
+    attrs = dict(document["attributes"])
     version = attrs.get("dfield_format_version")
     if type(version) is int and version > FORMAT_VERSION:
         raise ValueError(
@@ -130,7 +173,7 @@ def _parse(location: Location, data: bytes) -> Manifest:
             f"{FORMAT_VERSION}; upgrade dfield"
         )
     if version != FORMAT_VERSION or _RECORD not in attrs:
-        raise _foreign(location, "it was not written by `dfield run` or Simulation.to_zarr")
+        return None
     try:
         return _manifest(location, attrs, document.get("consolidated_metadata") or {})
     except _MALFORMED:

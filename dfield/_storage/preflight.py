@@ -24,7 +24,7 @@ def probe(location: Location) -> Iterator[str]:
     folder = location.folder
     created = [] if folder is None else [p for p in (folder, *folder.parents) if not p.exists()]
     try:
-        location.put(key, _QUESTION)
+        location.put(key, _QUESTION, named=False)
         try:
             yield key
         finally:
@@ -92,5 +92,5 @@ def check_store(runner: Runner, location: Location, key: str) -> None:
 def _answer(location: Location, key: str) -> bool:
     if location.get(key) is None:
         return False
-    location.put(key, _ANSWER)
+    location.put(key, _ANSWER, named=False)
     return True

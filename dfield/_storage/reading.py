@@ -13,10 +13,13 @@ from zarr.storage import StorePath
 
 from dfield._graph.job import REALIZATION
 from dfield._graph.labels import MAX_INDEXED_SIZE
-from dfield._storage.array import StoredArray
-from dfield._storage.layout import TIME_ATTRS
+from dfield._storage.array import METADATA, TIME_ATTRS, StoredArray
+from dfield._storage.codec import decode
 from dfield._storage.location import Location
 from dfield._storage.manifest import CLEARING, COMPLETE, FIELD, STATUS, read
+
+UNFINISHED_ADVICE = "the store is unfinished; run its spec again to finish it"
+_FAULTS = "dfield_faults"
 
 
 def open_field(
@@ -24,31 +27,71 @@ def open_field(
 ) -> xr.Dataset:
     """The store's dataset, from checked metadata. A window of it costs only its own chunks.
 
-    With `complete=False` the store may be unfinished, and a damaged coordinate is left unread.
+    With `complete=False` the store may be unfinished or damaged, which `flaw` then tells. A short
+    coordinate that is not all there is left out; a long one is read only when it is used.
     """
     location = Location(store, storage_options)
     manifest = read(location)
-    if manifest.status == CLEARING or (complete and manifest.status != COMPLETE):
+    unfinished = manifest.status != COMPLETE and not manifest.recovered
+    if manifest.status == CLEARING or (complete and unfinished):
         raise ValueError(
             f"{location} is unfinished: its run is still going, or was stopped; "
             "run the same spec again to finish it"
         )
-    lazy = {array.name: _variable(location, array) for array in manifest.arrays}
-    field, loaded = lazy.pop(FIELD), {}
+    lazy, loaded = {}, {}
+    faults = [f"its {METADATA} has lost dfield's attributes"] if manifest.recovered else []
+    for array in manifest.arrays[1:]:
+        variable = _variable(location, array)
+        if variable.size > MAX_INDEXED_SIZE:
+            lazy[array.name] = variable
+        elif (labels := _labels(location, array)) is not None:
+            loaded[array.name] = variable.copy(data=labels.view(variable.dtype))
+        elif manifest.status == COMPLETE:
+            faults.append(coordinate_fault(array.name))
+    if faults and complete:
+        raise OSError(f"cannot open {location}: {advice(faults[0])}")
     if (numbers := manifest.realizations) is not None:
-        del lazy[REALIZATION]
+        lazy.pop(REALIZATION, None)
         loaded[REALIZATION] = xr.Variable(
             REALIZATION, np.arange(numbers.start, numbers.stop, numbers.step)
         )
-    for name in [name for name in lazy if lazy[name].size <= MAX_INDEXED_SIZE]:
+    field, attrs = _variable(location, manifest.field), {**manifest.attrs, STATUS: manifest.status}
+    dataset = xr.Dataset({FIELD: field}, loaded, attrs)
+    dataset = dataset.assign_coords(xr.Coordinates(lazy, indexes={}))
+    dataset.encoding[_FAULTS] = faults
+    return dataset
+
+
+def flaw(dataset: xr.Dataset) -> str | None:
+    """What is known to be wrong with the store behind a dataset, and what to do about it."""
+    if faults := dataset.encoding.get(_FAULTS):
+        return advice(faults[0])
+    return None if dataset.attrs.get(STATUS, COMPLETE) == COMPLETE else UNFINISHED_ADVICE
+
+
+def coordinate_fault(name: object) -> str:
+    return f"its coordinate {name!r} lacks a sound chunk"
+
+
+def advice(fault: str) -> str:
+    return f"the store is damaged: {fault}; `dfield verify` says more, and its --repair mends it"
+
+
+def _labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
+    """A whole coordinate, or None: Zarr would read a missing chunk of integers as labels of 0."""
+    labels = np.empty(array.shape, array.dtype)
+    for index in np.ndindex(*array.grid):
+        if (data := location.get(array.key(index))) is None:
+            return None
         try:
-            loaded[name] = lazy[name].compute()
-            del lazy[name]
-        except OSError:
-            if complete:
-                raise
-    dataset = xr.Dataset({FIELD: field}, loaded, {**manifest.attrs, STATUS: manifest.status})
-    return dataset.assign_coords(xr.Coordinates(lazy, indexes={}))
+            blocks = list(decode(array, index, data))
+        except ValueError:
+            return None
+        for (_, region), block in zip(array.regions(index), blocks, strict=True):
+            if block is None:
+                return None
+            labels[region] = block
+    return labels
 
 
 def chunk_sizes(field: xr.DataArray) -> dict[str, int]:
@@ -63,7 +106,7 @@ def chunk_sizes(field: xr.DataArray) -> dict[str, int]:
 def _variable(location: Location, array: StoredArray) -> xr.Variable:
     attrs = {key: value for key, value in array.attrs.items() if key != "coordinates"}
     dtype = array.dtype
-    if TIME_ATTRS.items() <= attrs.items():
+    if array.dated:
         dtype = "datetime64[ns]"
         attrs = {key: value for key, value in attrs.items() if key not in TIME_ATTRS}
     data = indexing.LazilyIndexedArray(_Reader(location, array, dtype))

@@ -4,11 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from dfield._graph.job import REALIZATION, Job
-from dfield._storage.array import METADATA
 from dfield._storage.differences import differences
 from dfield._storage.layout import check_size, manifest_for, shard_shape
 from dfield._storage.location import Location
-from dfield._storage.manifest import UNFINISHED, Manifest
+from dfield._storage.manifest import CLEARING, UNFINISHED, Manifest
 
 #: Noise barely compresses, and trying costs a good part of the time to draw it.
 DEFAULT_COMPRESSION = "none"
@@ -30,10 +29,10 @@ class Request:
 
     def settle(self, stored: Manifest | None) -> tuple[Job, Manifest]:
         """The job to run and the manifest that the store is to have. Refuses what cannot be."""
-        if stored is not None:
-            self._check_ours(stored)
-        elif self.repair:
+        if stored is None and self.repair:
             raise FileNotFoundError(f"there is no dfield store to repair at {self.location}")
+        if stored is not None and (self.overwrite or stored.status == CLEARING):
+            self._check_replaceable(stored)
         kept = None if self.overwrite else stored
         job = self.job if kept is None else self._adopting(kept)
         wanted = self._manifest(job, kept)
@@ -46,25 +45,32 @@ class Request:
                 f"{self.location} holds a different field: {listed}. Choose another path, or "
                 "replace the store with --overwrite (overwrite=True)"
             )
-        if self.repair and job.realizations != kept.realizations:
-            raise ValueError(
-                f"{self.location} has fewer realizations than are asked for, and a repair adds "
-                "none; repair it with the spec that made it, and extend it afterwards"
-            )
-        return job, _extended(kept, job.realizations) if kept.arrays else wanted
+        if job.realizations is not None and job.realizations != kept.realizations:
+            if self.repair:
+                raise ValueError(
+                    f"{self.location} has another number of realizations than is asked for, and a "
+                    "repair keeps it; repair the store with the spec that made it first"
+                )
+            self._check_resizable(kept, len(job.realizations))
+        return job, _resized(kept, job.realizations) if kept.arrays else wanted
 
-    def _check_ours(self, stored: Manifest) -> None:
-        if not stored.intact:
-            raise ValueError(
-                f"the {METADATA} of {self.location} does not match its checksum: it is damaged, or "
-                "another program changed it. dfield leaves it alone; restore it, or choose "
-                "another path"
-            )
+    def _check_replaceable(self, stored: Manifest) -> None:
         if self.overwrite and stored.guests:
             raise ValueError(
                 f"{self.location} holds arrays that dfield did not write "
                 f"({', '.join(stored.guests)}), so it is not replaced; choose another path"
             )
+        self.location.check_deletable(stored.names)
+
+    def _check_resizable(self, stored: Manifest, count: int) -> None:
+        """xarray opens no group in which two arrays disagree on a dimension's size."""
+        for name, node in stored.guests.items():
+            sizes = zip(node.get("dimension_names") or (), node.get("shape") or (), strict=False)
+            if "/" not in name and dict(sizes).get(REALIZATION, count) != count:
+                raise ValueError(
+                    f"{self.location} holds your array {name!r} along {REALIZATION!r}, so xarray "
+                    f"could not open it with {count} realizations; move that array elsewhere first"
+                )
 
     def _adopting(self, stored: Manifest) -> Job:
         job = replace(self.job, seed=int(stored.attrs["seed"])) if self.adopt_seed else self.job
@@ -85,7 +91,8 @@ class Request:
         return manifest_for(job, shards, compression if given is None else given)
 
 
-def _extended(stored: Manifest, numbers: range | None) -> Manifest:
+def _resized(stored: Manifest, numbers: range | None) -> Manifest:
+    """Objects beyond a lowered count stay, and a later extension checks and uses them."""
     if numbers is None or numbers == stored.realizations:
         return stored
     arrays = tuple(

@@ -15,7 +15,7 @@ from dfield._storage.batches import Mask, indices
 from dfield._storage.claim import Claim
 from dfield._storage.filling import Progress, outdated
 from dfield._storage.location import Location
-from dfield._storage.manifest import COMPLETE, FIELD, Manifest, read
+from dfield._storage.manifest import BACKUP, COMPLETE, FIELD, Manifest, backup, read
 from dfield._storage.preflight import check_versions
 from dfield._storage.runner import WORKER_TIMEOUT, Runner, current_runner
 from dfield._storage.survey import DAMAGED, MISSING, SHORT, examine
@@ -52,6 +52,8 @@ class Verification:
         if self.ok:
             return f"{self.store} is complete; all {self.objects:,} objects are sound"
         mark = "marked complete" if self.complete else "unfinished"
+        if not self.complete and METADATA in self.missing + self.damaged:
+            mark = "not marked complete"
         counts = f"{self.missing_count:,} are missing and {self.damaged_count:,} are damaged"
         return "\n".join(
             [
@@ -102,10 +104,12 @@ def _verified(
 ) -> Verification:
     claim = Claim(location, manifest.checksum)
     missing, damaged = _Findings(), _Findings()
-    if not manifest.intact:
-        damaged.add(METADATA)
-    for array in outdated(claim, manifest):
-        (missing if location.get(array.metadata_key) is None else damaged).add(array.metadata_key)
+    wrong = [METADATA] if manifest.recovered or not manifest.intact else []
+    # A manifest that fails its own checksum is no measure for the backup.
+    if manifest.arrays and not (claim.backed_up() if manifest.intact else backup(location)):
+        wrong.append(BACKUP)
+    for key in wrong + [array.metadata_key for array in outdated(claim, manifest)]:
+        (damaged if location.exists(key) else missing).add(key)
     for array in manifest.arrays:
         states = examine(runner, claim, array, progress=progress if array.name == FIELD else None)
         missing.add_all(array, (states == MISSING) | (states == SHORT))
@@ -113,7 +117,7 @@ def _verified(
     return Verification(
         store=location.name,
         complete=manifest.status == COMPLETE,
-        objects=1 + sum(1 + math.prod(array.grid) for array in manifest.arrays),
+        objects=2 + sum(1 + math.prod(array.grid) for array in manifest.arrays),
         missing_count=missing.count,
         damaged_count=damaged.count,
         missing=tuple(missing.keys[:_MOST_NAMED]),

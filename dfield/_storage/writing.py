@@ -12,7 +12,8 @@ from dfield._storage.array import METADATA
 from dfield._storage.claim import Claim
 from dfield._storage.filling import Filling, Progress, all_present, outdated, survey
 from dfield._storage.location import Location
-from dfield._storage.manifest import CLEARING, COMPLETE, Manifest, find, read
+from dfield._storage.manifest import BACKUP, CLEARING, COMPLETE, Manifest, read
+from dfield._storage.ownership import find_own
 from dfield._storage.preflight import check_store, check_versions, probe
 from dfield._storage.request import Request
 from dfield._storage.runner import WORKER_TIMEOUT, current_runner, logger
@@ -51,7 +52,7 @@ def write(
     location.check_writable()
     adopted = job.dims if adopt_chunks is True else adopt_chunks or ()
     request = Request(job, location, overwrite, repair, shards, compression, adopt_seed, adopted)
-    job, manifest = request.settle(find(location))
+    job, manifest = request.settle(find_own(location))
     if not repair and _finished(location, manifest):
         logger.info("%s already holds this field; nothing was changed.", location)
         return job
@@ -83,14 +84,14 @@ def _check_options(overwrite: Any, repair: Any, progress: Any) -> None:
 
 def _finished(location: Location, manifest: Manifest) -> bool:
     claim = Claim(location, manifest.checksum)
-    marked = manifest.status == COMPLETE
+    marked = manifest.status == COMPLETE and claim.backed_up()
     return marked and all_present(survey(claim, manifest)) and not outdated(claim, manifest)
 
 
 def _take(request: Request) -> tuple[Job, Manifest]:
     """Give the store the manifest that is asked for. It is read again, since time has passed."""
     location = request.location
-    stored = find(location)
+    stored = find_own(location)
     if stored is None:
         job, wanted = request.settle(None)
         location.put_if_absent(METADATA, wanted.serialized())
@@ -100,11 +101,14 @@ def _take(request: Request) -> tuple[Job, Manifest]:
     job, wanted = request.settle(stored)
     if request.overwrite or stored.status == CLEARING:
         _clear(location, stored, wanted)
-    elif wanted is stored:
-        return job, wanted
+    elif wanted is not stored:
+        old, new = stored.field.shape[0], wanted.field.shape[0]
+        verb = "Extending" if new > old else "Lowering the unfinished store"
+        logger.info("%s from %d to %d realisations.", verb, old, new)
+    elif stored.recovered:
+        logger.info("Restoring %s from %s.", METADATA, BACKUP)
     else:
-        counts = stored.field.shape[0], wanted.field.shape[0]
-        logger.info("Extending from %d to %d realisations.", *counts)
+        return job, wanted
     wanted.save(location)
     return job, wanted
 

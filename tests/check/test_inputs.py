@@ -1,12 +1,14 @@
 """What `check` reads, how much of it at a time, and what it refuses."""
 
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from dfield import Axis, Grid, Simulation, check, kernels, measures
 from dfield._check import tiles
+from dfield._storage import reading
 from tests.check.rates import CASES, STABLE, grid, simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*relative error")
@@ -69,6 +71,18 @@ def test_missing_and_damaged_chunks_fail(stored):
     assert "FAIL" in str(check(store)) and "damaged" in check(store).reason
     chunk.unlink()
     assert str(check(store)).startswith(f"FAIL: the value at index [x={3 * 2**14}] is nan")
+
+
+@pytest.mark.parametrize("long", [False, True])
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(b"oops")])
+def test_a_missing_or_damaged_coordinate_fails(stored, monkeypatch, harm, long):
+    _, store = stored
+    if long:
+        monkeypatch.setattr(reading, "MAX_INDEXED_SIZE", 100)
+    harm(store / "x/c/0")
+    report = check(store)
+    assert report.verdict == "fail"
+    assert "coordinate 'x'" in report.reason and "dfield verify" in report.reason
 
 
 def test_an_unfinished_store_fails_even_with_every_chunk(stored):

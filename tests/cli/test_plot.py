@@ -116,6 +116,9 @@ def test_a_vast_unfinished_store_is_marked_and_only_partly_read(tmp_path, monkey
         (["--title", "$^$"], 0, ""),
         (["--at", "z=1"], 2, "one of 'realization', 'y', 'x'"),
         (["--at", "x=8"], 2, "from 0 to 7"),
+        (["--at", "x=5:1"], 2, "is reversed; write x=1:5"),
+        (["--at", "realization=5:1"], 2, "is reversed"),
+        (["--at", "x=2:-1"], 0, ""),
         (["--at", "realization=20"], 2, "the numbers 0 to 19"),
         (["--at", "realization=:"], 2, "at most 12"),
         (["--cmap", "virdis"], 2, "did you mean 'viridis'"),
@@ -126,6 +129,23 @@ def test_the_command(tmp_path, capsys, words, status, message):
     file = tmp_path / "new" / "field.png"
     assert main(["plot", str(tmp_path / "field.zarr"), "-o", str(file), *words]) == status
     assert message in capsys.readouterr().err and file.exists() == (status == 0)
+
+
+@pytest.mark.parametrize("name", ["y", "realization"])
+@pytest.mark.parametrize(
+    "domain",
+    [
+        Grid(y=Axis("2024-01-01", 1, 8, unit="hours"), x=Axis(0, 1, 8)),
+        Grid(y=Axis(50, -1, 8), z=Axis(0, 1, 4), x=Axis(0, 1, 8)),
+        Points(y=[1.0, 2.0, 4.0], x=[0.0, 3.0, 5.0]),
+    ],
+)
+def test_a_missing_coordinate_is_told(tmp_path, domain, name):
+    simulation(domain, realizations=2).to_zarr(tmp_path)
+    (tmp_path / name / "c/0").unlink()
+    with pytest.warns(UserWarning, match=f"coordinate '{name}'.*dfield verify"):
+        figure = draw(view.choose_view(open_field(tmp_path, complete=False), {}))
+    assert figure.get_suptitle().startswith("DAMAGED")
 
 
 def shares(values):

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from dfield import Axis, Grid, Points, Simulation, kernels, measures, stored_spec
+from dfield import Axis, Grid, Points, Simulation, check, kernels, measures, stored_spec
 from dfield._spec import stored_simulation
 from dfield._spec.catalogue import FAMILIES, catalogue
 
@@ -149,3 +149,17 @@ def test_a_sharded_store_keeps_its_chunks(tmp_path):
     sim = Simulation(kernels.Pyramid(8.0), measures.Gaussian(), grid, chunks={"x": 8})
     sim.to_zarr(tmp_path / "s.zarr", shards={"x": 32})
     assert "chunks = { x = 8 }" in stored_spec(tmp_path / "s.zarr")
+
+
+def test_an_axis_described_by_its_stop_is_rerun_resumed_and_checked(tmp_path, load):
+    grid = Grid(x=Axis.linspace(0.0, 1.0, 50))
+    sim = Simulation(kernels.Pyramid(0.2), measures.Gaussian(), grid, seed=1, chunks={"x": 20})
+    store = tmp_path / "field.zarr"
+    sim.to_zarr(store)
+    assert "stop = 1.0" in stored_spec(store)
+    for key in ("x/c/0", "field/c/2"):
+        (store / key).unlink()
+    load(stored_spec(store)).to_zarr(store)
+    xr.testing.assert_equal(xr.open_zarr(store), sim.to_xarray())
+    assert xr.open_zarr(store).x[-1] == 1.0
+    assert check(store).verdict == "inconclusive"

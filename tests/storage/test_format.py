@@ -108,6 +108,15 @@ def test_dates_a_crs_and_a_templates_own_labels_are_kept(tmp_path):
     assert_holds(tmp_path, sim)
 
 
+def test_dates_that_are_missing_read_as_not_a_time(tmp_path):
+    grid = Grid(time=Axis("2024-01-01", 1.0, 30, unit="hours"))
+    simulation(domain=grid, chunks="auto").to_zarr(tmp_path)
+    (tmp_path / "time/c/0").unlink()
+    assert np.isnat(xr.open_zarr(tmp_path).time.values).all()
+    with pytest.raises(OSError, match=r"coordinate 'time'.*dfield verify"):
+        open_field(tmp_path)
+
+
 def test_scattered_points_keep_their_coordinates(tmp_path):
     y, x = np.random.default_rng(1).uniform(0, 20, (2, 25))
     sim = simulation(domain=Points(y=y, x=x), method=dfield.Step(cell=0.5), chunks={"point": 10})

@@ -5,6 +5,7 @@ import logging
 import sys
 import traceback
 from collections import Counter
+from pathlib import Path
 
 import fsspec
 import pytest
@@ -54,6 +55,14 @@ def test_every_way_to_name_a_folder_writes_atomically_to_it(tmp_path, monkeypatc
     assert open_field(store).field.notnull().all()
 
 
+@pytest.mark.parametrize("store", ["s3:/bucket/a.zarr", Path("s3://bucket/a.zarr")])
+def test_a_url_that_lost_a_slash_is_not_taken_for_a_folder(tmp_path, monkeypatch, store):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="write s3:// with two slashes, and as a string"):
+        simulation().to_zarr(store)
+    assert not any(tmp_path.iterdir())
+
+
 def test_a_store_in_memory(whole):
     objects = {}
     simulation(seed=1).to_zarr(MemoryStore(objects))
@@ -99,7 +108,9 @@ def test_s3_creation_is_exclusive(s3):
 
 
 def test_a_missing_bucket_is_named_and_not_created(s3):
-    with pytest.raises(FileNotFoundError, match=r"s3://absent/a.*bucket does not exist"):
+    with pytest.raises(
+        FileNotFoundError, match=r"^cannot write to s3://absent/a: .*bucket does not exist"
+    ):
         simulation().to_zarr("s3://absent/a", storage_options=s3.options)
     assert "absent" not in [bucket["Name"] for bucket in s3.client().list_buckets()["Buckets"]]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from scipy import stats
 from zarr.storage import LocalStore, ZipStore
 
 import dfield
@@ -86,6 +87,18 @@ def test_a_users_function_is_known_by_its_values(tmp_path):
     (tmp_path / "field/c/0/0").unlink()
     using(renamed).to_zarr(tmp_path)
     assert dfield.verify(tmp_path)
+
+
+def test_a_distribution_is_the_same_however_its_arguments_are_given(tmp_path):
+    def using(jumps):
+        return simulation(measure=measures.CompoundPoisson(0.01, jumps))
+
+    using(stats.lognorm(0.5)).to_zarr(tmp_path)
+    before = contents(tmp_path)
+    for jumps in (stats.lognorm(s=0.5), stats.lognorm(0.5, 0, scale=1.0)):
+        using(jumps).to_zarr(tmp_path)
+    assert contents(tmp_path) == before
+    assert_refused(using(stats.lognorm(0.5, 1)), tmp_path, "loc is not given in the store and 1")
 
 
 def _documents(path, _):

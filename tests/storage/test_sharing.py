@@ -86,6 +86,15 @@ def test_a_late_write_of_a_superseded_run_is_withdrawn(tmp_path, changes, overwr
     assert contents(store) == undisturbed(tmp_path, successor)
 
 
+def test_a_late_backup_of_a_superseded_run_is_put_right(tmp_path):
+    store = tmp_path / "store"
+    with stalled(simulation(), store, "field/dfield.json") as first:
+        simulation(seed=8).to_zarr(store, overwrite=True)
+    with pytest.raises(RuntimeError, match="another run"):
+        first.result()
+    assert contents(store) == undisturbed(tmp_path, simulation(seed=8))
+
+
 def test_a_superseded_run_writes_nothing_more(tmp_path):
     store = tmp_path / "store"
 

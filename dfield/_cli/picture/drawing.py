@@ -22,7 +22,7 @@ from dfield._cli.picture.words import axis_label, model_title, plain
 from dfield._graph.job import REALIZATION
 from dfield._model.arrays import Floats
 from dfield._model.validation import choice
-from dfield._storage.manifest import COMPLETE, STATUS
+from dfield._storage.reading import UNFINISHED_ADVICE
 
 _PIXELS = 1024
 _PATH_BINS = 3000
@@ -54,9 +54,9 @@ def draw(
         notes.append(f"realisation {field[REALIZATION].item()}")
     notes.append(f"seed {view.dataset.attrs.get('seed')}")
     heading = plain(model_title(view.dataset) if title is None else title)
-    if not (whole and view.dataset.attrs[STATUS] == COMPLETE):
-        warnings.warn("the store is unfinished; run its spec again to finish it", stacklevel=2)
-        heading = f"UNFINISHED STORE · {heading}"
+    if flaw := view.flaw or (None if whole else UNFINISHED_ADVICE):
+        warnings.warn(flaw, stacklevel=2)
+        heading = f"{'UNFINISHED' if flaw == UNFINISHED_ADVICE else 'DAMAGED'} STORE · {heading}"
     figure.suptitle(heading, fontsize=12, fontweight="bold")
     figure.supxlabel(plain(" · ".join(notes), 160), fontsize=9, color=_FAINT)
     return figure

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dfield._graph.job import REALIZATION
 from dfield._model.validation import choice
-from dfield._storage.reading import chunk_sizes
+from dfield._storage.reading import advice, chunk_sizes, coordinate_fault, flaw
 
 MAX_READ_VALUES = 2**29
 MAX_READ_CHUNKS = 2048
@@ -26,6 +26,8 @@ class View:
     dataset: xr.Dataset
     #: What was left out, in words.
     notes: list[str]
+    #: What is known to be wrong with the store before any of the field is read.
+    flaw: str | None
 
 
 def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
@@ -57,9 +59,12 @@ def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
     slices = {dim: slice(indices.start, indices.stop) for dim, indices in window.items()}
     part = field.isel({**sliced, **slices}, missing_dims="ignore")
     # A run may have stopped before it wrote a coordinate; then indices stand in for it.
-    part = part.drop_vars([name for name, labels in part.coords.items() if labels.isnull().any()])
+    gaps = [name for name, labels in part.coords.items() if labels.isnull().any()]
+    part = part.drop_vars(gaps)
     part = part.chunk({dim: size for dim, size in chunk_sizes(field).items() if dim in part.dims})
-    return View(part if REALIZATION in part.dims else part.expand_dims(REALIZATION), dataset, notes)
+    part = part if REALIZATION in part.dims else part.expand_dims(REALIZATION)
+    wrong = flaw(dataset) or (advice(coordinate_fault(gaps[0])) if gaps else None)
+    return View(part, dataset, notes, wrong)
 
 
 def point_coordinates(field: xr.DataArray) -> list[str]:
@@ -77,9 +82,21 @@ def _indices(field: xr.DataArray, dim: str, selection: int | slice) -> range:
     else:
         one = slice(selection, selection + 1 or None) if isinstance(selection, int) else selection
         indices, allowed = range(size)[one], f"indices run from 0 to {size - 1}"
+    if _reversed(one):
+        raise ValueError(
+            f"the range in --at {dim}={one.start}:{one.stop} is reversed; "
+            f"write {dim}={one.stop}:{one.start}"
+        )
     if not indices:
         raise ValueError(f"--at selects nothing along {dim!r}: {allowed}")
     return indices
+
+
+def _reversed(part: slice) -> bool:
+    """Ends of unlike sign count from different sides, and cannot be compared."""
+    if part.start is None or part.stop is None:
+        return False
+    return bool(part.start > part.stop and (part.start < 0) == (part.stop < 0))
 
 
 def _affordable(field: xr.DataArray, window: dict[str, range]) -> dict[str, range]:
