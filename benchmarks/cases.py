@@ -21,7 +21,7 @@ class Case(NamedTuple):
 def cases(shrink=1):
     """`shrink` divides every side length."""
     n, cube, line, small, disk = (size // shrink for size in (4096, 256, 2**24, 512, 32768))
-    count, times = 1000 // shrink, 2048 // shrink
+    count, times = 1000 // shrink, 4096 // shrink
     stable, recipe = ("ours.stable", 2, n, 32), ("peers.scipy_recipe", 2, n, 32)
     gaussian, scipy = ("ours.gaussian", n, SIGMA), "SciPy recipe"
     circulant = ("peers.gaussianfft", 100, 99 * math.sqrt(0.025), count)
@@ -88,12 +88,18 @@ def cases(shrink=1):
         Case(
             f"{paper}, `Wavelet`", ("ours.paper_gaussian", True, count), "gaussianfft", circulant, 3
         ),
-        Case(
-            f"Long memory, {count} paths of {times}, `Wavelet`",
-            ("ours.long_memory", True, times, count),
-            "`Step`",
-            ("ours.long_memory", False, times, count),
-            3,
+        *(
+            Case(
+                f"Long memory, {times} points, {paths}, `Wavelet`",
+                ("ours.long_memory", True, times, number),
+                "`Step`",
+                ("ours.long_memory", False, times, number),
+                goal,
+            )
+            for paths, number, goal in (
+                (f"{count} further paths", count, 3),
+                ("first path", 1, None),
+            )
         ),
         *(
             Case(

@@ -65,14 +65,22 @@ def paper_gaussian(wavelet, count):
 
 
 def long_memory(wavelet, size, count):
-    """Further realisations of a process whose memory lengthens with t; planning is not timed."""
+    """A process whose memory lengthens with t. Planning is timed for one path, not for many.
+
+    Both have a relative error of 1 %. Step gets the coarsest cell, of any size, that reaches it.
+    """
 
     def func(t, x):
         return (0.01 + t["t"] - x["t"]) ** (-0.45 + 0.2 * t["t"])
 
-    kernel = kernels.General(func, lambda t: {"t": (-15.0, t["t"])})
+    kernel = kernels.General(func, lambda t: {"t": (-3.0, t["t"])})
     model = kernel, measures.Stable(1.5), Grid(t=Axis(0, 1 / size, size))
-    method = (Wavelet if wavelet else Step)(rtol=0.01)
+    method = Wavelet(rtol=0.01)
+    if not wavelet:
+        steps = (Step(cell) for cell in np.geomspace(4 / size, 1 / size, 29))
+        method = next(s for s in steps if Simulation(*model, method=s).plan.relative_error <= 0.01)
+    if count == 1:
+        return whole(*model, method=method)
     sim = Simulation(*model, method=method, realizations=count)
     return lambda: values(sim)
 

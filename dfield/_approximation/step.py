@@ -19,7 +19,7 @@ from dfield.kernels._levy import LevySheet
 #: For `Wavelet()`, and for `Step()` on an axis where the domain has no step.
 DEFAULT_TOLERANCE = Tolerance(rtol=0.05)
 #: The most cells under one kernel when the cell is given: 1 GiB of weights.
-MAX_STENCIL = 2**27
+_MAX_STENCIL = 2**27
 
 
 def tolerance_of(method: Step | Wavelet) -> Tolerance:
@@ -34,9 +34,9 @@ def approximate_by_steps(problem: Problem, method: Step) -> Approximation:
         lattice, found = search.run()
     else:
         lattice = Cutter(problem, method.node, tolerance).lattice(cell)
-        require_room(
-            problem, lattice, MAX_STENCIL, "use larger cells, a coarser grid or a smaller kernel"
-        )
+        if not isinstance(problem.kernel, LevySheet):  # running sums need no stencil
+            advice = "use larger cells, a coarser grid or a smaller kernel"
+            require_room(problem, lattice, _MAX_STENCIL, advice)
     stencil = lattice.place(problem.at([0])).row() if problem.convolves(lattice.cell) else None
     weights = Weights(problem, lattice, stencil)
     found = found or survey(problem, lattice, None if stencil is None else weights.row)
@@ -47,7 +47,7 @@ def approximate_by_steps(problem: Problem, method: Step) -> Approximation:
 
 def require_room(problem: Problem, lattice: Lattice, limit: float, advice: str) -> None:
     cells = footprint_size(problem, lattice)
-    if cells > limit and not (isinstance(problem.kernel, LevySheet) and limit == MAX_STENCIL):
+    if cells > limit:
         raise ValueError(
             f"the kernel's stencil covers {cells:.3g} cells, or {8 * cells / 2**30:.3g} GiB "
             f"of memory; the limit is {limit:.3g} cells, so {advice}"
