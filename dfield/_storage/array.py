@@ -61,7 +61,8 @@ class StoredArray:
     def fill(self) -> float:
         if self.dated:
             return _NOT_A_TIME
-        return np.nan if np.dtype(self.dtype).kind == "f" else 0
+        # Not 0, which a CRS's scalar holds: xarray deletes a chunk that it rewrites with the fill.
+        return {"f": np.nan, "i": -1}.get(np.dtype(self.dtype).kind, 0)
 
     @property
     def metadata_key(self) -> str:

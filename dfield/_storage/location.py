@@ -22,6 +22,7 @@ from dfield._storage.failures import bare, redacted, retried, secrets_in
 
 T = TypeVar("T")
 
+PROBE = ".dfield-probe-"
 #: A URL that has lost a slash. One letter would be a drive.
 _BROKEN_URL = re.compile(r"([A-Za-z][A-Za-z0-9+]+):(?!//)[/\\]")
 
@@ -109,9 +110,9 @@ class Location:
         path = self.path(key)
         return not self._absent() and self._do(f"read {key} in", lambda store: store.exists(path))
 
-    def put(self, key: str, data: Bytes | bytes, *, named: bool = True) -> None:
-        """`named` says whether the key would mean anything to the reader of an error."""
-        verb = f"write {key} in" if named else "write to"
+    def put(self, key: str, data: Bytes | bytes) -> None:
+        # A probe's key would mean nothing to the reader of an error.
+        verb = "write to" if key.startswith(PROBE) else f"write {key} in"
         self._do(verb, lambda store: store.set(self.path(key), _buffer(data)))
 
     def put_if_absent(self, key: str, data: bytes) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from dfield._graph.job import FORMAT_VERSION
 from dfield._storage.array import METADATA, StoredArray
-from dfield._storage.location import Location
+from dfield._storage.location import PROBE, Location
 
 FIELD = "field"
 #: A second manifest, where xarray neither erases nor copies it and Zarr does not look.
@@ -19,7 +19,6 @@ BACKUP = f"{FIELD}/dfield.json"
 STATUS, _RECORD = "dfield_status", "dfield_store"
 #: Old arrays are being deleted; chunks are still to be written; all chunks are there.
 CLEARING, UNFINISHED, COMPLETE = STATES = "clearing", "unfinished", "complete"
-PROBE = ".dfield-probe-"
 
 #: What a killed run can leave behind: Zarr's temporary files, and probes.
 LITTER = re.compile(rf"(^|/)({re.escape(PROBE)}[^/]*|[^/]*\.[0-9a-f]{{32}}\.partial)$")

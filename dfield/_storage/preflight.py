@@ -7,8 +7,8 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-from dfield._storage.location import Location
-from dfield._storage.manifest import LITTER, PROBE
+from dfield._storage.location import PROBE, Location
+from dfield._storage.manifest import LITTER
 from dfield._storage.runner import ClusterRunner, Runner
 from dfield._version import __version__
 
@@ -24,7 +24,7 @@ def probe(location: Location) -> Iterator[str]:
     folder = location.folder
     created = [] if folder is None else [p for p in (folder, *folder.parents) if not p.exists()]
     try:
-        location.put(key, _QUESTION, named=False)
+        location.put(key, _QUESTION)
         try:
             yield key
         finally:
@@ -92,5 +92,5 @@ def check_store(runner: Runner, location: Location, key: str) -> None:
 def _answer(location: Location, key: str) -> bool:
     if location.get(key) is None:
         return False
-    location.put(key, _ANSWER, named=False)
+    location.put(key, _ANSWER)
     return True

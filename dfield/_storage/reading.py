@@ -78,7 +78,7 @@ def advice(fault: str) -> str:
 
 
 def _labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
-    """A whole coordinate, or None: Zarr would read a missing chunk of integers as labels of 0."""
+    """A whole coordinate, or None: Zarr would read a missing chunk of integers as labels."""
     labels = np.empty(array.shape, array.dtype)
     for index in np.ndindex(*array.grid):
         if (data := location.get(array.key(index))) is None:

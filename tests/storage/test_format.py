@@ -106,6 +106,10 @@ def test_dates_a_crs_and_a_templates_own_labels_are_kept(tmp_path):
     sim = simulation(domain=Grid.like(template, unit="days"), chunks="auto")
     sim.to_zarr(tmp_path)
     assert_holds(tmp_path, sim)
+    dataset = xr.open_zarr(tmp_path)
+    with warnings.catch_warnings(action="ignore"):  # xarray writes the coordinates again
+        dataset.assign(twice=2 * dataset.field)[["twice"]].to_zarr(tmp_path, mode="a")
+    assert dfield.verify(tmp_path)
 
 
 def test_dates_that_are_missing_read_as_not_a_time(tmp_path):
