@@ -183,6 +183,9 @@ def _quiet() -> Iterator[None]:
     """Dask logs with a traceback what the command goes on to say in one line."""
     import distributed
 
+    # Results that are dropped half fetched are logged whenever they are collected, so for good.
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
+
     def nothing(_: logging.LogRecord) -> bool:
         return False
 

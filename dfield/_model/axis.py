@@ -11,6 +11,7 @@ from dfield._model.description import describe
 from dfield._model.validation import choice, integer, real, settle
 
 MAX_AXIS_SIZE = 2**40
+_NO_DATE = np.datetime64("NaT", "ns")
 #: Nanoseconds in each unit that a datetime axis can be measured in.
 TIME_UNITS = {
     "days": 86_400 * 10**9,
@@ -73,9 +74,9 @@ class Axis:
     def _dated(self) -> tuple[np.datetime64, Any]:
         unit = choice("an axis's unit", self.unit, TIME_UNITS)
         try:
-            start = np.datetime64("NaT" if isinstance(self.start, int) else self.start)
+            start = np.datetime64(_NO_DATE if isinstance(self.start, int) else self.start)
         except ValueError:
-            start = np.datetime64("NaT")
+            start = _NO_DATE
         if np.isnat(start) or not 1678 <= start.astype("datetime64[Y]").astype(int) + 1970 <= 2261:
             raise ValueError(
                 'an axis with a unit starts at a date from 1678 to 2261, such as "2024-06-01T12:00"'
