@@ -45,12 +45,13 @@ def further(route, count, **options):
 
 
 def draw_fields(folder, m):
-    figure, panels = plt.subplots(1, 4, figsize=(12, 3), layout="constrained")
+    figure, panels = plt.subplots(1, 4, figsize=(12, 2.5), layout="constrained")
     cases = [(name, method) for name in KERNELS for method in (Step, Wavelet)]
     for axes, (name, method) in zip(panels, cases, strict=True):
         field = simulation(method, False, KERNELS[name], m=m).to_xarray().field
         field.plot.imshow(ax=axes, cmap="viridis", center=False, cbar_kwargs={"label": ""})
-        axes.set(title=f"{name}, {method.__name__}", aspect="equal")
+        axes.set(xlabel="", ylabel="", aspect="equal")
+        axes.set_title(f"{name}, {method.__name__}", fontsize=10)
     figure.savefig(folder / "study_fields.png", dpi=90)
 
 
@@ -78,7 +79,10 @@ def draw_sweeps(folder, m, count, steps):
             if option != "extra_levels" or route[0] is Wavelet:
                 times = [further(route, count, **fixed, **{option: value}) for value in values]
                 axes.semilogy(values, times, "o-", color=f"C{colour}", label=label(*route))
-        axes.set(xlabel=name, xscale="log" if option == "tol" else "linear")
+        axes.set_xlabel(name)
+    panels[1].set_xscale("log")
+    panels[1].set_xticks([0.02, 0.05, 0.1, 0.2], ["0.02", "0.05", "0.1", "0.2"])
+    panels[1].set_xticks([], minor=True)
     panels[0].set_ylabel("ms for a further realisation")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(folder / "study_sweeps.png", dpi=90)

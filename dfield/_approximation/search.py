@@ -82,7 +82,7 @@ class Search:
             self._check_cut(found.accuracy)
             self._seen = {n: one for n, one in self._seen.items() if n < rung / 2}
             self._seen[rung] = found.accuracy
-            rung = max(rung + 1, min(math.floor(rung * used), 4 * rung))
+            rung = max(rung + 1, math.floor(rung * min(used, 4)))
 
     def _widths(self) -> Floats:
         """The kernel's width on each axis, which sets the cells' proportions."""

@@ -1,0 +1,38 @@
+"""Where the time of the first case goes, in nanoseconds a point.
+
+python -m benchmarks.profile
+"""
+
+import cProfile
+import pstats
+
+from benchmarks import ours
+
+SIZE, RUNS = 4096, 20
+PARTS = {
+    "Drawing stable increments": "_fill",
+    "Convolution": "run_tiles",
+    "Dask's copies: halos, and joining the chunks": "concatenate3",
+}
+
+
+def profiled(job):
+    with cProfile.Profile() as profile:
+        job()
+    stats = pstats.Stats(profile)
+    own = [(name, seconds) for (_, _, name), (_, _, seconds, _, _) in stats.stats.items()]
+    parts = [sum(s for name, s in own if name.startswith(prefix)) for prefix in PARTS.values()]
+    return stats.total_tt, *parts, stats.total_tt - sum(parts)
+
+
+def main():
+    jobs = [ours.stable(2, SIZE, 32, dtype=dtype) for dtype in ("float64", "float32")]
+    fastest = [min(profiled(job) for _ in range(RUNS)) for job in jobs]
+    print("| Part | float64 | float32 |\n|---|---|---|")
+    titles = "In all", *PARTS, "Planning, the graph and the scan for overflow"
+    for title, *seconds in zip(titles, *fastest, strict=True):
+        print(f"| {title} |", *(f"{1e9 * s / SIZE**2:.1f} |" for s in seconds))
+
+
+if __name__ == "__main__":
+    main()
