@@ -58,13 +58,9 @@ def lags(
 def _means(
     sections: Sections, rows: Integers, low: list[Floats], width: list[Floats], slack: float
 ) -> tuple[Floats, Floats]:
-    def function(at: Any, x: Any) -> Floats:
-        values = sections.values(at, x, poles=True)
-        return values if math.isfinite(values.sum()) else np.where(np.isinf(values), 0.0, values)
-
     nodes, gauss = paired_rules(len(low))
     values = [
-        function(rows, [a + w * u for a, w, u in zip(low, width, node, strict=True)])
+        sections.off_poles(rows, [a + w * u for a, w, u in zip(low, width, node, strict=True)])
         for node in nodes.T
     ]
     mean, doubt = compare_rules(values, gauss)
@@ -78,7 +74,7 @@ def _means(
         volume, count = sides.prod(axis=0), len(at)
         sums = np.zeros((3, count))
         for leaves in bisect(
-            lambda owner, x, at=at: function(at[owner, None], x),  # type: ignore[misc]
+            lambda owner, x, at=at: sections.off_poles(at[owner, None], x),  # type: ignore[misc]
             (np.arange(count), corner, sides),
             allowed[some] * volume,
             _CROWD,

@@ -61,6 +61,6 @@ def _compare(problem: Problem, lattice: Lattice, flat: int) -> Comparison:
     footprint = lattice.place(problem.at([flat]))
     sections = footprint.sections
     rule, tail = whole_rule(sections, problem.exponents[0], lattice.reach, effort=2**10)
-    exact = np.nan_to_num(sections.values(0, rule.x, poles=True), posinf=0.0, neginf=0.0)
+    exact = sections.off_poles(0, rule.x)
     kept = np.where(np.arange(len(exact)) < len(exact) - tail, exact, 0.0)
     return Comparison(footprint, Sample(rule, exact, kept, tail), problem.measure)

@@ -54,10 +54,8 @@ def _kernel_probes(weights: Weights) -> list[float]:
     low, high = (corner[rows].T for corner in sections.cut(lattice.reach))
     # Strides that differ from those of the points t, so that the pairs fill their joint space.
     unit = spread(_PAIRS, len(low) + 5)[: len(low)]
-    values = sections.values(rows, low + (high - low) * unit, poles=True)
-    probes = _projections(np.where(np.isinf(values), 0.0, values)) + _projections(
-        (high - low).ravel()
-    )
+    values = sections.off_poles(rows, low + (high - low) * unit)
+    probes = _projections(values) + _projections((high - low).ravel())
     return (
         probes
         if weights.stencil is None

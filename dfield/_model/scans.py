@@ -49,8 +49,7 @@ def _radii(sections: Sections, s: float, share: float) -> Floats:
         masses = []
         for line in ends:
             x = [line if a == axis else place[:, [a]] for a in range(place.shape[1])]
-            values = np.abs(sections.values(rows, x, poles=True))
-            masses.append(np.where(np.isinf(values), 0.0, values) ** s * _DISTANCES)
+            masses.append(np.abs(sections.off_poles(rows, x)) ** s * _DISTANCES)
         total = np.cumsum(masses[0] + masses[1], axis=1)
         index, middle = ((total < part * total[:, -1:]).sum(axis=1) for part in (share, 0.5))
         found[:, axis] = np.where(total[:, -1] > 0, _DISTANCES[index], 0.0)

@@ -61,6 +61,12 @@ class Sections:
                 return values
         return self._without_gaps(values, t, rows, x, poles)
 
+    def off_poles(self, rows: Any, x: Sequence[Any] | Floats) -> Floats:
+        """Like `values`, with 0 at a pole, which has no volume."""
+        values = self.values(rows, x, poles=True)
+        poles = np.isinf(values)
+        return np.where(poles, 0.0, values) if poles.any() else values
+
     def _within_support(self, t: Coordinates, rows: Any, x: Any, shape: tuple[int, ...]) -> Floats:
         """A user's function is called inside its support only, and masked to 0 outside."""
         inside: Any = True

@@ -97,8 +97,7 @@ def decay(sections: Sections, s: float) -> Decay:
         return low[0], high[0]
 
     def density(x: Floats) -> Floats:
-        values = np.abs(sections.values(0, x, poles=True))
-        return np.where(np.isinf(values), 0.0, values) ** s
+        return np.abs(sections.off_poles(0, x)) ** s
 
     scaled = isinstance(kernel, StationaryKernel) and not kernel.custom
     start = 2.0**-2 if kernel.gentle else 2.0**-6 if scaled else 2.0**-24

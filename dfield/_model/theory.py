@@ -160,8 +160,7 @@ class Theory:
             return self._measure.norms(self._positions(shifted))[0][1]
 
         rule, _ = whole_rule(sections, s, reach, effort=_EFFORT, control=control)
-        values = sections.values(np.arange(len(sections.low))[:, None], rule.x[:, None], poles=True)
-        values = np.where(np.isinf(values), 0.0, values)
+        values = sections.off_poles(np.arange(len(sections.low))[:, None], rule.x[:, None])
         return _Integral(rule, values, self._positions(rule.x + shift[:, None]))
 
     def _points(self, at: Place | None, lag: Any) -> tuple[Coordinates, Floats]:

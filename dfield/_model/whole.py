@@ -32,8 +32,7 @@ def whole_rule(
 
     def density(x: Floats) -> Floats:
         at = rows.reshape(-1, *[1] * (x.ndim - 1))
-        values = np.abs(sections.values(at, x[:, None], poles=True))
-        return control(x) * (np.where(np.isinf(values), 0.0, values) ** s).sum(axis=0)
+        return control(x) * (np.abs(sections.off_poles(at, x[:, None])) ** s).sum(axis=0)
 
     def boxes(cut: float) -> tuple[Floats, Floats]:
         low, high = sections.cut(cut)

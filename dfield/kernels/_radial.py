@@ -33,7 +33,7 @@ class RadialKernel(StationaryKernel):
         settle(self, **{self.size_field: size}, amplitude=amplitude, angle=angle)
 
     @abstractmethod
-    def shape(self, squared: Floats, dimensions: int) -> Floats:
+    def shape(self, squared: Floats) -> Floats:
         """g/amplitude as a function of r²."""
 
     def frame(self, space: Names) -> Frame:
@@ -42,7 +42,7 @@ class RadialKernel(StationaryKernel):
 
     def profile(self, lag: Coordinates) -> Any:
         squared: Any = sum(u * u for u in self.frame(tuple(lag)).own(lag))
-        values = self.shape(squared, len(lag))
+        values = self.shape(squared)
         return values if self.amplitude == 1 else self.amplitude * values
 
     def scales(self, space: Names) -> Floats:
@@ -79,7 +79,7 @@ class Epanechnikov(RadialKernel):
     gentle = True
     slope = 2.0
 
-    def shape(self, squared: Floats, dimensions: int) -> Floats:
+    def shape(self, squared: Floats) -> Floats:
         return np.maximum(1 - squared, 0.0)
 
 
@@ -95,7 +95,7 @@ class Ball(RadialKernel):
     size_field = "radius"
     compact = True
 
-    def shape(self, squared: Floats, dimensions: int) -> Floats:
+    def shape(self, squared: Floats) -> Floats:
         # Cell centres often lie on the rim, and rounding must not decide on which side.
         return np.where(squared <= 1 + 1e-10, 1.0, 0.0)
 
@@ -113,7 +113,7 @@ class Exponential(RadialKernel):
     gentle = True
     slope = 1.0
 
-    def shape(self, squared: Floats, dimensions: int) -> Floats:
+    def shape(self, squared: Floats) -> Floats:
         return np.exp(-np.sqrt(squared))
 
 
@@ -130,7 +130,7 @@ class Gaussian(RadialKernel):
     gentle = True
     slope = math.exp(-0.5)
 
-    def shape(self, squared: Floats, dimensions: int) -> Floats:
+    def shape(self, squared: Floats) -> Floats:
         return np.exp(-0.5 * squared)
 
     def averages(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
