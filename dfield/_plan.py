@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from dfield._approximation.methods import Exact, Method
+from dfield._approximation.methods import Exact, Method, Wavelet
 from dfield._approximation.moments import mean_absolute
 from dfield._approximation.search import footprint_size
 from dfield._graph.assembly import Assembly
@@ -15,6 +15,8 @@ from dfield._model.theory import StableParameters
 from dfield._model.validation import positive
 
 _WIDTH = 100
+#: Past this relative error, a cell size that nobody chose draws a warning.
+_COARSE = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,6 +109,20 @@ def plan_of(assembly: Assembly, method: Method) -> Plan:
         _difference=moments.stable,
         _lines=tuple(lines),
     )
+
+
+def cautions(assembly: Assembly, method: Method) -> Iterable[str]:
+    """What a user should be warned of."""
+    relative = assembly.approximation.accuracy.relative
+    if relative <= _COARSE or isinstance(method, Wavelet):
+        return
+    if isinstance(method, Exact):
+        advice = "the kernel's tail fades too slowly to be summed, so give it a bounded support"
+    elif (method.cell, method.tol, method.rtol) == (None, None, None):
+        advice = "give the step method a tolerance such as rtol=0.05, or accept it by giving a cell"
+    else:
+        return
+    yield f"the field's relative error is {relative:.1%}; {advice}"
 
 
 def _cell_lines(assembly: Assembly, method: Method) -> Iterable[tuple[str, str]]:

@@ -21,14 +21,12 @@ from dfield._graph.points import points_dataset
 from dfield._model.domain import Domain, Grid, Points, index_of
 from dfield._model.theory import Theory
 from dfield._model.validation import choice, integer
-from dfield._plan import Plan, plan_of
+from dfield._plan import Plan, cautions, plan_of
 from dfield._random.stream import MAX_REALIZATION, MAX_SEED
 from dfield._storage.writing import WORKER_TIMEOUT
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
-#: Past this relative error, a cell size that nobody chose draws a warning.
-_COARSE = 0.1
 _INCREMENTS_PER_CHUNK = 2**22
 
 
@@ -77,7 +75,8 @@ class Simulation:
             halo=choice("halo", halo, ("auto", "overlap", "regenerate")),
         )
         self._plan = plan_of(self._assembly, method)
-        self._warn_if_coarse()
+        for caution in cautions(self._assembly, method):
+            warnings.warn(caution, stacklevel=2)
 
     @property
     def kernel(self) -> Kernel:
@@ -192,20 +191,6 @@ class Simulation:
         )
         self._assembly = self._assembly._replace(job=replace(self._job, seed=written.seed))
         return written
-
-    def _warn_if_coarse(self) -> None:
-        method, relative = self.method, self.plan.relative_error
-        if relative <= _COARSE or isinstance(method, Wavelet):
-            return
-        if isinstance(method, Exact):
-            advice = "the kernel's tail fades too slowly to be summed, so give it a bounded support"
-        elif (method.cell, method.tol, method.rtol) == (None, None, None):
-            advice = (
-                "give the step method a tolerance such as rtol=0.05, or accept it by giving a cell"
-            )
-        else:
-            return
-        warnings.warn(f"the field's relative error is {relative:.1%}; {advice}", stacklevel=3)
 
 
 def _require(value: Any, kind: Any, rule: str) -> None:

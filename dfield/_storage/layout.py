@@ -1,4 +1,4 @@
-"""The arrays that a job is stored in, and the values of its coordinates."""
+"""The arrays that a job is stored in."""
 
 import math
 from collections.abc import Mapping
@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from dfield._graph.job import REALIZATION, Job, Region
 from dfield._graph.labels import coordinates, field_attrs
-from dfield._model.domain import Grid
 from dfield._model.validation import choice, integer
-from dfield._storage.array import COMPRESSIONS, TIME_ATTRS, StoredArray
+from dfield._storage.array import COMPRESSIONS, StoredArray
+from dfield._storage.coordinates import encoded_values, encoding
 from dfield._storage.manifest import FIELD, Manifest
 
 #: A worker holds a whole object in memory, and Blosc takes less than 2 GiB.
@@ -69,12 +69,10 @@ def check_size(array: StoredArray) -> None:
 
 
 def _coordinate(name: str, variable: xr.Variable) -> StoredArray:
-    dated = variable.dtype.kind == "M"
-    dtype = "int64" if dated else variable.dtype.name
+    dtype, attrs = encoding(variable)
     chunks = tuple(min(size, _COORDINATE_CHUNK) for size in variable.shape)
     if name == REALIZATION:
         chunks = (_REALIZATION_CHUNK,)
-    attrs = variable.attrs | (TIME_ATTRS if dated else {})
     dims = tuple(map(str, variable.dims))
     return StoredArray(name, dims, variable.shape, dtype, chunks, None, "lz4", attrs)
 
@@ -83,12 +81,7 @@ def values(job: Job, array: StoredArray, region: Region) -> NDArray[Any]:
     """One chunk of any of the job's arrays."""
     if array.name == FIELD:
         return job.block(region)
-    if not region:  # the scalar that carries the CRS
-        return np.zeros((), array.dtype)
     if array.name == REALIZATION and (numbers := job.realizations) is not None:
         # The numbers run on to the end of the chunk, so that extending never rewrites it.
         return numbers.start + numbers.step * (region[0].start + np.arange(array.chunks[0]))
-    if not isinstance(job.domain, Grid):
-        return job.domain.coordinates[array.name][region]
-    labels = job.domain.axes[array.name].labels(region[0])
-    return labels.astype("datetime64[ns]").view(np.int64) if labels.dtype.kind == "M" else labels
+    return encoded_values(job, array, region)
