@@ -6,17 +6,19 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from dfield._approximation.methods import Exact, Method, Wavelet
+from dfield._approximation.methods import Exact, Method, Step
 from dfield._approximation.moments import mean_absolute
+from dfield._approximation.problem import Problem
 from dfield._approximation.search import footprint_size
 from dfield._graph.assembly import Assembly
 from dfield._graph.chunking import chunk_count, task_memory, technique
 from dfield._model.theory import StableParameters
 from dfield._model.validation import positive
+from dfield.kernels._wrapped import Wrapped
 
 _WIDTH = 100
-#: Past this relative error, a cell size that nobody chose draws a warning.
-_COARSE = 0.1
+#: Past these relative errors of values and of differences, an unchosen cell draws a warning.
+_COARSE, _SMOOTHED = 0.1, 0.25
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,6 +29,9 @@ class Plan:
     norm: float
     error: float
     relative_error: float
+    #: The largest relative error of X(t + lag) − X(t), over lags of 1, 2, 4, … steps along each
+    #: axis; None at points.
+    difference_error: float | None
     #: A proved bound on `error`, or None.
     error_bound: float | None
     #: E(X − X̃) and (E(X − X̃)²)^(1/2) where `error` is largest, or None if they do not exist.
@@ -82,7 +87,8 @@ def plan_of(assembly: Assembly, method: Method) -> Plan:
     sizes = _product(f"{dim} {size:,}" for dim, size in zip(job.dims, job.shape, strict=True))
     chunk = _product(f"{min(pair):,}" for pair in zip(job.chunks, job.shape, strict=True))
     lines = [
-        ("kernel", _one_line(approximation.weights.problem.kernel)),
+        ("kernel", _one_line(approximation.weights.problem.given)),
+        *_kernel_lines(approximation.weights.problem),
         ("measure", _one_line(job.measure)),
         ("field", f"{sizes}, {job.dtype}, {_in_bytes(nbytes)}"),
         ("method", f"{_one_line(method)}: {technique(job)}"),
@@ -96,6 +102,7 @@ def plan_of(assembly: Assembly, method: Method) -> Plan:
         norm=approximation.weights.problem.exponents[0],
         error=accuracy.error,
         relative_error=accuracy.relative,
+        difference_error=approximation.difference,
         error_bound=accuracy.bound,
         bias=moments.bias,
         rms_error=moments.rms,
@@ -112,17 +119,47 @@ def plan_of(assembly: Assembly, method: Method) -> Plan:
 
 
 def cautions(assembly: Assembly, method: Method) -> Iterable[str]:
-    """What a user should be warned of."""
-    relative = assembly.approximation.accuracy.relative
-    if relative <= _COARSE or isinstance(method, Wavelet):
+    """What a user should be warned of, in one message."""
+    approximation = assembly.approximation
+    relative, difference = approximation.accuracy.relative, approximation.difference or 0.0
+    if getattr(method, "cell", None) is not None:
         return
+    faults, advice = [], ""
+    unasked = isinstance(method, Exact) or (
+        isinstance(method, Step) and (method.tol, method.rtol) == (None, None)
+    )
+    if relative > _COARSE and unasked:
+        faults.append(f"the field's relative error is {relative:.1%}")
+        advice = "give the step method a tolerance such as rtol=0.05, or accept it by giving a cell"
+    if difference > _SMOOTHED:
+        faults.append(
+            f"differences between nearby points have a relative error of {difference:.0%} "
+            "(plan.difference_error), so the field's roughness is not the model's"
+        )
+        finer = {name: float(f"{size / 4:.15g}") for name, size in assembly.job.cell.items()}
+        cell = next(iter(finer.values())) if len(set(finer.values())) == 1 else finer
+        advice = (
+            f"{advice + '. For the differences, ' if advice else ''}use finer cells, as in "
+            f"Step(cell={cell}), or kernels.from_covariance, which is exact on the grid"
+        )
     if isinstance(method, Exact):
         advice = "the kernel's tail fades too slowly to be summed, so give it a bounded support"
-    elif (method.cell, method.tol, method.rtol) == (None, None, None):
-        advice = "give the step method a tolerance such as rtol=0.05, or accept it by giving a cell"
-    else:
-        return
-    yield f"the field's relative error is {relative:.1%}; {advice}"
+    if faults:
+        yield f"{', and '.join(faults)}; {advice}"
+
+
+def _kernel_lines(problem: Problem) -> Iterable[tuple[str, str]]:
+    if roles := problem.given.roles(problem.space):
+        yield "axes", ", ".join(f"{name!r} is its {role}" for role, name in roles.items())
+    if isinstance(problem.kernel, Wrapped):
+        varies = problem.measure.unit_variance() is not None
+        s = 2.0 if varies else problem.exponents[0]
+        change = problem.kernel.gain(s) ** (1.0 if varies else 1 / s) - 1
+        yield (
+            "wrapped",
+            "the kernel is wider than a period; the model is its sum around the periodic axes, "
+            f"which changes the {'variance' if varies else 'scale'} by {100 * change:+.2f} %",
+        )
 
 
 def _cell_lines(assembly: Assembly, method: Method) -> Iterable[tuple[str, str]]:
@@ -162,6 +199,17 @@ def _error_lines(assembly: Assembly) -> Iterable[tuple[str, str]]:
         yield (
             "its parts",
             ", ".join(f"{name} {size:.3g}" for name, size in approximation.parts.items()),
+        )
+    if approximation.difference is not None:
+        text = f"relative error {100 * approximation.difference:.3g} % in X(t + lag) − X(t)"
+        yield (
+            "differences",
+            text
+            + (
+                ""
+                if approximation.points == problem.size and problem.stationary
+                else ", over a sample of points"
+            ),
         )
     yield "error bound", "none proved" if accuracy.bound is None else f"{accuracy.bound:.4g}"
     if (law := moments.stable) is not None:

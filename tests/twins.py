@@ -86,3 +86,38 @@ def assert_characteristic(samples, expected, sigmas=4.5):
     found = np.exp(1j * samples).mean(axis=0)
     spread = np.sqrt((1 - np.abs(expected) ** 2) / len(samples))
     assert (np.abs(found - expected) <= sigmas * spread).all()
+
+
+def difference_error(sim, function, s, at, nodes=2**19, margin=0):
+    """The largest relative error of differences from the point with index `at`, by jittered sums.
+
+    `function(t, x)` is the kernel. The sums go `margin` cells past both points' weights.
+    """
+    rng, cell, ds = np.random.default_rng(0), sim.plan.cell, sim.to_xarray()
+    here = {name: float(ds[name][i]) for name, i in zip(cell, at, strict=True)}
+    largest = 0.0
+    for name, i in zip(cell, at, strict=True):
+        for level in range((ds.sizes[name] - 1 - i).bit_length()):
+            there = here | {name: float(ds[name][i + 2**level])}
+            rows = [sim.weights(**point) for point in (here, there)]
+            index = [
+                [np.rint(r[n].values / h - 0.5).astype(int) for n, h in cell.items()] for r in rows
+            ]
+            low = np.min([[k[0] for k in ks] for ks in index], axis=0) - margin
+            weights = np.zeros(
+                np.max([[k[-1] for k in ks] for ks in index], axis=0) + 1 + margin - low
+            )
+            for sign, row, ks in zip((-1, 1), rows, index, strict=True):
+                weights[np.ix_(*(k - a for k, a in zip(ks, low, strict=True)))] += sign * row.values
+            split = max(int((nodes / weights.size) ** (1 / len(cell))), 1)
+            fine = np.indices(np.multiply(weights.shape, split))
+            x = {
+                n: (a + (k + rng.random(k.shape)) / split) * cell[n]
+                for n, a, k in zip(cell, low, fine, strict=True)
+            }
+            exact = function(there, x) - function(here, x)
+            miss = exact - weights[*(fine // split)]
+            largest = max(
+                largest, ((np.abs(miss) ** s).sum() / (np.abs(exact) ** s).sum()) ** (1 / s)
+            )
+    return largest

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -70,6 +70,8 @@ class Comparison:
     footprint: Footprints
     sample: Sample
     measure: Measure
+    #: f̃_t at any positions (d, n), counted as the sample's are.
+    weights: Callable[[Floats], Floats]
 
     @functools.cached_property
     def x(self) -> Coordinates | None:

@@ -1,9 +1,12 @@
 """Shot noise summed over its points: the only error is a cut-off tail."""
 
+from functools import partial
+
 import numpy as np
 
 from dfield._approximation.accuracy import Comparison, Tolerance
 from dfield._approximation.cut import Cutter, rounded_reach
+from dfield._approximation.differences import difference_error
 from dfield._approximation.lattice import Lattice
 from dfield._approximation.moments import error_moments
 from dfield._approximation.problem import Problem
@@ -11,6 +14,7 @@ from dfield._approximation.result import Approximation, Weights
 from dfield._approximation.sample import Sample
 from dfield._approximation.search import footprint_size
 from dfield._approximation.survey import largest
+from dfield._model.arrays import Floats
 from dfield._model.whole import whole_rule
 
 #: The relative error that a cut-off tail leaves, unless it fades so slowly that this takes
@@ -20,6 +24,8 @@ _FARTHEST = 2**12
 #: The most points under one kernel.
 _MAX_SHOTS = 1e8
 _PROBES = 8
+#: What one point's comparison costs, counted in cells.
+_COST = 2**18
 
 
 def approximate_exactly(problem: Problem) -> Approximation:
@@ -54,7 +60,10 @@ def approximate_exactly(problem: Problem) -> Approximation:
         accuracy = accuracy._replace(bound=0.0)
     points = problem.size if alike or not error else len(comparisons)
     moments, parts = error_moments(comparisons[worst], error), {"tail": error} if error else {}
-    return Approximation(Weights(problem, lattice), accuracy, moments, points, parts=parts)
+    other = None if alike or not error else partial(_compare, problem, lattice)
+    difference = difference_error(problem, sorted(flats)[worst], comparisons[worst], other, _COST)
+    weights = Weights(problem, lattice)
+    return Approximation(weights, accuracy, moments, points, difference, parts=parts)
 
 
 def _compare(problem: Problem, lattice: Lattice, flat: int) -> Comparison:
@@ -63,4 +72,9 @@ def _compare(problem: Problem, lattice: Lattice, flat: int) -> Comparison:
     rule, tail = whole_rule(sections, problem.exponents[0], lattice.reach, effort=2**10)
     exact = sections.off_poles(0, rule.x)
     kept = np.where(np.arange(len(exact)) < len(exact) - tail, exact, 0.0)
-    return Comparison(footprint, Sample(rule, exact, kept, tail), problem.measure)
+    low, high = sections.cut(lattice.reach)
+
+    def within_cut(x: Floats) -> Floats:
+        return sections.off_poles(0, x) * ((x >= low.T) & (x <= high.T)).all(axis=0)
+
+    return Comparison(footprint, Sample(rule, exact, kept, tail), problem.measure, within_cut)

@@ -9,11 +9,10 @@ import numpy as np
 from dfield._approximation.averages import cell_averages
 from dfield._model.arrays import Coordinates, Floats, Integers
 from dfield._model.boxes import Box, along, box_between, slabs, slices
+from dfield._model.cells import FUZZ, snapped
 from dfield._model.sections import Sections
 from dfield.kernels._base import Kernel, Names, StationaryKernel
 
-#: Positions closer than this many cells are one position, told apart by rounding alone.
-FUZZ = 1e-9
 _MAX_INDEX = 2**50
 _IN_CACHE = 2**15
 
@@ -27,6 +26,14 @@ class Row(NamedTuple):
     @property
     def box(self) -> Box:
         return box_between(self.first, self.first + self.weights.shape)
+
+    def at(self, cells: Integers) -> Floats:
+        """The weights of the cells (n, d), which are 0 outside the box."""
+        flat, inside = 0, True
+        for line, first, size in zip(cells.T, self.first, self.weights.shape, strict=True):
+            index = line - first
+            flat, inside = flat * size + index, inside & (index >= 0) & (index < size)
+        return self.weights.ravel().take(flat, mode="clip") * inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +78,7 @@ class Lattice:
                 f"cells of size {self.cell.min():g} are too small for positions as far out as "
                 f"{np.abs(x).max():g}; use larger cells, or move the window nearer to 0"
             )
-        nearest = np.round(2 * position) / 2
-        return np.where(
-            np.abs(position - nearest) <= FUZZ + 1e-15 * np.abs(position), nearest, position
-        )
+        return snapped(position)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +115,17 @@ class Footprints:
     def row(self) -> Row:
         """The weights of a single point, on its own cells."""
         return Row(self.first[0], self.weights_on(self.hull())[0])
+
+    def cells_of(self, x: Floats) -> Integers:
+        """The cells (n, d) that hold a single point's own positions (d, n)."""
+        index = np.clip(np.floor(x.T / self.lattice.cell), -_MAX_INDEX, _MAX_INDEX)
+        return index.astype(np.int64) + self.shift[0]
+
+    def weights_at(self, cells: Integers) -> Floats:
+        """A single point's weights on the cells (n, d)."""
+        return (
+            self.take(np.zeros(len(cells), np.int64)).weights(cells, (1,) * cells.shape[1]).ravel()
+        )
 
     def weights_on(self, box: Box) -> Floats:
         """Every point's weights on one box of cells."""

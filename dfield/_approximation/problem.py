@@ -1,20 +1,23 @@
 """A model on a domain, and what follows from it before any cell is chosen."""
 
+import copy
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dfield._approximation.lattice import Lattice
 from dfield._model.arrays import Coordinates, Floats, Integers
 from dfield._model.boxes import Box, box_between, flat_indices, slabs
+from dfield._model.cells import snapped
 from dfield._model.domain import Domain, Grid
 from dfield._model.quadrature import spread
 from dfield._model.scans import with_own_scales
 from dfield._model.validation import settle
 from dfield.kernels._base import Kernel, Names, StationaryKernel
+from dfield.kernels._wrapped import Wrapped
 from dfield.measures._base import Measure
 
 #: The most output points at which the error is measured.
@@ -28,9 +31,30 @@ class Problem:
     measure: Measure
     domain: Domain
     realizations: int
+    #: The kernel as it was given, before any wrapping.
+    given: Kernel = field(init=False)
 
     def __post_init__(self) -> None:
-        settle(self, kernel=with_own_scales(self.kernel, self.at(self.spread(8))))
+        kernel = with_own_scales(self.kernel, self.at(self.spread(8)))
+        settle(self, kernel=kernel, given=kernel)
+
+    def wrapped(self) -> "Problem":
+        """The problem with its kernel wrapped around the periodic axes.
+
+        A period starts on a cell's edge, so that no cell lies under both of its ends.
+        """
+        assert isinstance(self.domain, Grid)
+        windows = {
+            name: (
+                (float(snapped(np.float64(axis.origin / h))) % 1 - axis.size // 2) * h,
+                axis.size * h,
+            )
+            for (name, axis), h in zip(self.domain.axes.items(), self.steps.tolist(), strict=True)
+            if axis.periodic
+        }
+        twin = copy.copy(self)
+        settle(twin, kernel=Wrapped.of(self.kernel, self.space, windows))
+        return twin
 
     @functools.cached_property
     def space(self) -> Names:

@@ -46,6 +46,8 @@ class Approximation:
     moments: Moments
     #: The output points at which the error was measured, or that are known to share it.
     points: int
+    #: The largest relative error of a difference, or None at points.
+    difference: float | None
     #: Haar terms kept and computed.
     terms: tuple[int, int] | None = None
     #: The norm of each part of the error.

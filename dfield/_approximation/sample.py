@@ -147,8 +147,7 @@ def sample_sheet(footprint: Footprints, count: int) -> Sample:
     boxes = np.array(list(itertools.product(*stretches))).T
     low, width = boxes[0], boxes[1] - boxes[0]
     middle = low + width / 2
-    one_each = footprint.take(np.zeros(low.shape[1], np.int64))
-    weights = one_each.weights(np.floor(middle.T / cell).astype(np.int64), (1,) * len(cell))
+    weights = footprint.weights_at(footprint.cells_of(middle))
     nodes = max(count // 64, 4)  # only a density varies within a box
     x = low[..., None] + width[..., None] * spread(nodes, len(cell))[:, None]
     rule = Rule(x.reshape(len(cell), -1), np.repeat(width.prod(axis=0) / nodes, nodes))

@@ -12,7 +12,7 @@ from dfield._approximation.moments import error_moments
 from dfield._approximation.problem import Problem
 from dfield._approximation.result import Approximation, Weights
 from dfield._approximation.search import Search, footprint_size
-from dfield._approximation.survey import survey
+from dfield._approximation.survey import differences, survey
 from dfield._model.sizes import per_axis
 from dfield.kernels._levy import LevySheet
 
@@ -42,7 +42,8 @@ def approximate_by_steps(problem: Problem, method: Step) -> Approximation:
     found = found or survey(problem, lattice, None if stencil is None else weights.row)
     moments = error_moments(found.comparison, found.accuracy.error)
     parts = {"tail": found.accuracy.tail} if found.accuracy.tail else {}
-    return Approximation(weights, found.accuracy, moments, found.points, parts=parts)
+    difference = differences(problem, lattice, found, None if stencil is None else weights.row)
+    return Approximation(weights, found.accuracy, moments, found.points, difference, parts=parts)
 
 
 def require_room(problem: Problem, lattice: Lattice, limit: float, advice: str) -> None:

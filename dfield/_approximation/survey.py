@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfield._approximation.accuracy import Accuracy, Comparison
+from dfield._approximation.differences import NODES, difference_error
 from dfield._approximation.lattice import Lattice, Row
 from dfield._approximation.problem import MAX_PROBES, Problem
 from dfield._approximation.sample import sample_row, sample_sheet
@@ -37,11 +38,26 @@ def compare(
 ) -> Comparison:
     footprint = lattice.place(problem.at([flat]))
     if rows is None and isinstance(lattice.kernel, LevySheet):
-        sample = sample_sheet(footprint, nodes)
+        sample, weights = sample_sheet(footprint, nodes), footprint.weights_at
     else:
         row = footprint.row() if rows is None else rows(flat)
         sample = sample_row(footprint, row, problem.exponents[0], nodes, poles=nodes > _RANKING)
-    return Comparison(footprint, sample, problem.measure)
+        weights = row.at
+    return Comparison(footprint, sample, problem.measure, lambda x: weights(footprint.cells_of(x)))
+
+
+def differences(problem: Problem, lattice: Lattice, found: Survey, rows: Rows | None) -> Any:
+    """The error of differences, for the weights that `found` is the survey of."""
+
+    def other(flat: int) -> Comparison:
+        return compare(problem, lattice, flat, NODES, rows)
+
+    cells = 1.0 if isinstance(lattice.kernel, LevySheet) else found.comparison.footprint.counts()[0]
+    cells *= 2 ** (len(lattice.space) + 1) if lattice.node == "average" else 1
+    moving = _alike(problem, lattice)
+    return difference_error(
+        problem, found.worst, found.comparison, None if moving else other, cells
+    )
 
 
 def glance(problem: Problem, lattice: Lattice, also: list[int]) -> Accuracy:

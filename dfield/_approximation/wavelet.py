@@ -16,7 +16,7 @@ from dfield._approximation.problem import Problem
 from dfield._approximation.result import Approximation, Weights
 from dfield._approximation.search import MAX_FOOTPRINT, Search
 from dfield._approximation.step import DEFAULT_TOLERANCE, require_room, tolerance_of
-from dfield._approximation.survey import Survey, survey
+from dfield._approximation.survey import Survey, differences, survey
 from dfield._model.arrays import Floats, Integers
 from dfield._model.boxes import along
 from dfield._model.quadrature import spread
@@ -69,7 +69,10 @@ def approximate_by_wavelets(problem: Problem, method: Wavelet) -> Approximation:
         **({"tail": accuracy.tail} if accuracy.tail else {}),
     }
     moments = error_moments(found.comparison, accuracy.error)
-    return Approximation(kept.weights, accuracy, moments, found.points, kept.terms, parts)
+    difference = differences(problem, lattice, found, kept.weights.row)
+    return Approximation(
+        kept.weights, accuracy, moments, found.points, difference, kept.terms, parts
+    )
 
 
 def _cut_level(problem: Problem, tolerance: Tolerance, extra: int) -> tuple[Lattice, Survey]:

@@ -1,7 +1,9 @@
 """From a store or a dataset to a verdict."""
 
 import math
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +52,9 @@ def check(
     dataset = _dataset(source, storage_options)
     if reason := flaw(dataset) or _gap_in_labels(dataset):
         return Report("fail", reason)
-    laws = Laws(model or dataset_simulation(dataset))
+    with warnings.catch_warnings(action="ignore"):  # the report states the model's errors
+        model = model or dataset_simulation(dataset)
+    laws = Laws(model)
     field = _aligned(dataset, laws.domain)
     stationary = laws.stationary()
     try:
@@ -58,7 +62,11 @@ def check(
     except Unreadable as error:
         return Report("fail", str(error))
     remedy = "a larger window or more realisations" if stationary else "more realisations"
-    return _judge(tallies, false_alarm, sensitivity, remedy)
+    return replace(
+        _judge(tallies, false_alarm, sensitivity, remedy),
+        relative_error=model.plan.relative_error,
+        difference_error=model.plan.difference_error,
+    )
 
 
 def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Dataset:

@@ -39,6 +39,9 @@ class Report:
     #: The least relative change in the amount of noise that the data would have shown.
     sensitivity: float = math.inf
     comparisons: tuple[Comparison, ...] = ()
+    #: How far the model that was compared is from the continuous one, as its plan states.
+    relative_error: float | None = None
+    difference_error: float | None = None
 
     def __bool__(self) -> bool:
         return self.verdict == "pass"
@@ -62,7 +65,17 @@ class Report:
                 f"{row.deviation:6.2f}{'  too far' if row.deviation > 1 else ''}"
             )
         heading = "E exp(iuY), at the frequency u where the field is farthest from the model"
-        return "\n".join([heading, "", *lines, "", verdict])
+        return "\n".join([heading, "", *lines, "", *self._distance(), verdict])
+
+    def _distance(self) -> list[str]:
+        if self.relative_error is None:
+            return []
+        errors = f"{100 * self.relative_error:.3g} % in values"
+        if self.difference_error is not None:
+            errors += f" and {100 * self.difference_error:.3g} % in differences"
+        return [
+            f"The model as simulated is off the continuous one by a relative error of {errors}."
+        ]
 
     def figure(self) -> "Figure":
         """The comparisons as a Matplotlib figure; needs the `plot` extra."""

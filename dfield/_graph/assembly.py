@@ -19,6 +19,8 @@ from dfield._graph.job import REALIZATION, Job
 from dfield._model.boxes import Box
 from dfield._model.cells import Cells
 from dfield._model.domain import Grid
+from dfield._model.sections import Sections
+from dfield._model.tails import decay
 from dfield._numerics.choice import operator_for
 from dfield._numerics.operator import Operator
 from dfield._numerics.shot_noise import ShotNoise
@@ -45,15 +47,11 @@ def assemble(
     halo: str,
 ) -> Assembly:
     domain, stretches = problem.domain, _periodic_stretches(problem)
-    if isinstance(method, Exact):
-        approximation = approximate_exactly(problem)
-    elif isinstance(method, Step):
-        approximation = approximate_by_steps(problem, method)
-    else:
-        approximation = approximate_by_wavelets(problem, method)
-    weights = approximation.weights
+    approximation = _approximate_within(problem, method, stretches)
+    weights, problem = approximation.weights, approximation.weights.problem
     lattice, hull = weights.lattice, problem.hull(weights.lattice)
-    _require_room_in_periods(weights, stretches, exact=isinstance(method, Exact))
+    if any(stretches) and weights.stencil is None and not isinstance(method, Exact):
+        raise ValueError("a periodic axis needs cells that divide the grid's step on every axis")
     if isinstance(method, Exact):
         operator: Operator = ShotNoise(lattice, domain, ShotSource(stretches))
         periods: tuple[range | None, ...] = (None,) * len(hull)
@@ -101,20 +99,36 @@ def _periodic_stretches(problem: Problem) -> Stretches:
     return tuple(stretches.get(name) for name in problem.space)
 
 
-def _require_room_in_periods(weights: Weights, stretches: Stretches, *, exact: bool) -> None:
-    """A kernel that overlapped itself would change the marginal law, and the stated error."""
-    lattice = weights.lattice
+def _approximate(problem: Problem, method: Method) -> Approximation:
+    if isinstance(method, Exact):
+        return approximate_exactly(problem)
+    if isinstance(method, Step):
+        return approximate_by_steps(problem, method)
+    return approximate_by_wavelets(problem, method)
+
+
+def _approximate_within(problem: Problem, method: Method, stretches: Stretches) -> Approximation:
+    """A kernel that would overlap itself on a periodic axis is wrapped first."""
     if not any(stretches):
-        return
-    low, high = lattice.place(weights.problem.at([0])).sections.cut(lattice.reach)
-    for name, stretch, width in zip(lattice.space, stretches, (high - low)[0], strict=True):
-        if stretch is not None and width > (period := stretch[1] - stretch[0]) * (1 + 1e-9):
-            raise ValueError(
-                f"the kernel is {width:g} wide on the periodic axis {name!r}, whose period is "
-                f"{period:g}; use a longer axis or a narrower kernel"
-            )
-    if weights.stencil is None and not exact:
-        raise ValueError("a periodic axis needs cells that divide the grid's step on every axis")
+        return _approximate(problem, method)
+    sections = Sections.at(problem.kernel, problem.space, problem.at([0]))
+    periods = np.array([s[1] - s[0] if s else math.inf for s in stretches])
+
+    def fits(reach: float) -> bool:
+        low, high = sections.cut(reach)
+        return bool((high - low <= periods * (1 + 1e-9)).all())
+
+    fading = None if sections.bounded else decay(sections, problem.exponents[0])
+    if fits(0.0 if fading is None else fading.reach(fading.total / 2)):
+        try:
+            found = _approximate(problem, method)
+        except ValueError:
+            if fits(math.inf):
+                raise
+        else:
+            if fits(found.weights.lattice.reach):
+                return found
+    return _approximate(problem.wrapped(), method)
 
 
 def _periods(weights: Weights, stretches: Stretches) -> tuple[range | None, ...]:

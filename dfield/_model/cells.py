@@ -7,6 +7,16 @@ import numpy as np
 
 from dfield._model.arrays import Floats
 
+#: Positions closer than this many cells are one position, told apart by rounding alone.
+FUZZ = 1e-9
+
+
+def snapped(position: Floats) -> Floats:
+    """Positions counted in cells, with what is nearly an edge or a centre made exactly so."""
+    nearest = np.round(2 * position) / 2
+    near = np.abs(position - nearest) <= FUZZ + 1e-15 * np.abs(position)
+    return np.where(near, nearest, position)
+
 
 @dataclass(frozen=True)
 class Cells:

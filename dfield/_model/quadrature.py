@@ -63,6 +63,15 @@ class Rule:
                 return math.inf
         return total
 
+    def continued(self, values: Floats) -> Floats:
+        """Weights in which the last stage of each series also stands for the stages beyond it."""
+        weight, terms = self.weight.copy(), np.abs(self.weight * values)
+        for previous, last, limit in self.series:
+            before, after = terms[previous].sum(), terms[last].sum()
+            if after < limit * before:
+                weight[last] *= before / (before - after)
+        return weight
+
 
 @functools.lru_cache(maxsize=16)
 def spread(count: int, dimensions: int) -> Floats:

@@ -12,9 +12,8 @@ from dfield._model.arrays import Coordinates, Floats
 from dfield._model.domain import Domain, Grid, position_of
 from dfield._model.quadrature import Rule
 from dfield._model.sections import Sections
-from dfield._model.tails import decay
 from dfield._model.validation import choice, real
-from dfield._model.whole import whole_rule
+from dfield._model.whole import bulk_reach, whole_rule
 from dfield._model.wrapped import wrap
 from dfield.kernels._base import Kernel, Names, StationaryKernel
 from dfield.measures._base import Measure, StableLaw
@@ -145,14 +144,7 @@ class Theory:
         sections = Sections.at(self._kernel, self._space, t)
         if s is None:
             s = self._measure.norms(self._positions(np.mean(self._hull, axis=0)[:, None]))[0][0]
-        reach = 1.0
-        if not sections.bounded:
-            fadings = [decay(sections.take([row]), s) for row in range(len(sections.low))]
-            # Most of a slow tail is left to the shells.
-            reaches = [
-                min(f.reach(1e-7 * f.total), 32 * f.reach(f.total / 2)) for f in fadings if f.total
-            ]
-            reach = max((r for r in reaches if math.isfinite(r)), default=1.0)
+        reach = bulk_reach(sections, s)
         sections = wrap(sections, self._periods, reach)
 
         def control(x: Floats) -> Any:

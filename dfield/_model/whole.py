@@ -1,5 +1,6 @@
 """A rule for integrals of a kernel over all of space."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from dfield._model.adaptive import adapted_rule
 from dfield._model.arrays import Floats
 from dfield._model.quadrature import Rule, mesh
 from dfield._model.sections import Sections
-from dfield._model.tails import shells
+from dfield._model.tails import decay, shells
 
 #: The doubt left in one box, as a share of the whole integral, by dimension.
 _PRECISION = {1: 1e-11, 2: 1e-9, 3: 1e-7, 4: 1e-6}
@@ -51,6 +52,15 @@ def whole_rule(
         boxes, density, reach, max(effort // 8, 512), mass, thorough=sections.kernel.custom
     )
     return Rule.join([rule, tail]), len(tail.weight)
+
+
+def bulk_reach(sections: Sections, s: float) -> float:
+    """Where adaptive boxes should end. Most of a slow tail is left to the shells."""
+    if sections.bounded:
+        return 1.0
+    fadings = [decay(sections.take([row]), s) for row in range(len(sections.low))]
+    reaches = [min(f.reach(1e-7 * f.total), 32 * f.reach(f.total / 2)) for f in fadings if f.total]
+    return max((r for r in reaches if math.isfinite(r)), default=1.0)
 
 
 def _edges(sections: Sections, reach: float, count: int) -> list[Floats]:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dfield._approximation.lattice import FUZZ, Lattice, Row
+from dfield._approximation.lattice import Lattice, Row
 from dfield._model.axis import Axis
 from dfield._model.boxes import Box
+from dfield._model.cells import FUZZ
 from dfield._numerics.moving import MovingAverage
 from dfield._numerics.noise import HeldNoise, Noise
 from dfield._numerics.operator import NOISE_AT_ONCE, Operator, batches

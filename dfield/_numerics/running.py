@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dfield._approximation.lattice import FUZZ, Lattice
+from dfield._approximation.lattice import Lattice
 from dfield._model.arrays import Floats, Integers
 from dfield._model.boxes import Box, shape_of, slices, tiles
+from dfield._model.cells import FUZZ
 from dfield._model.domain import Domain, Grid
 from dfield._numerics.noise import DrawnNoise, Noise
 from dfield._numerics.operator import Operator, batches

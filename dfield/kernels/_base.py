@@ -2,7 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -23,6 +24,7 @@ class Kernel(ABC):
     #: Whether the kernel is one bump of bounded slope, whose error takes few nodes to integrate.
     gentle: ClassVar[bool] = False
     _scales: Floats | None = None
+    _roles: Mapping[str, str] = MappingProxyType({})
 
     def space(self, t: Coordinates) -> Names:
         """The axes of x. Refuses output axes that the kernel cannot work on."""
@@ -54,6 +56,10 @@ class Kernel(ABC):
     def holder_constants(self, space: Names) -> Holder | None:
         """(C, γ) on these axes, or None for a kernel with jumps or poles."""
         return None
+
+    def roles(self, space: Names) -> dict[str, str]:
+        """For a kernel with directions of its own, the axis that plays each."""
+        return dict(self._roles)
 
     def locate(self, t: Coordinates, x: Coordinates) -> str:
         """One pair of points, as an error message names it."""

@@ -8,8 +8,10 @@ import numpy as np
 from scipy import fft
 
 from dfield._model.arrays import Floats
+from dfield._model.cells import snapped
 from dfield._model.domain import Grid, check_names
-from dfield._model.validation import positive, real
+from dfield._model.roles import in_role_order, named_roles
+from dfield._model.validation import positive, real, settle
 from dfield.kernels._base import Names
 from dfield.kernels._sampled import Sampled
 
@@ -31,7 +33,8 @@ def from_covariance(
     """
     rtol = real("rtol", rtol, 1e-10, 0.5)
     names, origin, step = _lattice(grid)
-    function = _as_function(covariance, names)
+    roles = _gstools_roles(covariance, names, grid) if hasattr(covariance, "cov_spatial") else {}
+    function = _as_function(covariance, names, roles)
     half = _half_widths(function, step, rtol)
     while (count := math.prod(2 * half)) <= _MAX_LAGS:
         target = _on_lattice(function, step, half)
@@ -43,8 +46,9 @@ def from_covariance(
             mismatch = _mismatch(array, target, step)
             if mismatch <= rtol:
                 # Shifting a kernel changes no covariance, so its pixels are put on the cells.
-                start = (origin / step % 1 - 0.5 - kept) * step
-                return Sampled(
+                phase = origin / step - np.floor(snapped(origin / step))
+                start = (phase - 0.5 - kept) * step
+                sampled = Sampled(
                     array,
                     dict(zip(names, step.tolist(), strict=True)),
                     axes=names,
@@ -52,6 +56,8 @@ def from_covariance(
                     interpolation="nearest",
                     mismatch=mismatch,
                 )
+                settle(sampled, _roles=roles)
+                return sampled
         _require_definite(target, spectrum, half, rtol)
         half = 2 * half
     raise ValueError(
@@ -71,9 +77,9 @@ def _lattice(grid: Any) -> tuple[Names, Floats, Floats]:
     return tuple(grid), np.zeros_like(step), step
 
 
-def _as_function(covariance: Any, names: Names) -> Covariance:
-    if hasattr(covariance, "cov_spatial"):
-        raw = _from_gstools(covariance, names)
+def _as_function(covariance: Any, names: Names, roles: Mapping[str, str]) -> Covariance:
+    if roles:
+        raw = _from_gstools(covariance, [names.index(name) for name in roles.values()])
     elif callable(covariance):
 
         def raw(lags: list[Floats]) -> Any:
@@ -97,17 +103,23 @@ def _as_function(covariance: Any, names: Names) -> Covariance:
     return function
 
 
-def _from_gstools(model: Any, names: Names) -> Covariance:
+def _gstools_roles(model: Any, names: Names, grid: Any) -> dict[str, str]:
+    """The axis for each of the model's dimensions, in the model's order."""
     if model.latlon:
         raise ValueError("a GSTools model on latitude and longitude is not stationary on a grid")
     if model.dim != len(names):
         raise ValueError(
             f"the GSTools model has dim={model.dim}, but the grid has the axes {names}"
         )
-    # GSTools counts x first; as for angles, unnamed axes have x last.
-    named = set(names) == set("xyz"[: len(names)])
-    order = [names.index(n) for n in sorted(names)] if named else range(len(names) - 1, -1, -1)
+    unnamed = [name for name in names if name not in named_roles(names).values()]
+    dated = [name for name in unnamed if isinstance(grid, Grid) and grid.axes[name].unit]
+    roles = ["x", "y", "z", "fourth axis"][: len(names)]
+    if model.temporal:
+        roles[-1], dated = "time", dated or unnamed
+    return dict(zip(roles, in_role_order(names, dated[0] if dated else None), strict=True))
 
+
+def _from_gstools(model: Any, order: list[int]) -> Covariance:
     def function(lags: list[Floats]) -> Floats:
         full = np.broadcast_arrays(*lags)
         position = np.stack([full[axis].ravel() for axis in order])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from dfield._model.arrays import Coordinates, Floats
+from dfield._model.roles import in_role_order
 from dfield._model.validation import real
 from dfield.kernels._base import Names
 
@@ -23,6 +24,12 @@ def checked_angle(angle: Any) -> Angle:
     return real("angle", angle)
 
 
+def turned_axes(angle: Angle, space: Names) -> dict[str, str]:
+    """The axes that play x, y and z to an angle."""
+    count = 0 if angle is None else 3 if isinstance(angle, tuple) else 2
+    return dict(zip("xyz"[:count], in_role_order(space), strict=False))
+
+
 class Frame(NamedTuple):
     """The columns of `turn` are the kernel's own axes, with `sizes` along them."""
 
@@ -38,8 +45,7 @@ class Frame(NamedTuple):
         needed = 2 if len(angles) == 1 else 3
         if len(space) < needed:
             raise ValueError(f"angle={angle} needs {needed} axes or more, got {', '.join(space)}")
-        named = set("xyz"[:needed]) <= set(space)
-        x, y, *z = [space.index(n) for n in "xyz"[:needed]] if named else [-1, -2, -3][:needed]
+        x, y, *z = [space.index(name) for name in turned_axes(angle, space).values()]
         planes = [(x, y), (z[0], x), (y, z[0])] if z else [(x, y)]
         for (a, b), radians in zip(planes, np.radians(angles), strict=True):
             step = np.eye(len(space))

@@ -11,7 +11,7 @@ from dfield._model.arrays import Coordinates, Floats
 from dfield._model.sizes import Size, checked_size, per_axis
 from dfield._model.validation import positive, real, settle
 from dfield.kernels._base import Holder, Names, StationaryKernel
-from dfield.kernels._frame import Angle, Frame, checked_angle
+from dfield.kernels._frame import Angle, Frame, checked_angle, turned_axes
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,9 @@ class Matern(StationaryKernel):
         spectrum = (4 * math.pi) ** half * math.gamma(2 * power) / math.gamma(self.nu)
         root = math.sqrt(self.variance * spectrum / self._frame(space).sizes.prod())
         return power - half, root / ((2 * math.pi) ** half * 2 ** (power - 1) * math.gamma(power))
+
+    def roles(self, space: Names) -> dict[str, str]:
+        return turned_axes(self.angle, space)
 
     def profile(self, lag: Coordinates) -> Any:
         order, factor = self._order_and_factor(tuple(lag))

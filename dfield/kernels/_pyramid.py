@@ -11,7 +11,7 @@ from dfield._model.arrays import Coordinates, Floats
 from dfield._model.sizes import Size, checked_size, per_axis
 from dfield._model.validation import real, settle
 from dfield.kernels._base import Holder, Names, StationaryKernel
-from dfield.kernels._frame import Angle, Frame, checked_angle
+from dfield.kernels._frame import Angle, Frame, checked_angle, turned_axes
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,9 @@ class Pyramid(StationaryKernel):
 
     def _frame(self, space: Names) -> Frame:
         return Frame.of(per_axis("radius", self.radius, space), self.angle, space)
+
+    def roles(self, space: Names) -> dict[str, str]:
+        return turned_axes(self.angle, space)
 
     def profile(self, lag: Coordinates) -> Any:
         tents = (np.maximum(1 - np.abs(u), 0.0) for u in self._frame(tuple(lag)).own(lag))

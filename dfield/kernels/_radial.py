@@ -13,7 +13,7 @@ from dfield._model.arrays import Coordinates, Floats
 from dfield._model.sizes import Size, checked_size, per_axis
 from dfield._model.validation import real, settle
 from dfield.kernels._base import Holder, Names, StationaryKernel
-from dfield.kernels._frame import Angle, Frame, checked_angle
+from dfield.kernels._frame import Angle, Frame, checked_angle, turned_axes
 
 
 class RadialKernel(StationaryKernel):
@@ -39,6 +39,9 @@ class RadialKernel(StationaryKernel):
     def frame(self, space: Names) -> Frame:
         sizes = per_axis(self.size_field, getattr(self, self.size_field), space)
         return Frame.of(sizes, self.angle, space)
+
+    def roles(self, space: Names) -> dict[str, str]:
+        return turned_axes(self.angle, space)
 
     def profile(self, lag: Coordinates) -> Any:
         squared: Any = sum(u * u for u in self.frame(tuple(lag)).own(lag))

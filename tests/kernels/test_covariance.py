@@ -4,6 +4,7 @@ import pytest
 from scipy import signal
 
 from dfield import Axis, Grid, Simulation, kernels, measures
+from tests.twins import field
 
 GRID = Grid(y=Axis(10.13, -0.5, 30), x=Axis(0.0, 0.25, 40))
 MODEL = gstools.Matern(dim=2, var=2.0, len_scale=[3.0, 1.0], angles=0.5, nu=1.5)
@@ -73,3 +74,15 @@ def test_a_tighter_match_takes_a_larger_stencil():
 def test_what_is_no_covariance_is_refused(given, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kernels.from_covariance(given, GRID)
+
+
+@pytest.mark.parametrize(("step", "first"), [(0.1, 0.0), (-0.1, 4.0), (0.01, 140.0), (0.1, 0.05)])
+def test_every_window_on_a_lattice_has_the_same_field(step, first):
+    def values(start, size):
+        grid = Grid(x=Axis(start, step, size))
+        kernel = kernels.from_covariance(lambda r: np.exp(-r / abs(3 * step)), grid)
+        return field(Simulation(kernel, measures.Gaussian(), grid, seed=1))
+
+    whole = values(first, 40)
+    for i in range(1, 30):
+        assert np.allclose(values(round(first + i * step, 6), 5), whole[i : i + 5], atol=1e-9), i

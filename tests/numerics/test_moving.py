@@ -152,8 +152,6 @@ def test_a_periodic_axis_wraps(method, halo):
 
 def test_what_cannot_be_periodic_is_refused():
     grid = Grid(x=Axis(0, 0.1, 20, periodic=True))
-    with pytest.raises(ValueError, match="wide on the periodic axis 'x'"):
-        Simulation(kernels.Pyramid(2), MEASURES[2], grid)
     with pytest.raises(ValueError, match="divide"):
         Simulation(kernels.Pyramid(0.5), MEASURES[2], grid, method=Step(cell=0.03))
     with pytest.raises(ValueError, match="stationary"):
