@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -57,7 +57,7 @@ class Tolerance(NamedTuple):
         return max((value / limit for value, limit in pairs if limit < math.inf), default=0.0)
 
 
-def norm_of(powers: Sequence[Any], exponents: Sequence[float]) -> Any:
+def norm_of(powers: Iterable[Any], exponents: Sequence[float]) -> Any:
     """Σ (∫ c|f|^s)^(1/s), from those integrals."""
     with np.errstate(over="ignore"):
         return sum(np.float64(p) ** (1 / s) for p, s in zip(powers, exponents, strict=True))

@@ -29,7 +29,8 @@ class Row(NamedTuple):
 
     def at(self, cells: Integers) -> Floats:
         """The weights of the cells (n, d), which are 0 outside the box."""
-        flat, inside = 0, True
+        flat: Any = 0
+        inside: Any = True
         for line, first, size in zip(cells.T, self.first, self.weights.shape, strict=True):
             index = line - first
             flat, inside = flat * size + index, inside & (index >= 0) & (index < size)

@@ -46,7 +46,7 @@ class Problem:
         assert isinstance(self.domain, Grid)
         windows = {
             name: (
-                (float(snapped(np.float64(axis.origin / h))) % 1 - axis.size // 2) * h,
+                (float(snapped(axis.origin / h)) % 1 - axis.size // 2) * h,
                 axis.size * h,
             )
             for (name, axis), h in zip(self.domain.axes.items(), self.steps.tolist(), strict=True)

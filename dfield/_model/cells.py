@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dfield._model.arrays import Floats
 FUZZ = 1e-9
 
 
-def snapped(position: Floats) -> Floats:
+def snapped(position: Any) -> Floats:
     """Positions counted in cells, with what is nearly an edge or a centre made exactly so."""
     nearest = np.round(2 * position) / 2
     near = np.abs(position - nearest) <= FUZZ + 1e-15 * np.abs(position)
