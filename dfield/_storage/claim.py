@@ -5,6 +5,7 @@ write the same objects, each in one atomic step. A run that replaces or extends 
 it, and so stops all earlier runs at their next write.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,9 @@ from dfield._storage.location import Location
 from dfield._storage.manifest import BACKUP, COMPLETE, UNFINISHED, Manifest, backup, find
 from dfield._storage.preflight import check_version
 from dfield._version import __version__
+
+#: It fails the checksum of a chunk and of a shard's index, and is no JSON.
+_WITHDRAWN = b"withdrawn"
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,7 @@ class Claim:
         self.manifest()
         self.location.put(key, data)
         if self._lost():
-            # The store changed hands during the write, so the object does not belong there. Its
-            # new owner may finish at any moment: hence before and after.
-            self._unmark()
-            self.location.delete(key)
-            self._unmark()
+            self._withdraw(key)
             raise self._superseded()
 
     def backed_up(self) -> bool:
@@ -64,20 +64,49 @@ class Claim:
             raise self._superseded()
 
     def delete_array(self, name: str) -> None:
+        """What a listing shows after a try may be a new owner's, so each try checks the claim."""
         self.manifest()
-        self.location.delete_below(name)
+        self.location.delete_below(name, self._check_deleting)
+        self._check_deleting()
+
+    def _check_deleting(self) -> None:
         if self._lost():
             self._unmark()
             raise self._superseded()
+
+    def _withdraw(self, key: str) -> None:
+        """The store changed hands during the write, so the object does not belong there."""
+        # Its new owner may finish at any moment: hence before and after.
+        with contextlib.suppress(OSError):  # the object must go in any case
+            self._unmark()
+        try:
+            self.location.delete(key)
+        except OSError as error:
+            # Left as it is, it would pass for part of the new field.
+            self.location.put(key, _WITHDRAWN)
+            raise OSError(
+                f"{self._superseded()}. Its last write could not be deleted and is now marked as "
+                f"damaged; run `dfield verify --repair` on the store ({error})"
+            ) from None
+        finally:
+            self._unmark()
 
     def _lost(self) -> bool:
         manifest = find(self.location)
         return manifest is not None and manifest.checksum != self.checksum
 
     def _unmark(self) -> None:
+        if (manifest := self._marked()) is not None:
+            try:
+                replace(manifest, status=UNFINISHED).save(self.location)
+            except OSError:
+                # Many workers may be at it, and Google takes one write a second to an object.
+                if self._marked() is not None:
+                    raise
+
+    def _marked(self) -> Manifest | None:
         manifest = find(self.location)
-        if manifest is not None and manifest.status == COMPLETE:
-            replace(manifest, status=UNFINISHED).save(self.location)
+        return manifest if manifest is not None and manifest.status == COMPLETE else None
 
     def _superseded(self) -> RuntimeError:
         return RuntimeError(

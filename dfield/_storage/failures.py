@@ -18,7 +18,6 @@ _TRIES_IF_LASTING = 3
 
 _LASTING_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG}
 _LASTING_TYPES = (
-    PermissionError,
     FileNotFoundError,
     FileExistsError,
     NotADirectoryError,
@@ -29,9 +28,13 @@ _LASTING_TYPES = (
     AttributeError,
 )
 # The drivers are optional, so their errors are known by name.
-_LASTING_NAMES = re.compile("Credentials|ParamValidation|ProfileNotFound|Forbidden")
+_LASTING_NAMES = re.compile("Credentials|ParamValidation|ProfileNotFound|InvalidPath|NotSupported")
+_DENIED_NAMES = re.compile("Forbidden|PermissionDenied|Unauthenticated")
+#: gcsfs raises a plain OSError for a 403: in these words, or those of a batch of deletes.
+_DENIED_TEXT = re.compile(r'^Forbidden: |"code": *403\b|^[^\s:]+: 403$')
 
 _PUBLIC_OPTIONS = {"endpoint_url", "region_name", "profile", "project", "addressing_style"}
+_PUBLIC_OPTIONS |= {"endpoint", "region", "bucket"}  # as obstore names them
 _PUBLIC_VALUES = {"anon", "cloud", "google_default"}
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _USER = re.compile(r"(?<=://)([^/\s]*:[^\s]*|[^/\s]*)@")
@@ -78,22 +81,40 @@ def retried(action: Callable[[], T], what: str, secrets: frozenset[str]) -> T:
         except Exception as error:  # each driver has its own family of errors
             failure = error
         tries += 1
-        lasting = _lasting(failure)
+        lasting = _denied(failure) or _lasting(failure)
         allowed = _TRIES_IF_LASTING if lasting else len(WAITS) + 1
         if tries >= allowed or time.monotonic() - start > PATIENCE:
             break
         time.sleep(WAITS[tries - 1])
     # Raised outside the handler, so that no traceback shows the original text.
-    kinds = (kind for kind in (PermissionError, FileNotFoundError) if isinstance(failure, kind))
+    kind = FileNotFoundError if isinstance(failure, FileNotFoundError) else OSError
+    kind = PermissionError if _denied(failure) else kind
     cause = getattr(failure, "strerror", None) or str(failure) or type(failure).__name__
     effort = "" if lasting else f" (tried for {time.monotonic() - start:.0f} s)"
-    raise next(kinds, OSError)(f"cannot {what}: {redacted(str(cause), secrets)}{effort}")
+    raise kind(f"cannot {what}: {redacted(str(cause), secrets)}{effort}")
+
+
+def pauses(tries: int) -> Iterator[None]:
+    """Yields this many times, with the usual waits in between."""
+    yield
+    for wait in WAITS[: tries - 1]:
+        time.sleep(wait)
+        yield
+
+
+def _denied(error: Exception) -> bool:
+    return (
+        isinstance(error, PermissionError)
+        or getattr(error, "code", None) in (401, 403)
+        or bool(_DENIED_NAMES.search(type(error).__name__))
+        or (type(error) is OSError and bool(_DENIED_TEXT.search(str(error))))
+    )
 
 
 def _lasting(error: Exception) -> bool:
     return (
         isinstance(error, _LASTING_TYPES)
         or getattr(error, "errno", None) in _LASTING_ERRNOS
-        or getattr(error, "code", None) in (400, 401, 403)
+        or getattr(error, "code", None) == 400
         or bool(_LASTING_NAMES.search(type(error).__name__))
     )

@@ -5,6 +5,8 @@ import contextlib
 import glob
 import os
 import re
+import time
+import uuid
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,17 +16,27 @@ from fsspec import FSMap
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.core.buffer import cpu
+from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath
 
 from dfield._storage.codec import Bytes
-from dfield._storage.failures import bare, redacted, retried, secrets_in
+from dfield._storage.failures import bare, pauses, redacted, retried, secrets_in
 
 T = TypeVar("T")
 
 PROBE = ".dfield-probe-"
 #: A URL that has lost a slash. One letter would be a drive.
 _BROKEN_URL = re.compile(r"([A-Za-z][A-Za-z0-9+]+):(?!//)[/\\]")
+_ZARR_KEY = re.compile(r"(^|/)(zarr\.json|c(/\d+)*)$")
+#: S3 may fail to delete single keys of a request, and delete them when it is asked again.
+_DELETE_TRIES = 5
+_DELETES_AT_ONCE = 16
+
+
+def probe_name() -> str:
+    """A name for an object that only tests the store. It tells the object's age."""
+    return f"{PROBE}{int(time.time())}-{uuid.uuid4().hex}"
 
 
 class Location:
@@ -36,7 +48,7 @@ class Location:
         self.prefix = store.path if isinstance(store, StorePath) else ""
         self._source = _source(store.store if isinstance(store, StorePath) else store)
         self._options = dict(options or {})
-        held = getattr(getattr(self._source, "fs", None), "storage_options", None)
+        held = _driver_options(self._source)
         url = self._source if isinstance(self._source, str) else None
         self._secrets = frozenset([*secrets_in([self._options, held]), *secrets_in(url, True)])
         self.name = bare(os.fspath(store) if isinstance(store, str | os.PathLike) else str(store))
@@ -69,6 +81,13 @@ class Location:
     def check_writable(self, names: Iterable[str] = ()) -> None:
         """Refuse a store in which arrays of these names could not be written and replaced."""
         store = self.store()
+        if _is_icechunk(store):
+            raise ValueError(
+                "an Icechunk store takes only Zarr's own keys and keeps writes only at a commit, "
+                "so a run could be neither resumed nor verified there. Let xarray write the field: "
+                "simulation.to_xarray().to_zarr(session.store, consolidated=False), "
+                "then session.commit(message)"
+            )
         if store.read_only:
             raise ValueError(f"{self} was opened read-only")
         if not (store.supports_deletes and store.supports_listing):
@@ -82,14 +101,19 @@ class Location:
                 "keep them out of the URL and the names of the axes"
             )
 
-    def check_deletable(self, names: Iterable[str]) -> None:
-        """Refuse arrays that are links: what they lead to is not the store's to delete."""
+    def check_deletable(self, names: Sequence[str]) -> None:
+        """Refuse, while they are still whole, arrays that cannot or must not be deleted."""
         for name in names:
-            if self.folder is not None and (self.folder / name).is_symlink():
+            if self.folder is not None and (self.folder / self.path(name)).is_symlink():
                 raise ValueError(
                     f"{name} in {self} is a symbolic link, and dfield deletes nothing through "
                     "one; remove the link first, or choose another path"
                 )
+        # Rights can differ from prefix to prefix, so the probe lies in the first array, the field.
+        for name in names[:1]:
+            key = f"{name}/{probe_name()}"
+            self.put(key, b"?")
+            self.delete(key)
 
     def path(self, key: str) -> str:
         """The key within `store()`."""
@@ -100,7 +124,7 @@ class Location:
         return retried(action, f"{verb} {self}", self._secrets)
 
     def get(self, key: str) -> Bytes | None:
-        if self._absent():
+        if self._absent() or not self._admits(key):
             return None
         path = self.path(key)
         found = self._do(f"read {key} in", lambda store: store.get(path, cpu.buffer_prototype))
@@ -108,11 +132,12 @@ class Location:
 
     def exists(self, key: str) -> bool:
         path = self.path(key)
-        return not self._absent() and self._do(f"read {key} in", lambda store: store.exists(path))
+        possible = not self._absent() and self._admits(key)
+        return possible and self._do(f"read {key} in", lambda store: store.exists(path))
 
     def put(self, key: str, data: Bytes | bytes) -> None:
         # A probe's key would mean nothing to the reader of an error.
-        verb = "write to" if key.startswith(PROBE) else f"write {key} in"
+        verb = "write to" if PROBE in key else f"write {key} in"
         self._do(verb, lambda store: store.set(self.path(key), _buffer(data)))
 
     def put_if_absent(self, key: str, data: bytes) -> None:
@@ -120,24 +145,55 @@ class Location:
         self._do(f"write {key} in", lambda store: _create(store, self.path(key), data))
 
     def delete(self, key: str) -> None:
-        self._do(f"delete {key} in", lambda store: store.delete(self.path(key)))
+        """Returns only once a listing no longer shows the key."""
+        verb = "delete from" if PROBE in key else f"delete {key} in"
+        parent, _, name = key.rpartition("/")
+        for _ in pauses(_DELETE_TRIES):
+            self._do(verb, lambda store: store.delete(self.path(key)))
+            if name not in self.children(parent):
+                return
+        raise self._undeleted(verb, "the object")
 
-    def delete_below(self, prefix: str) -> None:
-        self._do(f"delete {prefix} in", lambda store: store.delete_dir(self.path(prefix)))
+    def delete_below(self, prefix: str, check: Callable[[], object] = lambda: None) -> None:
+        """Returns only once a listing shows nothing there. `check` may raise before each try."""
+        verb = f"delete {prefix} in"
+        for _ in pauses(_DELETE_TRIES):
+            check()
+            self._do(verb, lambda store: store.delete_dir(self.path(prefix)))
+            # A key that ends in a slash is a folder that some tool drew, and holds no data.
+            left = [k for k in self.keys([prefix]) if k.startswith(f"{prefix}/") and k[-1] != "/"]
+            if not left:
+                return
+        check()
+        others = f" (and {len(left) - 1:,} more)" if left[1:] else ""
+        raise self._undeleted(verb, f"{min(left)}{others}")
+
+    def discard(self, keys: Iterable[str]) -> None:
+        """Try to delete objects that mean nothing. A store that keeps them is none the worse."""
+        paths = [(self.path(key),) for key in keys]
+        with contextlib.suppress(OSError):
+            self._do("tidy", lambda store: concurrent_map(paths, store.delete, _DELETES_AT_ONCE))
+
+    def _undeleted(self, verb: str, what: str) -> OSError:
+        return OSError(
+            f"cannot {verb} {self}: {what} is still listed after {_DELETE_TRIES} tries. Allow "
+            "these credentials to delete objects (on S3, s3:DeleteObject) and lift any lock on "
+            "them, or choose another path"
+        )
 
     def children(self, prefix: str = "") -> list[str]:
         """The names directly below `prefix`."""
         if self._absent():
             return []
-        names = self._do("list", lambda store: _all(_fresh(store).list_dir(self.path(prefix))))
+        names = self._do("list", lambda store: _all(_fresh(store).list_dir, self.path(prefix)))
         return [name for name in names if name]
 
     def keys(self, prefixes: Sequence[str]) -> list[str]:
         """All keys below these prefixes, which are listed side by side."""
 
         async def listed(store: Store) -> list[list[str]]:
-            listings = (_fresh(store).list_prefix(self.path(p) + "/") for p in prefixes)
-            return await asyncio.gather(*map(_all, listings))
+            listings = (_all(_fresh(store).list_prefix, self.path(p) + "/") for p in prefixes)
+            return await asyncio.gather(*listings)
 
         lead = f"{self.prefix}/" if self.prefix else ""
         return [key.removeprefix(lead) for keys in self._do("list", listed) for key in keys]
@@ -145,6 +201,10 @@ class Location:
     def _absent(self) -> bool:
         """Asked before reading, since Zarr would create the folder."""
         return self.folder is not None and not self.folder.is_dir()
+
+    def _admits(self, key: str) -> bool:
+        """Icechunk raises an error when it is so much as asked for a key that is not Zarr's."""
+        return not _is_icechunk(self._source) or bool(_ZARR_KEY.search(key))
 
     def _do(self, verb: str, action: Callable[[Store], Coroutine[Any, Any, T]]) -> T:
         store = self.store()
@@ -163,6 +223,9 @@ def _source(store: Any) -> Path | str | Store:
         files = getattr(getattr(store, "fs", None), "sync_fs", None)
         if isinstance(store, FsspecStore) and isinstance(files, LocalFileSystem):
             return store if store.read_only else Path(store.path).absolute()
+        # obstore's folder store would list the empty folders that its deletes leave.
+        if type(store) is ObjectStore and type(store.store).__name__ == "LocalStore":
+            return store if store.read_only else Path(store.store.prefix or "/").absolute()
         return store
     if not isinstance(store, str | os.PathLike):
         raise TypeError(f"a store is a path, a URL or a Zarr store, got {type(store).__name__}")
@@ -175,6 +238,18 @@ def _source(store: Any) -> Path | str | Store:
             f"{broken[1]}:// with two slashes, and as a string, since a Path drops one of them"
         )
     return text.rstrip("/") if "://" in text else Path(text).expanduser().absolute()
+
+
+def _is_icechunk(source: Path | str | Store) -> bool:
+    """Asked by name, since the package is optional."""
+    return any(cls.__module__.partition(".")[0] == "icechunk" for cls in type(source).__mro__)
+
+
+def _driver_options(source: Path | str | Store) -> Any:
+    """Where a store object keeps its credentials."""
+    if isinstance(source, ObjectStore):
+        return getattr(source.store, "config", None)
+    return getattr(getattr(source, "fs", None), "storage_options", None)
 
 
 def _defaults(url: str) -> dict[str, Any]:
@@ -194,8 +269,9 @@ def _fresh(store: Store) -> Store:
     return store
 
 
-async def _all(names: AsyncIterator[str]) -> list[str]:
-    return [name async for name in names]
+async def _all(listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
+    """The listing is begun here, since `ObjectStore` can begin one only within the event loop."""
+    return [name async for name in listing(prefix)]
 
 
 async def _create(store: Store, path: str, data: bytes) -> None:

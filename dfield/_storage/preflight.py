@@ -2,12 +2,14 @@
 
 import contextlib
 import pkgutil
+import secrets
 import time
-import uuid
 from collections.abc import Iterator
 from typing import Any
 
-from dfield._storage.location import PROBE, Location
+import cloudpickle
+
+from dfield._storage.location import PROBE, Location, probe_name
 from dfield._storage.manifest import LITTER
 from dfield._storage.runner import ClusterRunner, Runner
 from dfield._version import __version__
@@ -19,8 +21,11 @@ _ABANDONED_AFTER_SECONDS = 24 * 3600
 
 @contextlib.contextmanager
 def probe(location: Location) -> Iterator[str]:
-    """The key of an object for workers to find. Writing it also shows up a store that refuses."""
-    key = f"{PROBE}{int(time.time())}-{uuid.uuid4().hex}"
+    """The key of an object for workers to find. Writing it also shows up a store that refuses.
+
+    All objects whose keys begin with it, such as the workers' answers, go when it does.
+    """
+    key = probe_name()
     folder = location.folder
     created = [] if folder is None else [p for p in (folder, *folder.parents) if not p.exists()]
     try:
@@ -29,7 +34,7 @@ def probe(location: Location) -> Iterator[str]:
             yield key
         finally:
             with contextlib.suppress(OSError):  # it would hide the error that ended the run
-                location.delete(key)
+                location.discard(name for name in location.children() if name.startswith(key))
     finally:
         for path in created:
             with contextlib.suppress(OSError):  # only an empty folder can go
@@ -38,10 +43,12 @@ def probe(location: Location) -> Iterator[str]:
 
 def sweep(location: Location) -> None:
     """Delete what killed runs left at the top of the store."""
-    for name in filter(LITTER.search, location.children()):
-        born = name.removeprefix(PROBE).partition("-")[0]
-        if not born.isdecimal() or time.time() - int(born) > _ABANDONED_AFTER_SECONDS:
-            location.delete(name)
+    location.discard(filter(_abandoned, filter(LITTER.search, location.children())))
+
+
+def _abandoned(name: str) -> bool:
+    born = name.removeprefix(PROBE).partition("-")[0]
+    return not born.isdecimal() or time.time() - int(born) > _ABANDONED_AFTER_SECONDS
 
 
 def check_versions(runner: Runner) -> None:
@@ -73,24 +80,39 @@ def check_version(who: str, version: Any, wanted: str = __version__) -> None:
 
 def check_store(runner: Runner, location: Location, key: str) -> None:
     """Refuse workers that do not read and write the store that the client sees."""
-    for who, found in runner.run_everywhere(_answer, location, key).items():
-        if not found:
+    if isinstance(runner, ClusterRunner):
+        _check_picklable(location)
+    answers = runner.run_everywhere(_answer, location, key)
+    for who, answer in answers.items():
+        if answer is None:
             hint = "a path means something else on another machine" if location.folder else ""
             raise RuntimeError(
                 f"{who} does not see the store {location}: "
                 f"{hint or 'its endpoint or credentials differ'}. Use a file system that all "
                 "machines share, or object storage such as s3://"
             )
-    answer = location.get(key)
-    if answer is None or answer.tobytes() != _ANSWER:
+    if not {f"{key}-{answer}" for answer in answers.values()} <= set(location.children()):
         raise RuntimeError(
             f"the workers write to their own copy of {location}, as happens with a store in "
             "memory; use a path or a URL, or Dask's threaded scheduler"
         )
 
 
-def _answer(location: Location, key: str) -> bool:
+def _check_picklable(location: Location) -> None:
+    try:
+        cloudpickle.dumps(location)
+    except Exception as error:  # each store has its own way to refuse
+        raise RuntimeError(
+            f"{location} cannot be sent to the workers, since pickling it raises "
+            f"{type(error).__name__}; use a path or a URL, or Dask's threaded scheduler"
+        ) from None
+
+
+def _answer(location: Location, key: str) -> str | None:
+    """The ending of the key that this worker wrote, or None if it does not see the probe."""
     if location.get(key) is None:
-        return False
-    location.put(key, _ANSWER)
-    return True
+        return None
+    # A key of its own, since Google Cloud Storage takes one write a second to an object.
+    ending = secrets.token_hex(8)
+    location.put(f"{key}-{ending}", _ANSWER)
+    return ending

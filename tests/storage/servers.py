@@ -49,6 +49,13 @@ class Bucket:
         keys = {"aws_access_key_id": KEY, "aws_secret_access_key": SECRET}
         return boto3.client("s3", "us-east-1", endpoint_url=self.endpoint, **keys)
 
+    def deny_deletes(self, pattern="*"):
+        """DeleteObjects still answers 200, and names the keys that it kept only in its body."""
+        rule = {"Effect": "Deny", "Principal": "*", "Action": "s3:DeleteObject"}
+        rule["Resource"] = f"arn:aws:s3:::{self.name}/{pattern}"
+        policy = {"Version": "2012-10-17", "Statement": [rule]}
+        self.client().put_bucket_policy(Bucket=self.name, Policy=json.dumps(policy))
+
     def contents(self, store="field.zarr"):
         """Every object of a store, by key, read without dfield."""
         client = self.client()
@@ -134,9 +141,14 @@ class TinyGCS(_Handler):
         name = json.loads(head.partition(b"\n")[0])["name"]
         if "ifGenerationMatch" in self._request()[1] and name in self.server.objects:
             self.reply(412)
+        elif status := self.refusal(name):
+            self.reply(status, json.dumps({"error": {"code": status, "message": "No."}}).encode())
         else:
             self.server.objects[name] = data
             self._json(self._item(name))
+
+    def refusal(self, name):
+        """The status with which to refuse a write, if any."""
 
     def do_DELETE(self):
         self.reply(404 if self.server.objects.pop(self._request()[0], None) is None else 204)

@@ -2,22 +2,21 @@
 
 import errno
 import logging
-import sys
 import traceback
 from collections import Counter
 from pathlib import Path
 
 import fsspec
+import obstore.store
 import pytest
 import xarray as xr
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath
 
 import dfield
 from dfield._storage import failures, open_field
 from dfield._storage.location import Location
-from tests.storage.processes import Processes
-from tests.storage.servers import KEY, SECRET, Bucket, DenyingS3, TinyGCS, serving
-from tests.storage.stores import SPEC, HookedStore, contents, ensemble, simulation, status
+from tests.storage.servers import KEY, SECRET, Bucket, DenyingS3, serving
+from tests.storage.stores import HookedStore, contents, ensemble, simulation, status
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +41,8 @@ def hurried(monkeypatch):
         lambda path: StorePath(LocalStore(path.parent), path.name),
         lambda path: FsspecStore.from_url(f"file://{path}"),
         lambda path: fsspec.get_mapper(str(path)),
+        lambda path: ObjectStore(obstore.store.LocalStore(path, mkdir=True)),
+        lambda path: StorePath(ObjectStore(obstore.store.LocalStore()), str(path)),
     ],
 )
 def test_every_way_to_name_a_folder_writes_atomically_to_it(tmp_path, monkeypatch, whole, form):
@@ -113,22 +114,6 @@ def test_a_missing_bucket_is_named_and_not_created(s3):
     ):
         simulation().to_zarr("s3://absent/a", storage_options=s3.options)
     assert "absent" not in [bucket["Name"] for bucket in s3.client().list_buckets()["Buckets"]]
-
-
-def test_gs_through_gcsfs(tmp_path):
-    (tmp_path / "spec.toml").write_text(SPEC)
-    dfield.load_spec(tmp_path / "spec.toml").to_zarr(tmp_path / "whole")
-    script = (
-        "import dfield; sim = dfield.load_spec('spec.toml'); options = {'token': 'anon'}\n"
-        "for _ in range(2): sim.to_zarr('gs://b/f', overwrite=True, storage_options=options)\n"
-        "assert dfield.verify('gs://b/f', options)"
-    )
-    with serving(TinyGCS) as (endpoint, objects), Processes(tmp_path) as processes:
-        # The second setting, read on import, keeps gcsfs from using gRPC beside the endpoint.
-        env = {"STORAGE_EMULATOR_HOST": endpoint, "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false"}
-        run = processes.start(sys.executable, "-c", script, env=env)
-        assert run.finish() == 0, run.output
-    assert objects == {f"f/{key}": data for key, data in contents(tmp_path / "whole").items()}
 
 
 def test_passing_errors_are_retried(tmp_path, whole, hurried):
