@@ -47,6 +47,8 @@ class Location:
             raise TypeError(f"storage_options must be a mapping, got {type(options).__name__}")
         self.prefix = store.path if isinstance(store, StorePath) else ""
         self._source = _source(store.store if isinstance(store, StorePath) else store)
+        if isinstance(self._source, Path):
+            self._source, self.prefix = self._source / self.prefix, ""
         self._options = dict(options or {})
         held = _driver_options(self._source)
         url = self._source if isinstance(self._source, str) else None
@@ -104,7 +106,7 @@ class Location:
     def check_deletable(self, names: Sequence[str]) -> None:
         """Refuse, while they are still whole, arrays that cannot or must not be deleted."""
         for name in names:
-            if self.folder is not None and (self.folder / self.path(name)).is_symlink():
+            if self.folder is not None and (self.folder / name).is_symlink():
                 raise ValueError(
                     f"{name} in {self} is a symbolic link, and dfield deletes nothing through "
                     "one; remove the link first, or choose another path"
