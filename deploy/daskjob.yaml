@@ -3,7 +3,8 @@
 #   kubectl create secret generic dfield-storage --from-env-file aws.env
 #   kubectl apply -f deploy/daskjob.yaml
 #
-# A run that fails is started again, and resumes.
+# A run that fails is tried twice more, and resumes. Then the job fails and its workers are freed.
+# To resume after that, delete the DaskJob and apply this file again.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -46,13 +47,19 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure
+      # The operator frees the workers only once this pod has ended, and a pod that Kubernetes
+      # restarts never does. The shell below counts the tries instead.
+      restartPolicy: Never
       automountServiceAccountToken: false
       containers:
         - name: run
           image: &image registry.example.com/dfield:latest
+          command: [sh, -c, '"$@" || "$@" || "$@"', sh]
           # The operator sets DASK_SCHEDULER_ADDRESS, here and on the workers.
           args: [dfield, run, /spec/field.toml, "s3://my-bucket/field.zarr", --worker-timeout, "900"]
+          env:
+            # The scheduler's pod may start long after this one.
+            - {name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 600s}
           envFrom: &credentials
             - secretRef:
                 name: dfield-storage

@@ -14,8 +14,12 @@ With dfield, dask-jobqueue and cryptography in the active environment:
 """
 
 import argparse
+import contextlib
 import logging
+import os
+import subprocess
 import tempfile
+import threading
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client, Security
@@ -30,7 +34,11 @@ parser.add_argument("--jobs", type=int, default=4)
 parser.add_argument("--cores", type=int, default=16, help="for each job")
 parser.add_argument("--queue", help="the partition")
 parser.add_argument("--walltime", default="04:00:00", help="of each job; ended ones are replaced")
+parser.add_argument("--poll", type=float, default=60, help="seconds between looks for ended jobs")
 args = parser.parse_args()
+for option in ("jobs", "cores", "poll"):
+    if not getattr(args, option) > 0:
+        parser.error(f"--{option} must be positive, got {getattr(args, option)}")
 
 logging.basicConfig(format="%(asctime)s %(message)s")
 log = logging.getLogger("dfield")
@@ -41,6 +49,45 @@ simulation = dfield.load_spec(args.spec)
 def report(done, total):
     if 100 * done // total > 100 * (done - 1) // total:
         log.info("%d of %d", done, total)
+
+
+def queued():
+    """The numbers of this user's jobs that are waiting or running."""
+    command = ["squeue", "--all", "--noheader", "--format=%i", f"--user={os.getuid()}"]
+    # These variables would filter the list, and so make live jobs look ended.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+    return subprocess.check_output(command, env=env, text=True, timeout=120).split()
+
+
+def replace_ended_jobs(cluster):
+    """dask-jobqueue misses the end of a job that had several workers, or none yet."""
+    jobs = dict(cluster.workers)  # first, since a job submitted later may not be listed
+    live = queued()
+    if ended := [name for name, job in jobs.items() if job.job_id not in live]:
+        log.info("Replacing %d of %d jobs", len(ended), args.jobs)
+        cluster.sync(cluster.scale_down, ended)
+    cluster.scale(jobs=args.jobs)
+
+
+@contextlib.contextmanager
+def keeping_jobs(cluster):
+    done = threading.Event()
+
+    def watch():
+        while not done.wait(args.poll):
+            try:
+                replace_ended_jobs(cluster)
+            except Exception as error:  # SLURM may be busy, and answer next time
+                log.warning("Could not replace ended jobs: %s", error)
+
+    cluster.scale(jobs=args.jobs)
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
 
 
 # Other users can reach these nodes, so only holders of this run's own certificate may connect.
@@ -64,7 +111,7 @@ with (
         ],
     ) as cluster,
     Client(cluster),
+    keeping_jobs(cluster),
 ):
-    cluster.adapt(minimum_jobs=args.jobs, maximum_jobs=args.jobs)
     # Jobs may wait long in the queue.
     simulation.to_zarr(args.store, progress=report, worker_timeout=6 * 3600)

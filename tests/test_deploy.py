@@ -83,6 +83,20 @@ def pods():
     return [part["spec"] for part in parts]
 
 
+def settings(container):
+    return {each["name"]: each["value"] for each in container.get("env", []) if "value" in each}
+
+
+@pytest.mark.parametrize(("failures", "tries", "status"), [(0, 1, 0), (1, 2, 0), (99, 3, 2)])
+def test_the_daskjobs_pod_ends_after_a_few_tries(processes, tmp_path, failures, tries, status):
+    """The operator deletes the cluster when the pod's phase becomes Succeeded or Failed."""
+    *_, pod = pods()
+    assert pod["restartPolicy"] == "Never"
+    failing = f"echo >>tries; test $(wc -l <tries) -gt {failures} || exit 2"
+    assert processes.start(*pod["containers"][0]["command"], "sh", "-c", failing).finish() == status
+    assert (tmp_path / "tries").read_text() == "\n" * tries
+
+
 def test_the_daskjob_admits_only_its_own_pods_and_the_operator(tmp_path):
     own = {"matchLabels": {"dask.org/cluster-name": DASK_JOB["metadata"]["name"]}}
     service = DASK_JOB["spec"]["cluster"]["spec"]["scheduler"]["service"]
@@ -106,8 +120,8 @@ def test_the_daskjob_commands_write_the_field_to_s3(processes, tmp_path, s3):
     containers = [pod["containers"][0] for pod in pods()]
     *_, run = (
         processes.start(
-            *localized(each["args"], places),
-            env=env | s3.environment if "envFrom" in each else {},
+            *localized([*each.get("command", []), *each["args"]], places),
+            env=settings(each) | (env | s3.environment if "envFrom" in each else {}),
         )
         for each in containers
     )
@@ -118,11 +132,36 @@ def test_the_daskjob_commands_write_the_field_to_s3(processes, tmp_path, s3):
         assert response.status == 200
 
 
-def test_the_slurm_script_writes_the_field_over_tls(processes, tmp_path):
+#: Job 1 ends before it has a worker, job 2 when a worker is given its first chunk, and job 3 lasts.
+SBATCH = """
+echo >>submitted; job=$(($(wc -l <submitted))); cp "$1" job-$job.sh; touch queue/$job
+test $job = 2 && export DASK_DISTRIBUTED__WORKER__PRELOAD="['$PWD/walltime.py']"
+(test $job = 1 || bash job-$job.sh; rm queue/$job) >job-$job.log 2>&1 &
+echo "Submitted batch job $job"
+"""
+WALLTIME = """
+import multiprocessing, os, signal
+from dfield._storage.claim import Claim
+
+def end_job(*_):
+    try:
+        os.kill(multiprocessing.parent_process().pid, signal.SIGKILL)
+    finally:
+        os._exit(1)
+
+Claim.put = end_job
+"""
+
+
+def test_the_slurm_script_replaces_ended_jobs_and_writes_the_field_over_tls(processes, tmp_path):
     stand_ins = {
-        "sbatch": 'cp "$1" job.sh; bash job.sh >job.log 2>&1 & echo "Submitted batch job $!"',
-        "scancel": 'echo "$1" >cancelled',
+        "sbatch": SBATCH,
+        # Its first answer is that of a busy controller.
+        "squeue": "test -e asked || { touch asked; exit 1; }; ls queue",
+        "scancel": 'echo "$1" >>cancelled',
     }
+    (tmp_path / "walltime.py").write_text(WALLTIME)
+    (tmp_path / "queue").mkdir()
     (tmp_path / "bin").mkdir()
     for name, body in stand_ins.items():
         (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{body}\n")
@@ -131,11 +170,12 @@ def test_the_slurm_script_writes_the_field_over_tls(processes, tmp_path):
     loopback = next(name for name, found in interfaces if "127.0.0.1" in [a.address for a in found])
     run = processes.start(
         *(sys.executable, DEPLOY / "slurm.py", "field.toml", "field.zarr"),
-        *("--interface", loopback, "--jobs", "1", "--cores", "1"),
+        *("--interface", loopback, "--jobs", "1", "--cores", "2", "--poll", "0.5"),
         env={"PATH": f"{tmp_path / 'bin'}:/usr/bin:/bin"},
     )
     assert run.finish() == 0, run.output
     assert contents(tmp_path / "field.zarr") == undisturbed(tmp_path)
-    assert "tls://127.0.0.1:" in (tmp_path / "job.sh").read_text()
-    assert (tmp_path / "cancelled").exists()
+    assert "tls://127.0.0.1:" in (tmp_path / "job-3.sh").read_text()
+    assert "Registered to" in (tmp_path / "job-2.log").read_text()
+    assert set((tmp_path / "cancelled").read_text().split()) == {"1", "2", "3"}
     assert not any(tmp_path.glob(".dfield-tls-*"))
