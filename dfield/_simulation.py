@@ -1,5 +1,7 @@
 """The one object that users hold."""
 
+import copy
+import json
 import secrets
 import warnings
 from collections.abc import Callable, Mapping
@@ -14,15 +16,19 @@ from dfield import _storage
 from dfield._approximation.methods import Exact, Method, Step, Wavelet
 from dfield._approximation.problem import Problem
 from dfield._graph.arrays import field_array, increments_array
-from dfield._graph.assembly import assemble
+from dfield._graph.assembly import Assembly, assemble
 from dfield._graph.job import Job
 from dfield._graph.labels import labelled, on_cells
 from dfield._graph.points import points_dataset
+from dfield._model.description import describe
 from dfield._model.domain import Domain, Grid, Points, index_of
 from dfield._model.theory import Theory
 from dfield._model.validation import choice, integer
 from dfield._plan import Plan, cautions, plan_of
 from dfield._random.stream import MAX_REALIZATION, MAX_SEED
+from dfield._storage.location import Location
+from dfield._storage.manifest import find
+from dfield._storage.runner import logger
 from dfield._storage.writing import WORKER_TIMEOUT
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
@@ -74,6 +80,8 @@ class Simulation:
             chunks=chunks,
             halo=choice("halo", halo, ("auto", "overlap", "regenerate")),
         )
+        self._kernel = kernel
+        self._options: dict[str, Any] = {"chunks": copy.copy(chunks), "halo": halo}
         self._plan = plan_of(self._assembly, method)
         for caution in cautions(self._assembly, method):
             warnings.warn(caution, stacklevel=2)
@@ -185,12 +193,51 @@ class Simulation:
         return self._assembly.approximation.weights.problem
 
     def _write(self, store: Any, **options: Any) -> Job:
-        automatic = [dim for dim in self._job.dims if dim not in self._assembly.chunking.given]
+        assembly = self._assembly
+        if options.get("overwrite") is not True:
+            assembly = self._as_stored(store, options.get("storage_options"))
+        job = assembly.job
+        automatic = [dim for dim in job.dims if dim not in assembly.chunking.given]
         written = _storage.write(
-            self._job, store, adopt_seed=self._seed_drawn, adopt_chunks=automatic, **options
+            job, store, adopt_seed=self._seed_drawn, adopt_chunks=automatic, **options
         )
-        self._assembly = self._assembly._replace(job=replace(self._job, seed=written.seed))
+        if assembly is not self._assembly:
+            self._plan = plan_of(assembly, self.method)
+        self._assembly = assembly._replace(job=replace(job, seed=written.seed))
         return written
+
+    def _as_stored(self, store: Any, storage_options: Any) -> Assembly:
+        """The plan for the store's reading of the same coordinates, so that its field goes on."""
+        domain, kernel = self.domain, self._kernel
+        literal = getattr(kernel, "_literal", None)
+        if not (literal or getattr(domain, "literal", None)):
+            return self._assembly
+        model = _stored_model(store, storage_options)
+        if isinstance(domain, Grid):
+            domain = domain.as_stored(model)
+        if literal and model and describe(kernel) != model.get("kernel"):
+            kernel = other if describe(other := literal()) == model.get("kernel") else kernel
+        if domain is self.domain and kernel is self._kernel:
+            return self._assembly
+        logger.info("The store was made from another reading of these coordinates, and keeps it.")
+        job = self._job
+        return assemble(
+            Problem(kernel, self.measure, domain, self._problem.realizations),
+            self.method,
+            seed=job.seed,
+            realizations=job.realizations,
+            dtype=job.dtype,
+            **self._options,
+        )
+
+
+def _stored_model(store: Any, storage_options: Any) -> dict[str, Any]:
+    """Empty if there is none. What is wrong with a store is for the write to say."""
+    try:
+        manifest = find(Location(store, storage_options))
+        return {} if manifest is None else dict(json.loads(manifest.attrs["model"]))
+    except (KeyError, TypeError, ValueError):
+        return {}
 
 
 def _require(value: Any, kind: Any, rule: str) -> None:

@@ -22,9 +22,11 @@ def coordinates(job: Job) -> dict[str, xr.Variable]:
     """The dataset's coordinates; those of very long axes are Dask arrays."""
     coords = _realizations(job)
     if not isinstance(job.domain, Grid):
-        return coords | {n: xr.Variable("point", v) for n, v in job.domain.coordinates.items()}
+        return coords | {n: xr.Variable("point", v) for n, v in job.domain.labels.items()}
     for name, axis in job.domain.axes.items():
         coords[name] = xr.Variable(name, _line(axis.labels, axis.size), dict(axis.attrs))
+    for name, extra in job.domain.coords.items():
+        coords[name] = xr.Variable(extra.dims, *extra.labels())
     return coords | {name: xr.Variable((), 0, dict(crs)) for name, crs in job.domain.crs.items()}
 
 

@@ -1,39 +1,74 @@
 """One evenly spaced axis of a grid."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dfield._model.arrays import Floats
+from dfield._model.dates import (
+    TIME_UNITS,
+    as_dates,
+    calendar_for,
+    from_ticks,
+    since_epoch,
+    ticks_per,
+    to_ticks,
+)
 from dfield._model.description import describe
 from dfield._model.validation import choice, integer, real, settle
 
 MAX_AXIS_SIZE = 2**40
-_NO_DATE = np.datetime64("NaT", "ns")
-#: Nanoseconds in each unit that a datetime axis can be measured in.
-TIME_UNITS = {
-    "days": 86_400 * 10**9,
-    "hours": 3_600 * 10**9,
-    "minutes": 60 * 10**9,
-    "seconds": 10**9,
-}
+MAX_DIMENSIONS = 4
 
 
-def since_epoch(times: Any, unit: str) -> Any:
-    """Datetimes as numbers of `unit` since 1970, so that all windows share one lattice."""
-    whole, rest = np.divmod(np.asarray(times, "datetime64[ns]").astype(np.int64), TIME_UNITS[unit])
-    return whole + rest / TIME_UNITS[unit]
+def check_names(names: Collection[Any], owner: str) -> None:
+    """Axis names become dimension names and keys in a store."""
+    if not 1 <= len(names) <= MAX_DIMENSIONS:
+        raise ValueError(f"{owner} needs 1 to {MAX_DIMENSIONS} named axes, got {len(names)}")
+    for name in names:
+        if name in ("field", "realization"):
+            raise ValueError(f"{name!r} is taken by the dataset; give the axis another name")
+        if (
+            not isinstance(name, str)
+            or not name.isprintable()
+            or name.strip(". ") in ("", "zarr.json")
+            or name.startswith("__")
+            or {"/", "\\"} & set(name)
+        ):
+            raise ValueError(f"{name!r} cannot name an axis in a Zarr store; use a plain word")
 
 
 @dataclass(frozen=True)
 class Axis:
     """The points start + i·step for 0 ≤ i < size.
 
-    With a `unit` ("days", "hours", "minutes" or "seconds"), `start` is a date and the coordinate
-    holds datetimes; `step`, kernels and measures then count time in that unit. On a `periodic`
-    axis the field repeats after size·|step|. `attrs` go to the coordinate.
+    Parameters
+    ----------
+    start : float, date or str
+        The first point. With a `unit` it is a date: NumPy's, Python's, cftime's or ISO text.
+    step : float or timedelta
+        The distance between points, which may be negative.
+    size : int
+        The number of points.
+    unit : {"days", "hours", "minutes", "seconds"}, optional
+        Makes the coordinate hold dates. `step`, kernels and measures then count time in this
+        unit, from the start of 1970.
+    calendar : str, optional
+        A CF calendar such as "360_day" or "noleap", which needs the package cftime. By default it
+        is that of a cftime `start`; otherwise the dates are NumPy's.
+    periodic : bool
+        Whether the field repeats after size·|step|.
+    attrs : mapping
+        Attributes of the coordinate.
+
+    Examples
+    --------
+    >>> Axis(10.0, -0.5, 3).labels().tolist()
+    [10.0, 9.5, 9.0]
+    >>> Axis("1970-01-02", 6, 4, unit="hours").origin
+    24.0
     """
 
     start: Any
@@ -41,6 +76,7 @@ class Axis:
     size: int
     _: KW_ONLY
     unit: str | None = None
+    calendar: str | None = None
     periodic: bool = False
     attrs: Mapping[str, Any] = field(default_factory=dict, hash=False)
     _labels: Any = field(default=None, init=False, repr=False, compare=False)
@@ -49,9 +85,10 @@ class Axis:
 
     def __post_init__(self) -> None:
         size = integer("an axis's size", self.size, 1, MAX_AXIS_SIZE)
+        settle(self, calendar=calendar_for(self.start, self.calendar))
         start, step = self._dated() if self.unit is not None else (self.start, self.step)
         if self.unit is None:
-            if isinstance(start, np.datetime64) or hasattr(start, "isoformat"):
+            if self.calendar or isinstance(start, np.datetime64) or hasattr(start, "isoformat"):
                 raise ValueError(f'an axis that starts at {start} needs a unit, as in unit="hours"')
             start = real("an axis's start", start)
         step = real("an axis's step", step)
@@ -68,24 +105,20 @@ class Axis:
                 f"float64 cannot tell points {abs(step):g} apart at {far:g}; "
                 "move the axis nearer to 0 or use a larger step"
             )
-        if self.unit is not None and far * TIME_UNITS[self.unit] >= 2**63:
-            raise ValueError("a datetime axis must lie between the years 1678 and 2261")
+        if self.unit is not None and far * ticks_per(self.unit, self.calendar) >= 2**63:
+            years = "-290,000 and 290,000" if self.calendar else "1678 and 2261"
+            raise ValueError(f"a datetime axis must lie between the years {years}")
 
-    def _dated(self) -> tuple[np.datetime64, Any]:
+    def _dated(self) -> tuple[Any, Any]:
         unit = choice("an axis's unit", self.unit, TIME_UNITS)
         try:
-            start = np.datetime64(_NO_DATE if isinstance(self.start, int) else self.start)
-        except ValueError:
-            start = _NO_DATE
-        if np.isnat(start) or not 1678 <= start.astype("datetime64[Y]").astype(int) + 1970 <= 2261:
-            raise ValueError(
-                'an axis with a unit starts at a date from 1678 to 2261, such as "2024-06-01T12:00"'
-                f", got {self.start!r}"
-            )
+            start = as_dates(self.start, self.calendar).reshape(())[()]
+        except ValueError as error:
+            raise ValueError(f"an axis with a unit starts at a date: {error}") from None
         step: Any = self.step
         if isinstance(step, np.timedelta64) or hasattr(step, "total_seconds"):
             step = float(np.timedelta64(step) / np.timedelta64(TIME_UNITS[unit], "ns"))
-        return start.astype("datetime64[ns]"), step
+        return start, step
 
     @classmethod
     def linspace(cls, start: float, stop: float, size: int, **options: Any) -> "Axis":
@@ -113,8 +146,13 @@ class Axis:
     def relabelled(self, labels: Any) -> "Axis":
         """This axis under labels that differ from its points by rounding alone."""
         axis = replace(self)
-        settle(axis, _labels=np.array(labels))
+        if not np.array_equal(axis.labels(), labels):
+            settle(axis, _labels=np.array(labels))
         return axis
+
+    def respaced(self, start: Any, step: float) -> "Axis":
+        """This axis's labels on another reading of their start and step."""
+        return replace(self, start=start, step=step).relabelled(self.labels())
 
     def labels(self, part: slice = slice(None)) -> Any:
         """The coordinate's values: numbers, or datetimes on an axis with a unit."""
@@ -127,11 +165,12 @@ class Axis:
             if self._stop is not None and self.size - 1 in range(self.size)[part]:
                 values[range(self.size)[part].index(self.size - 1)] = self._stop
             return values
-        step = np.timedelta64(round(self.step * TIME_UNITS[self.unit]), "ns")
-        return self.start + step * np.arange(*part.indices(self.size))
+        step = round(self.step * ticks_per(self.unit, self.calendar))
+        ticks = to_ticks(self.start) + step * np.arange(*part.indices(self.size))
+        return from_ticks(ticks, self.calendar)
 
     def description(self) -> dict[str, Any]:
-        options = {"unit": self.unit, "periodic": self.periodic, "attrs": self.attrs}
+        options = {name: getattr(self, name) for name in ("unit", "calendar", "periodic", "attrs")}
         given = {name: value for name, value in options.items() if value}
         spacing = {"step": self.step} if self._stop is None else {"stop": self._stop}
         return describe({"start": self.start, **spacing, "size": self.size, **given})

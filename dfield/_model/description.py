@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from dfield._model.dates import calendar_of
+
 #: Larger arrays are recorded by digest, since attributes are read whole at every opening.
 MAX_INLINE_VALUES = 10_000
 
@@ -33,6 +35,10 @@ def describe(value: Any) -> Any:
         return {"dims": list(coords), "coords": coords, "data": describe(value.values)}
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         return _distribution(value)
+    if hasattr(value, "calendar") and hasattr(value, "isoformat"):
+        return value.isoformat()
+    if isinstance(value, np.ndarray) and calendar_of(value):
+        value = np.array(describe(value.tolist()))  # the bytes of objects are only addresses
     if isinstance(value, np.ndarray) and value.size > MAX_INLINE_VALUES:
         digest = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
         return {"shape": list(value.shape), "sha256": digest}

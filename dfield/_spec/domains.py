@@ -1,15 +1,23 @@
 """Grids and points from their tables."""
 
+import re
+from datetime import date
 from typing import Any
 
-from dfield._model.axis import TIME_UNITS, Axis
-from dfield._model.domain import Grid, Points, check_names
+import numpy as np
+
+from dfield._model.auxiliary import DTYPES, Auxiliary
+from dfield._model.axis import Axis, check_names
+from dfield._model.dates import CALENDARS, TIME_UNITS
+from dfield._model.domain import Grid, Points
+from dfield._model.like import check_auxiliary
 from dfield._spec.parts import array
 from dfield._spec.place import Place
 from dfield._spec.scalars import flag, instant, number, verbatim, whole
 
 _AXIS = "{ start = 0.0, step = 1.0, size = 1024 }"
-_AXIS_KEYS = ("start", "step", "stop", "size", "unit", "periodic", "attrs")
+_DATE = re.compile(r"\s*-?\d{4,6}-\d\d")
+_AXIS_KEYS = ("start", "step", "stop", "size", "unit", "calendar", "periodic", "attrs")
 
 
 def grid(given: Any, place: Place) -> Grid:
@@ -31,11 +39,59 @@ def reference_system(given: Any, place: Place, axes: tuple[str, ...]) -> dict[st
     return {name: verbatim(place.table(attrs, example)) for name, attrs in given.items()}
 
 
+def auxiliaries(given: Any, place: Place, grid: Grid) -> dict[str, Auxiliary]:
+    table = place.table(given, "{ height = { data = 2.0 } }")
+    if taken := table.keys() & {*grid.names, *grid.crs}:
+        raise place.error(f"{min(taken)!r} already names an axis or the crs; choose another name")
+    return {name: _auxiliary(name, entry, place / name, grid) for name, entry in table.items()}
+
+
+def _auxiliary(name: str, given: Any, place: Place, grid: Grid) -> Auxiliary:
+    table = place.table(given, '{ dims = ["y", "x"], data = { file = "lat.npy" } }')
+    entries = place.entries(table, ("dims", "dtype", "data", "attrs"), ["data"])
+    dims, at = entries.get("dims", ([], place))
+    dims = tuple(
+        at.word(d, grid.names, "axis") for d in (dims if isinstance(dims, list) else [dims])
+    )
+    dtype, at = entries.get("dtype", (None, place))
+    dtype = None if dtype is None else at.word(dtype, DTYPES, "dtype")
+    attrs, at = entries.get("attrs", ({}, place))
+    attrs, data = verbatim(at.table(attrs, '{ units = "m" }')), entries["data"][0]
+    data = data if isinstance(data, np.ndarray) else array(*entries["data"])
+    with place.blamed():
+        check_auxiliary(name, dims, grid.names)
+        values = np.asarray(data)
+        shape = tuple(grid.axes[dim].size for dim in dims)
+        if values.shape != shape or len(set(dims)) < len(dims):
+            raise ValueError(f"the data have the shape {values.shape}, and dims={dims} has {shape}")
+        with np.errstate(all="ignore"):
+            cast = values.astype(dtype or values.dtype)
+        if cast.dtype.kind in "iu" and values.dtype.kind in "iuf" and (cast != values).any():
+            raise ValueError(f"the data do not fit {dtype}; choose another dtype")
+        return Auxiliary.of(dims, cast, attrs)
+
+
 def points(given: Any, place: Place) -> Points:
     table = place.table(given, "{ x = [0.5, 2.0] }")
-    coordinates = {name: array(values, place / name) for name, values in table.items()}
+    words: dict[str, Any] = {"unit": TIME_UNITS, "calendar": CALENDARS}
+    options = {
+        key: (place / key).word(table[key], words[key], key)
+        for key in words
+        if key in table and isinstance(number(table[key], place / key), str)
+    }
+    coordinates = {n: _line(line, place / n) for n, line in table.items() if n not in options}
     with place.blamed(table):
-        return Points(**coordinates)
+        return Points(**coordinates, **options)
+
+
+def _line(given: Any, place: Place) -> Any:
+    """Numbers, or dates if the first entry is one."""
+    entries = given if isinstance(given, list) else [given]
+    first = number(entries[0], place) if entries else None
+    if isinstance(first, date) or (isinstance(first, str) and _DATE.match(first)):
+        with place.blamed():
+            return [str(instant(entry)) for entry in entries]
+    return array(given, place)
 
 
 def _axis(given: Any, place: Place) -> Axis:
@@ -47,6 +103,9 @@ def _axis(given: Any, place: Place) -> Axis:
     if "unit" in entries:
         unit, at = entries["unit"]
         options["unit"] = at.word(unit, TIME_UNITS, "unit of time")
+    if "calendar" in entries:
+        calendar, at = entries["calendar"]
+        options["calendar"] = at.word(calendar, CALENDARS, "calendar")
     if "periodic" in entries:
         options["periodic"] = flag(entries["periodic"][0])
     if "attrs" in entries:

@@ -15,7 +15,7 @@ from dfield._spec.scalars import whole
 from dfield._spec.text import parse, read_text
 
 _OPTIONS = ("seed", "realizations", "dtype", "chunks", "halo")
-_KEYS = (*FAMILIES, "grid", "crs", "points", *_OPTIONS)
+_KEYS = (*FAMILIES, "grid", "crs", "coords", "points", *_OPTIONS)
 #: Parameters that share their name with a key at the top.
 _NESTED = {("measure", "measure"), ("kernel", "grid")}
 
@@ -64,10 +64,14 @@ def _domain(entries: dict[str, tuple[Any, Place]], place: Place) -> Domain:
     if "points" in entries:
         if "crs" in entries:
             raise entries["crs"][1].error("only a grid has a crs")
+        if "coords" in entries:
+            raise entries["coords"][1].error("only a grid has further coords")
         return domains.points(*entries["points"])
     grid = domains.grid(*entries["grid"])
     if "crs" in entries:
         grid.crs = domains.reference_system(*entries["crs"], grid.names)
+    if "coords" in entries:
+        grid.coords = domains.auxiliaries(*entries["coords"], grid)
     return grid
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dfield._graph.job import REALIZATION
+from dfield._model.dates import decoded, is_dated, to_ticks
 from dfield._model.domain import Points
 from dfield._simulation import Simulation
 from dfield._spec.catalogue import FAMILIES
@@ -20,7 +21,7 @@ from dfield._spec.text import MAX_SPEC_BYTES
 from dfield._spec.writing import literal, toml
 from dfield._storage import open_field
 
-#: Coordinates of points, at about 20 bytes each, may fill this much of a spec.
+#: Coordinates, at about 20 bytes each, may fill this much of a spec.
 _MAX_PRINTED_VALUES = MAX_SPEC_BYTES // 32
 
 
@@ -35,6 +36,8 @@ def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) ->
     table = _table(dataset, blanks)
     if "points" in table:
         table["points"] = _printed_points(dataset, table["points"], blanks)
+    if "coords" in table:
+        table["coords"] = _printed_coords(dataset, table["coords"], blanks)
     if blanks:
         warnings.warn(f"fill in the blanks in this spec: {'; '.join(blanks)}", stacklevel=2)
     return "".join(f"# Fill in {blank}\n" for blank in blanks) + toml(table)
@@ -54,6 +57,8 @@ def dataset_simulation(dataset: xr.Dataset) -> Simulation:
             f"a store does not hold this part of its model: {blanks[0]}; "
             "give the spec file (--spec) or the Simulation that made it"
         )
+    for name, entry in table.get("coords", {}).items():
+        entry["data"] = _auxiliary(dataset, name, entry["data"])
     described = table.pop("points", {})
     points = {name: _coordinate(dataset, name, given) for name, given in described.items()}
     return simulation(table, Place("the stored model"), Points(**points) if points else None)
@@ -70,7 +75,22 @@ def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
         "chunks": dict(zip(field.dims, map(int, chunks), strict=True)),
         **{name: _blanked(model.get(name), Place("") / name, blanks) for name in FAMILIES},
         **{name: model[name] for name in ("grid", "crs", "points") if name in model},
+        **({"coords": _coords(model["coords"])} if "coords" in model else {}),
     }
+
+
+def _coords(described: Any) -> dict[str, dict[str, Any]]:
+    """Only values and digests pass, so that a store cannot put a file's name in a spec."""
+    entries = described.values() if isinstance(described, dict) else [None]
+    for entry in entries:
+        data = entry.get("data") if isinstance(entry, dict) else None
+        if data is None or (not _is_digest(data) and _blanked(data, Place(""), []) != data):
+            raise ValueError("the attribute 'model' is damaged, so the coordinates are unknown")
+    return described
+
+
+def _is_digest(described: Any) -> bool:
+    return isinstance(described, dict) and "sha256" in described
 
 
 def _attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
@@ -122,16 +142,56 @@ def _lost(value: Any) -> tuple[str, str] | None:
 
 
 def _printed_points(dataset: xr.Dataset, points: dict[str, Any], blanks: list[str]) -> Any:
-    if len(points) * dataset.sizes["point"] <= _MAX_PRINTED_VALUES:
-        return {name: _coordinate(dataset, name, given).tolist() for name, given in points.items()}
-    blanks += [f"the points' {literal(name)}: save that coordinate as .npy" for name in points]
-    return {name: {"file": ""} for name in points}
+    options = {name: given for name, given in points.items() if _is_option(name, given)}
+    names = [name for name in points if name not in options]
+    if (len(names) + bool(options)) * dataset.sizes["point"] <= _MAX_PRINTED_VALUES:
+        return {n: _listed(_coordinate(dataset, n, points[n])) for n in names} | options
+    blanks += [f"the points' {literal(name)}: save that coordinate as .npy" for name in names]
+    return {name: {"file": ""} for name in names} | options
+
+
+def _is_option(name: str, described: Any) -> bool:
+    return name in ("unit", "calendar") and isinstance(described, str)
+
+
+def _listed(values: Any) -> Any:
+    return (values.astype(str) if is_dated(values) else values).tolist()
 
 
 def _coordinate(dataset: xr.Dataset, name: str, described: Any) -> Any:
     """The attributes hold a short coordinate, and only the digest of a long one."""
-    stored = dataset.coords.get(name, np.nan)
-    values = np.asarray(described if isinstance(described, list) else stored, float)
-    if np.isnan(values).any():
+    if _is_option(name, described):
+        return described
+    if isinstance(described, list):
+        dated = all(isinstance(entry, str) for entry in described)
+        return np.asarray(described, str if dated else float)
+    if name not in dataset.coords or dataset[name].isnull().any():
         raise ValueError(f"the coordinate {name!r} of the points has not been written")
-    return values
+    return decoded(dataset[name].values, dataset[name].attrs)
+
+
+def _printed_coords(dataset: xr.Dataset, coords: dict[str, Any], blanks: list[str]) -> Any:
+    room = _MAX_PRINTED_VALUES
+    for name, entry in coords.items():
+        if not _is_digest(entry["data"]):
+            continue
+        if name in dataset.coords and dataset[name].size <= room:
+            room -= dataset[name].size
+            entry["data"] = _auxiliary(dataset, name, entry["data"]).tolist()
+        else:
+            blanks.append(f"the coordinate {literal(name)}: save it as .npy")
+            entry["data"] = {"file": ""}
+    return coords
+
+
+def _auxiliary(dataset: xr.Dataset, name: str, described: Any) -> Any:
+    """As for `_coordinate`, but dates stay the numbers that the store holds."""
+    if not _is_digest(described):
+        return described
+    if name not in dataset.coords:
+        raise ValueError(
+            f"the coordinate {name!r} is missing or damaged, and too large for the store's "
+            "attributes; give the spec file (--spec) or the Simulation that made it"
+        )
+    values = dataset[name].values
+    return to_ticks(values) if is_dated(values) else values

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-_SECTIONS = ("kernel", "measure", "method", "grid", "crs", "points")
+_SECTIONS = ("kernel", "measure", "method", "grid", "crs", "coords", "points")
 _VALUES_PER_LINE = 4
 
 

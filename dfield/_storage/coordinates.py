@@ -7,21 +7,29 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dfield._graph.job import Job, Region
+from dfield._model.auxiliary import Auxiliary
+from dfield._model.dates import is_dated, to_ticks
 from dfield._model.domain import Grid
-from dfield._storage.array import TIME_ATTRS, StoredArray
+from dfield._storage.array import StoredArray
 
 
 def encoding(variable: xr.Variable) -> tuple[str, dict[str, Any]]:
     """The stored data type, and the attributes from which xarray decodes the values."""
-    dated = variable.dtype.kind == "M"
-    return "int64" if dated else variable.dtype.name, variable.attrs | (TIME_ATTRS if dated else {})
+    if variable.dtype.kind in "iuf":
+        return variable.dtype.name, dict(variable.attrs)
+    first = Auxiliary.of((), variable[(0,) * variable.ndim].values, variable.attrs)
+    return first.values.dtype.name, dict(first.attrs)
 
 
 def encoded_values(job: Job, array: StoredArray, region: Region) -> NDArray[Any]:
     """One chunk of a coordinate of the job's domain."""
-    if not region:  # the scalar that carries the CRS
-        return np.zeros((), array.dtype)
-    if not isinstance(job.domain, Grid):
-        return job.domain.coordinates[array.name][region]
-    labels = job.domain.axes[array.name].labels(region[0])
-    return labels.astype("datetime64[ns]").view(np.int64) if labels.dtype.kind == "M" else labels
+    domain, name = job.domain, array.name
+    if not isinstance(domain, Grid):
+        labels = domain.labels[name][region]
+    elif name in domain.axes:
+        labels = domain.axes[name].labels(region[0])
+    elif name in domain.coords:
+        labels = np.asarray(domain.coords[name].values[region])
+    else:  # the scalar that carries the CRS
+        labels = np.zeros((), array.dtype)
+    return to_ticks(labels) if is_dated(labels) else labels

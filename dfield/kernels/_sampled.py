@@ -1,8 +1,8 @@
 """Kernels given by their values on a lattice of lags."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from scipy import ndimage
 
 from dfield._model.arrays import Coordinates, Floats
 from dfield._model.domain import check_names
-from dfield._model.like import axes_like
+from dfield._model.like import axis_like
 from dfield._model.sizes import Size, checked_size, per_axis
+from dfield._model.spacing import literal_spacing
 from dfield._model.validation import choice, real, settle
 from dfield.kernels._base import Holder, Names, StationaryKernel
 
@@ -32,6 +33,8 @@ class Sampled(StationaryKernel):
     start: Mapping[str, float] | None = None
     interpolation: str = "linear"
     mismatch: float | None = None
+    #: Makes this kernel from the literal reading of its coordinates: see `Grid.literal`.
+    _literal: Callable[[], "Sampled"] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         array = np.asarray(self.array)
@@ -54,6 +57,9 @@ class Sampled(StationaryKernel):
             settle(self, start={name: real("start", lag) for name, lag in self.start.items()})
         if self.mismatch is not None:
             settle(self, mismatch=real("mismatch", self.mismatch, 0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_literal": None}  # it may hold a function that cannot be pickled
 
     def _layout(self, space: Names) -> tuple[Floats, Floats, Floats]:
         """The array in the order of `space`, its first lag and its step."""
@@ -100,7 +106,19 @@ class Sampled(StationaryKernel):
 def from_array(array: Any, step: Size | None = None, *, interpolation: str = "linear") -> Sampled:
     """The kernel through an array's values.
 
-    A DataArray's coordinates are its lags. A plain array needs a `step` and is centred on lag 0.
+    Parameters
+    ----------
+    array : array_like or xarray.DataArray
+        The kernel's values. A DataArray's evenly spaced coordinates are its lags.
+    step : float or mapping, optional
+        The distance between the values of an array without coordinates, which is centred on lag 0.
+    interpolation : {"linear", "nearest"}
+        How the kernel runs between the values.
+
+    Examples
+    --------
+    >>> from_array([1.0, 2.0, 1.0], 0.5)
+    Sampled(<3 array>, step=0.5)
     """
     if step is not None:
         if any(name in array.coords for name in getattr(array, "dims", ())):
@@ -109,11 +127,17 @@ def from_array(array: Any, step: Size | None = None, *, interpolation: str = "li
     if not hasattr(array, "dims") or any(name not in array.coords for name in array.dims):
         raise ValueError("an array without coordinates needs a step, as in from_array(array, 0.5)")
     array = array.sortby(list(array.dims))
-    axes = axes_like(array, None, ())
-    return Sampled(
-        array.values,
-        {name: axis.step for name, axis in axes.items()},
-        axes=tuple(axes),
-        start={name: axis.start for name, axis in axes.items()},
-        interpolation=interpolation,
-    )
+    axes = {name: axis_like(name, array[name]) for name in array.dims}
+
+    def on(lags: Mapping[str, Any]) -> Sampled:
+        return Sampled(
+            array.values,
+            {name: line.step for name, line in lags.items()},
+            axes=tuple(lags),
+            start={name: line.start for name, line in lags.items()},
+            interpolation=interpolation,
+        )
+
+    kernel = on(axes)
+    settle(kernel, _literal=lambda: on({n: literal_spacing(array[n].values) for n in axes}))
+    return kernel

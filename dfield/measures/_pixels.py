@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dfield._model.arrays import Floats, Integers
+from dfield._model.spacing import label_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,8 @@ class Pixels:
     edges: Floats
     #: An overlap or a gap shorter than this is put down to the rounding of the coordinates.
     slack: float
+    #: How far the outer edges may fall short, since rounded coordinates only estimate them.
+    margin: float
 
     @classmethod
     def along(cls, array: Any, name: str, owner: str) -> "Pixels":
@@ -44,7 +47,8 @@ class Pixels:
             centres[0] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1] + steps[-1] / 2
         ]
         rounding = 4 * float(np.spacing(np.abs(given).max())) if given.dtype.kind == "f" else 0.0
-        return cls(name, owner, direction, centres, edges, 1e-9 * steps.min() + rounding)
+        slack = 1e-9 * steps.min() + rounding
+        return cls(name, owner, direction, centres, edges, slack, slack + 2 * label_error(given))
 
     def containing(self, positions: Any) -> Integers:
         """The pixel of each position."""
@@ -83,7 +87,7 @@ class Pixels:
         return first, np.maximum(first, np.searchsorted(inner, (k + 1) * size - slack))
 
     def _check_cover(self, low: float, high: float) -> None:
-        if not (self.edges[0] - self.slack <= low and high <= self.edges[-1] + self.slack):
+        if not (self.edges[0] - self.margin <= low and high <= self.edges[-1] + self.margin):
             raise ValueError(
                 f"{self.owner} covers {self.name} from {self.edges[0]:.10g} to "
                 f"{self.edges[-1]:.10g}, but from the domain the kernel reaches cells from "

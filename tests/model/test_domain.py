@@ -92,7 +92,7 @@ def test_points_are_copied():
             lambda: Grid.like(template().isel(lon=[0, 1, 3]), unit="days"),
             "'lon' is not evenly spaced",
         ),
-        (lambda: Grid.like(template().isel(lon=[0]), unit="days"), "'lon' has 1 points"),
+        (lambda: Grid.like(template().isel(lon=[]), unit="days"), "'lon' has 0 points"),
         (lambda: Grid.like(template(), unit="days", periodic="long"), "did you mean 'lon'"),
         (lambda: Grid.like(np.ones(3)), "DataArray or Dataset"),
         (lambda: Points(x=[1, 2], y=[1]), "one length"),

@@ -14,13 +14,14 @@ from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import FuncNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from dfield._cli.picture.scale import Scale, fit_scale
 from dfield._cli.picture.view import View, point_coordinates
-from dfield._cli.picture.words import axis_label, model_title, plain
+from dfield._cli.picture.words import axis_label, date_label, model_title, plain, stored_calendar
 from dfield._graph.job import REALIZATION
 from dfield._model.arrays import Floats
+from dfield._model.dates import from_ticks, ticks_per
 from dfield._model.validation import choice
 from dfield._storage.reading import UNFINISHED_ADVICE
 
@@ -111,7 +112,7 @@ def _maps(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
     values = _pooled(field, _mean, factors).compute()
     left, right, bottom, top = extent = _extent(field, factors)
     ratio = abs((top - bottom) / (right - left))
-    dated = any(field[dim].dtype.kind == "M" for dim in field.dims)
+    dated = any(field[dim].dtype.kind == "M" or stored_calendar(field[dim]) for dim in field.dims)
     true_shape = not dated and 1 / 8 <= ratio <= 4
     close_up = count == 1 and true_shape and 0.5 < ratio < 2 and min(shape) >= 4 * _DETAIL
     panels = _panels(figure, field, ratio if true_shape else 0.6, close_up)
@@ -138,7 +139,7 @@ def _scattered(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
     for axes, marks in zip(_panels(figure, field, 0.85), values, strict=True):
         # The extremes go on top, where the crowd cannot hide them.
         order = np.argsort(np.nan_to_num(np.abs(marks - np.median(marks))))
-        x, y = field[horizontal].values[order], field[vertical].values[order]
+        x, y = _numbers(field[horizontal])[order], _numbers(field[vertical])[order]
         axes.scatter(x, y, size, marks[order], linewidths=0, plotnonfinite=True, rasterized=True)
         axes.set_facecolor("#dcdcdc")
         _label(axes.xaxis, field[horizontal])
@@ -208,6 +209,8 @@ def _extent(field: xr.DataArray, factors: list[int]) -> tuple[float, ...]:
 
 def _numbers(coordinate: xr.DataArray) -> Floats:
     values = coordinate.values
+    if calendar := stored_calendar(coordinate):
+        return values / ticks_per("days", calendar)
     return dates.date2num(values) if values.dtype.kind == "M" else values.astype(float)
 
 
@@ -217,6 +220,15 @@ def _label(axis: Axis, coordinate: xr.DataArray) -> None:
     if coordinate.dtype.kind == "M":
         axis.set_major_locator(locator := dates.AutoDateLocator())
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif calendar := stored_calendar(coordinate):
+        # Matplotlib knows one calendar, so ticks go on round numbers of days.
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2.5, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(lambda days, _: _day_label(days, calendar)))
+
+
+def _day_label(days: float, calendar: str) -> str:
+    date = from_ticks(round(days * 86_400) * ticks_per("seconds", calendar), calendar)[()]
+    return date_label(date).removesuffix(" 00:00").replace(" ", "\n")
 
 
 def _tick_labels(scale: Scale) -> list[str]:

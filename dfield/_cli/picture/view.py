@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from dfield._cli.picture.words import date_label
 from dfield._graph.job import REALIZATION
+from dfield._model.dates import decoded, is_dated
 from dfield._model.validation import choice
 from dfield._storage.reading import advice, chunk_sizes, coordinate_fault, flaw
 
@@ -33,6 +35,9 @@ class View:
 def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
     """The last two axes that `at` leaves free, through the middle of the others."""
     field = dataset["field"]
+    # Auxiliary coordinates are not drawn, and may lack values without any damage.
+    drawn = {*field.dims, *point_coordinates(field)}
+    field = field.drop_vars([name for name in field.coords if name not in drawn])
     sizes = {REALIZATION: 1} | {str(dim): size for dim, size in field.sizes.items()}
     dims = list(sizes)
     chosen = {}
@@ -114,7 +119,5 @@ def _affordable(field: xr.DataArray, window: dict[str, range]) -> dict[str, rang
 
 
 def _label(coordinate: xr.DataArray) -> str:
-    value = coordinate.values
-    if value.dtype.kind == "M":
-        return str(value.astype("datetime64[s]")).replace("T", " ").removesuffix(":00")
-    return f"{value:.10g}"
+    value = decoded(coordinate.values, coordinate.attrs)
+    return date_label(value[()]) if is_dated(value) else f"{value:.10g}"

@@ -4,9 +4,11 @@ import json
 import textwrap
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dfield._cli.terminal import printable
+from dfield._model.dates import calendar_of, decoded
 
 #: Defaults that say nothing about the picture.
 _PLAIN = (("amplitude", 1), ("scale", 1))
@@ -20,8 +22,20 @@ def plain(text: Any, width: int = 120) -> str:
 
 def axis_label(coordinate: xr.DataArray) -> str:
     name = coordinate.attrs.get("long_name", coordinate.name)
-    units = coordinate.attrs.get("units")
+    calendar = stored_calendar(coordinate)
+    units = f"{calendar} calendar" if calendar else coordinate.attrs.get("units")
     return plain(f"{name} ({units})" if units else name, 60)
+
+
+def stored_calendar(coordinate: xr.DataArray) -> str | None:
+    """The cftime calendar of a coordinate that holds ticks, as a store's does."""
+    return calendar_of(decoded(np.zeros((), coordinate.dtype), coordinate.attrs))
+
+
+def date_label(date: Any) -> str:
+    """As in "2024-06-01 12:00"."""
+    text = date.isoformat(timespec="seconds") if calendar_of(date) else str(date.astype("M8[s]"))
+    return text.replace("T", " ").removesuffix(":00")
 
 
 def model_title(dataset: xr.Dataset) -> str:
