@@ -88,7 +88,7 @@ class Simulation:
 
     @property
     def kernel(self) -> Kernel:
-        return self._problem.kernel
+        return self._problem.given
 
     @property
     def measure(self) -> Measure:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from dfield._check.laws import Laws
@@ -16,7 +15,7 @@ from dfield._check.stationary import tally_over_space
 from dfield._check.tally import Tally
 from dfield._check.tiles import Field, Unreadable
 from dfield._graph.job import REALIZATION
-from dfield._model.domain import Domain, Grid
+from dfield._model.domain import Domain
 from dfield._model.validation import positive, real
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
@@ -84,7 +83,9 @@ def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Datas
 def _gap_in_labels(dataset: xr.Dataset) -> str | None:
     """A coordinate can be as long as the field, so it is read in pieces too."""
     for name, labels in dataset["field"].coords.items():
-        starts = range(0, labels.size if labels.ndim == 1 else 0, _LABELS_AT_ONCE)
+        # An auxiliary coordinate may lack values without any damage.
+        placing = labels.dims in ((name,), ("point",))
+        starts = range(0, labels.size if placing else 0, _LABELS_AT_ONCE)
         pieces = (labels.variable[start : start + _LABELS_AT_ONCE] for start in starts)
         try:
             if any(piece.compute().isnull().any() for piece in pieces):
@@ -109,15 +110,7 @@ def _aligned(dataset: xr.Dataset, domain: Domain) -> Field:
     if field.dtype.kind != "f":
         raise TypeError(f"the field must hold floating-point numbers, got {field.dtype}")
     for name in set(domain.names) & set(field.coords):
-        labels = field[name].variable
-        if isinstance(domain, Grid):
-            axis = domain.axes[name]
-            first, last = axis.labels(slice(1)), axis.labels(slice(-1, None))
-            off = max(abs(labels[0].values - first), abs(labels[-1].values - last))
-            same = (off * max(axis.size - 1, 1) * 4 <= abs(last - first)) or axis.size == 1
-        else:
-            same = np.allclose(labels.values, domain.coordinates[name], rtol=1e-6, atol=0)
-        if not same:
+        if not domain.has_labels(name, field[name].variable):
             raise ValueError(f"the field and the model differ in their coordinate {name!r}")
     return Field(field, domain.dims)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,10 @@ def from_covariance(
                     mismatch=mismatch,
                 )
                 settle(sampled, _roles=roles)
+                if literal := getattr(grid, "literal", None):
+                    settle(
+                        sampled, _literal=partial(from_covariance, covariance, literal, rtol=rtol)
+                    )
                 return sampled
         _require_definite(target, spectrum, half, rtol)
         half = 2 * half

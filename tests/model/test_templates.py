@@ -276,3 +276,28 @@ def test_rounded_lags_and_pixels_are_read_as_meant():
 def test_bad_input(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize("calendar", [None, "360_day"])
+def test_check_reads_dates_and_gaps_in_other_coordinates(tmp_path, calendar):
+    time = Axis("2001", 1, 50, unit="days", calendar=calendar).labels()
+    source = raster(time=time).assign_coords(depth=("time", np.full(50, np.nan)))
+    domains = {"grid": Grid.like(source, unit="days"), "points": Points(t=time[:2], unit="days")}
+    for name, domain in domains.items():
+        sim = simulate(domain, realizations=400)
+        sim.to_zarr(tmp_path / name)
+        for given in (tmp_path / name, sim.to_xarray()):
+            assert dfield.check(given, sensitivity=2).verdict == "pass"
+
+
+def test_a_kernel_from_a_covariance_follows_the_stored_reading(tmp_path):
+    def on(grid):
+        kernel = kernels.from_covariance(lambda r: np.exp(-((r / 0.02) ** 2)), grid)
+        return Simulation(kernel, measures.Gaussian(), grid, seed=1, chunks={"lat": 6, "lon": 11})
+
+    grid, store = Grid.like(released.template()), tmp_path / "f.zarr"
+    on(grid.literal).to_zarr(store)
+    old = xr.open_zarr(store).field.values
+    (store / "field/c/1/0").unlink()
+    on(grid).to_zarr(store)
+    np.testing.assert_array_equal(xr.open_zarr(store).field, old)
