@@ -12,6 +12,16 @@ from dfield._model.description import describe
 from dfield._model.quadrature import spread
 from dfield._model.sections import Sections
 
+#: The attributes that state the error. They may change with the window, and not all are always set.
+FIGURES = (
+    "norm",
+    "error",
+    "relative_error",
+    "difference_error",
+    "error_bound",
+    "bias",
+    "rms_error",
+)
 _PAIRS = 2**16
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,6 +48,14 @@ class StoredArray:
     def slots(self) -> tuple[int, ...]:
         """The number of chunks that an object has room for, along each dimension."""
         return tuple(o // c for o, c in zip(self.object_shape, self.chunks, strict=True))
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
+
+    def resized(self, sizes: Mapping[str, int]) -> "StoredArray":
+        """The same layout, with these sizes on those of its dimensions that are named."""
+        return replace(self, shape=tuple(sizes.get(dim, n) for dim, n in self.sizes.items()))
 
     @property
     def noun(self) -> str:

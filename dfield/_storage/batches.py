@@ -1,7 +1,7 @@
 """The work on an array, cut into graphs whose size does not depend on the array's."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,8 +31,15 @@ def per_object(
     name: str, chosen: Mask, function: Callable[..., Any], *arguments: Any
 ) -> Iterator[Batch]:
     """One call `function(*arguments, index)` for each chosen object."""
+    return each_object(name, indices(chosen), function, *arguments)
+
+
+def each_object(
+    name: str, chosen: Iterable[Index], function: Callable[..., Any], *arguments: Any
+) -> Iterator[Batch]:
+    """Like `per_object`, for objects that are given by their indices."""
     name, batch = unique(name), Batch()
-    for index in indices(chosen):
+    for index in chosen:
         batch.add((name, *index), function, *arguments, index)
         if len(batch.keys) == _OBJECTS_PER_BATCH:
             yield batch

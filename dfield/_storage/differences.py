@@ -2,33 +2,119 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from dfield._graph.job import REALIZATION
 from dfield._storage.array import StoredArray
-from dfield._storage.manifest import COMPLETE, Manifest
+from dfield._storage.manifest import Manifest
 
 #: Users' functions round differently from one CPU or NumPy version to the next.
 _ROUNDING = 1e-9
+#: Steps this close may be one step, worked out from the ends of two axes of different lengths.
+_SAME_STEP = 1e-6
 _LONGEST = 60
 
 
-def differences(stored: Manifest, wanted: Manifest) -> list[str]:
-    """One phrase for each thing that keeps a run of `wanted` from going on in `stored`."""
+def differences(
+    stored: Manifest, wanted: Manifest, beginnings: Sequence[tuple[Any, Any]] = ()
+) -> list[str]:
+    """One phrase for each thing that keeps a run of `wanted` from going on in `stored`.
+
+    `beginnings` pairs the description of each coordinate that is longer on one side with that of
+    its beginning, which the other side must have.
+    """
     old, new = _facts(stored.attrs), _facts(wanted.attrs)
-    probes = old.pop("fingerprint"), new.pop("fingerprint")
-    found = list(_compare("", old, new))
-    for part in sorted({*probes[0], *probes[1]}):
-        told = any(phrase.startswith(part) for phrase in found)
-        if not told and not _close(probes[0].get(part, []), probes[1].get(part, [])):
-            found.append(f"the {part}'s function gives other values than the store's did")
-    maybe_finished = stored.status == COMPLETE or stored.recovered
-    found += _realizations(stored.realizations, wanted.realizations, maybe_finished)
+    found = []
+    if resized := _resized_axes(stored, wanted):
+        found += _sizes(stored, wanted, resized, old.get("grid", {}))
+        old, new = (_without_sizes(facts, resized, beginnings) for facts in (old, new))
+        _ignore_rounding(old, new)
+    found = _model_differences(old, new) + found + list(_realizations(stored, wanted))
     if stored.arrays:
         found += _compare("", {"dtype": stored.field.dtype}, {"dtype": wanted.field.dtype})
         # Chunks follow from the rest, so they are worth naming only if that is the same.
         found = found or list(_layouts(stored.field, wanted.field))
     return found
+
+
+def open_differences(stored: Manifest, wanted: Manifest) -> list[str]:
+    """What `differences` lets pass when the window changes, so that only values can settle it.
+
+    Functions are probed at other points in another window, and a method may have to be told the
+    cells that it chose by itself for the old one.
+    """
+    old, new = (
+        {key: _facts(each.attrs)[key] for key in ("method", "cell", "fingerprint")}
+        for each in (stored, wanted)
+    )
+    theirs, ours = old.pop("fingerprint"), new.pop("fingerprint")
+    return list(_compare("", old, new)) + [
+        f"the {part}'s function may have changed"
+        for part in sorted({*theirs, *ours})
+        if not _close(theirs.get(part, []), ours.get(part, []))
+    ]
+
+
+def _model_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    probes = old.pop("fingerprint", {}), new.pop("fingerprint", {})
+    found = list(_compare("", old, new))
+    for part in sorted({*probes[0], *probes[1]}):
+        told = any(phrase.startswith(part) for phrase in found)
+        if not told and not _close(probes[0].get(part, []), probes[1].get(part, [])):
+            found.append(f"the {part}'s function gives other values than the store's did")
+    return found
+
+
+def _resized_axes(stored: Manifest, wanted: Manifest) -> list[str]:
+    old, new = stored.field.sizes if stored.arrays else {}, wanted.field.sizes
+    return [dim for dim in old if dim != REALIZATION and new.get(dim, old[dim]) != old[dim]]
+
+
+def _sizes(
+    stored: Manifest, wanted: Manifest, resized: list[str], axes: Mapping[str, Any]
+) -> Iterator[str]:
+    for dim in resized:
+        old, new, least = stored.field.sizes[dim], wanted.field.sizes[dim], stored.least_sizes[dim]
+        phrase = _phrase(f"grid.{dim}.size" if dim in axes else f"the size of {dim!r}", old, new)
+        if axes.get(dim, {}).get("periodic"):
+            yield f"{phrase} (a periodic axis cannot change its size, which is its period)"
+        elif new < least:
+            yield f"{phrase} (the store can grow, but never shrinks below {least})"
+
+
+def _without_sizes(
+    facts: dict[str, Any], resized: list[str], beginnings: Sequence[tuple[Any, Any]]
+) -> dict[str, Any]:
+    """What must hold for a window of any size. For the rest see `open_differences`."""
+
+    def shortened(value: Any) -> Any:
+        for whole, beginning in beginnings:
+            if value == whole:
+                return beginning
+        return {k: shortened(v) for k, v in value.items()} if isinstance(value, dict) else value
+
+    kept = {key: value for key, value in facts.items() if key not in ("method", "fingerprint")}
+    for dim, axis in kept.get("grid", {}).items():
+        if "stop" in axis:
+            axis["step"] = (axis.pop("stop") - axis["start"]) / (axis["size"] - 1)
+        if dim in resized:
+            del axis["size"]
+            axis.pop("attrs", None)  # some, such as actual_range, follow the size
+    return {k: v if k in ("kernel", "measure") else shortened(v) for k, v in kept.items()}
+
+
+def _ignore_rounding(old: dict[str, Any], new: dict[str, Any]) -> None:
+    """Give `new` those steps and cells of `old` that it has but for rounding."""
+    places = [(old["cell"], new["cell"], name) for name in new["cell"]]
+    places += [(old.get("grid", {}).get(d, {}), a, "step") for d, a in new.get("grid", {}).items()]
+    for theirs, ours, key in places:
+        if (
+            key in theirs
+            and key in ours
+            and math.isclose(theirs[key], ours[key], rel_tol=_SAME_STEP)
+        ):
+            ours[key] = theirs[key]
 
 
 def _facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,16 +159,17 @@ def _close(old: list[Any], new: list[Any]) -> bool:
     return all(math.isclose(a, b, rel_tol=_ROUNDING, abs_tol=floor) for a, b in pairs)
 
 
-def _realizations(stored: range | None, wanted: range | None, finished: bool) -> Iterator[str]:
-    if stored == wanted:
+def _realizations(stored: Manifest, wanted: Manifest) -> Iterator[str]:
+    old, new = stored.realizations, wanted.realizations
+    if old == new:
         return
-    phrase = _phrase("realizations", _counted(stored), _counted(wanted))
-    if stored is None or wanted is None:
+    phrase = _phrase("realizations", _counted(old), _counted(new))
+    if old is None or new is None:
         yield phrase
-    elif (stored.start, stored.step) != (wanted.start, wanted.step):
+    elif (old.start, old.step) != (new.start, new.step):
         yield f"{phrase} (a store can only gain further ones)"
-    elif finished and len(wanted) < len(stored):
-        yield f"{phrase} (a finished store can only gain further ones)"
+    elif stored.arrays and len(new) < (least := stored.least_sizes[REALIZATION]):
+        yield f"{phrase} (a store that has had {least} finished can only gain further ones)"
 
 
 def _counted(numbers: range | None) -> int | str | None:

@@ -2,13 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dfield._graph.job import Job
-from dfield._storage.array import StoredArray
+from dfield._storage.array import Index, StoredArray
 from dfield._storage.batches import Mask, indices, writes
 from dfield._storage.claim import Claim
 from dfield._storage.manifest import COMPLETE, FIELD, UNFINISHED, Manifest, as_json, stored_array
@@ -38,34 +37,38 @@ def outdated(claim: Claim, manifest: Manifest) -> list[StoredArray]:
     return [array for array in manifest.arrays if stored_array(claim.location, array.name) != array]
 
 
+def update_metadata(claim: Claim) -> bool:
+    """Bring the backup, and then each array's zarr.json, up to the manifest; false if they were."""
+    behind = not claim.backed_up()
+    if behind:
+        claim.back_up()
+    arrays = outdated(claim, claim.manifest())
+    for array in arrays:
+        claim.put(array.metadata_key, as_json(array.document()))
+    return behind or bool(arrays)
+
+
 class Filling:
     """Each step leaves the store in a state from which any later run can go on."""
 
-    def __init__(self, job: Job, claim: Claim, runner: Runner, progress: Progress | None) -> None:
-        self._job, self._claim, self._runner = job, claim, runner
+    def __init__(
+        self, job: Job, shared: Any, claim: Claim, runner: Runner, progress: Progress | None
+    ) -> None:
+        self._job, self._shared, self._claim, self._runner = job, shared, claim, runner
         self._progress = progress or (lambda done, total: None)
         self._begun = False
         #: Whether this run has written anything.
         self.changed = False
 
-    @cached_property
-    def _shared(self) -> Any:
-        return self._runner.share(self._job)
-
     def run(self, *, repair: bool) -> None:
         claim = self._claim
         for passes in range(_MOST_PASSES):
-            if not claim.backed_up():
-                claim.back_up()
-                self.changed = True
+            self.changed |= update_metadata(claim)
             if repair and not passes:
-                self._redraw_unsound(0, self._progress)
-            if (row := claim.manifest().recheck_from) is not None:
-                self._redraw_unsound(row, None)
+                self._redraw_unsound((0,), self._progress)
+            if (corner := claim.manifest().recheck_from) is not None:
+                self._redraw_unsound(corner, None)
             manifest = claim.manifest()
-            for array in outdated(claim, manifest):
-                claim.put(array.metadata_key, as_json(array.document()))
-                self.changed = True
             states = survey(claim, manifest)
             if all_present(states):
                 self._mark(COMPLETE)
@@ -85,22 +88,22 @@ class Filling:
             self._claim.update(status=status)
             self.changed = True
 
-    def _redraw_unsound(self, first_row: int, progress: Progress | None) -> None:
+    def _redraw_unsound(self, corner: Index, progress: Progress | None) -> None:
         """Existing objects come first, so that a later run need not read the new ones."""
         claim, manifest = self._claim, self._claim.manifest()
         field, *labels = manifest.arrays
         states = {array.name: examine(self._runner, claim, array) for array in labels}
-        states[FIELD] = examine(self._runner, claim, field, first_row, progress)
+        states[FIELD] = examine(self._runner, claim, field, corner, progress)
         for array in manifest.arrays:
             for index in itertools.islice(indices(states[array.name] == DAMAGED), _MOST_NAMED):
                 logger.info("Drawing %s again, which is damaged.", array.key(index))
         if any((each >= SHORT).any() for each in states.values()):
             row = next(indices(states[FIELD] >= SHORT), field.grid)[0]
-            claim.update(status=UNFINISHED, recheck_from=row)
+            claim.update(status=UNFINISHED, recheck_from=corner if len(corner) > 1 else (row,))
             self._write(manifest, states, lambda each: each >= SHORT)
         elif manifest.recheck_from is None:
             return
-        claim.update(recheck_from=None)
+        claim.update(recheck_from=None, resized_from=None)
 
     def _write(
         self, manifest: Manifest, states: dict[str, States], chosen: Callable[[States], Mask]

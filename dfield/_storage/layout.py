@@ -35,7 +35,7 @@ def shard_shape(job: Job, shards: Mapping[str, int]) -> tuple[int, ...]:
     sizes = []
     for dim, size, chunk in zip(job.dims, job.shape, job.chunks, strict=True):
         wanted = integer(f"the shard size along {dim}", shards.get(dim, chunk), 1, 2**53)
-        # Only realisations can be added later, so only they keep room to grow.
+        # Along `realization` a shard keeps room for further ones; in space it ends with the axis.
         sizes.append(-(-(wanted if dim == REALIZATION else min(wanted, size)) // chunk) * chunk)
     return tuple(sizes)
 

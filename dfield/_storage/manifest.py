@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dfield._graph.job import FORMAT_VERSION
-from dfield._storage.array import METADATA, StoredArray
+from dfield._graph.job import FORMAT_VERSION, REALIZATION
+from dfield._storage.array import METADATA, Index, StoredArray
 from dfield._storage.location import PROBE, Location
 
 FIELD = "field"
@@ -37,18 +37,34 @@ class Manifest:
     arrays: tuple[StoredArray, ...]
     names: tuple[str, ...]
     status: str = UNFINISHED
-    #: From this row of the field's objects on, one that exists may yet be short or damaged.
-    recheck_from: int | None = None
+    #: An object of the field at or past this index, along any of the dimensions that it names from
+    #: the first on, may be short or damaged though it exists.
+    recheck_from: Index | None = None
     #: The metadata of arrays that someone else added.
     guests: Mapping[str, Any] = field(default_factory=dict)
     #: Whether the manifest, as it was read, matched its own checksum.
     intact: bool = True
     #: Whether zarr.json has lost the manifest, so that this one comes from the backup.
     recovered: bool = False
+    #: The field's shape when it was last complete, or before it was resized.
+    earlier_shape: tuple[int, ...] | None = None
+    #: The checksum before a resizing, for as long as the backup may still have that.
+    resized_from: str | None = None
+    #: Dimensions that have grown since their size clipped the chunks or shards that were asked for.
+    clipped: tuple[str, ...] = ()
+    #: The sizes to which another program has lengthened dimensions of these arrays.
+    appended: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def field(self) -> StoredArray:
         return self.arrays[0]
+
+    @property
+    def least_sizes(self) -> dict[str, int]:
+        """How far the field may be lowered: only what an unfinished run began can be taken back."""
+        if self.earlier_shape is not None:
+            return dict(zip(self.field.dims, self.earlier_shape, strict=True))
+        return {dim: 1 if dim == REALIZATION else n for dim, n in self.field.sizes.items()}
 
     @property
     def checksum(self) -> str:
@@ -62,11 +78,20 @@ class Manifest:
         return None if numbers is None else [numbers.start, numbers[-1] + 1, numbers.step]
 
     def serialized(self) -> bytes:
+        corner = self.recheck_from or ()
+        # A reader that knows none of these is still right, since it then rechecks every row.
+        optional = {
+            "recheck_corner": corner if len(corner) > 1 else None,
+            "earlier_shape": None if self.status == COMPLETE else self.earlier_shape,
+            "resized_from": self.resized_from,
+            "clipped": self.clipped,
+        }
         record = {
             "arrays": self.names,
             "realizations": self._numbers(),
-            "recheck_from": self.recheck_from,
+            "recheck_from": 0 if len(corner) > 1 else next(iter(corner), None),
             "checksum": self.checksum,
+            **{key: value for key, value in optional.items() if value},
         }
         attrs = {**self.attrs, STATUS: self.status, _RECORD: json.dumps(record)}
         members = {array.name: array.document() for array in self.arrays} | dict(self.guests)
@@ -79,7 +104,14 @@ class Manifest:
 
     def as_backup(self) -> "Manifest":
         """The backup does not follow the run's progress, so it vouches for no object."""
-        return dataclasses.replace(self, status=UNFINISHED, recheck_from=0, guests={})
+        return dataclasses.replace(
+            self,
+            status=UNFINISHED,
+            recheck_from=(0,),
+            guests={},
+            earlier_shape=None,
+            resized_from=None,
+        )
 
 
 def as_json(document: Any) -> bytes:
@@ -134,8 +166,14 @@ def _recovered(location: Location, root: dict[str, Any], reason: str) -> Manifes
         )
     except _MALFORMED:
         members, intact = {}, False
-    attrs = {**root.get("attributes", {}), **spare.attrs}
-    return dataclasses.replace(spare, attrs=attrs, guests=members, intact=intact, recovered=True)
+    attrs = root.get("attributes", {})
+    return dataclasses.replace(restored(spare, attrs), guests=members, intact=intact)
+
+
+def restored(spare: Manifest, attrs: Mapping[str, Any]) -> Manifest:
+    """A backup in the place of the manifest. For all it tells, the store was complete."""
+    attrs = {**attrs, **spare.attrs}
+    return dataclasses.replace(spare, attrs=attrs, earlier_shape=spare.field.shape, recovered=True)
 
 
 def read(location: Location) -> Manifest:
@@ -193,7 +231,27 @@ def _manifest(location: Location, attrs: dict[str, Any], consolidated: Any) -> M
         for name in (() if status == CLEARING else names)
     ]
     realizations = None if numbers is None else range(*numbers)
-    manifest = Manifest(attrs, realizations, tuple(arrays), names, status, row, members)
+    shape = arrays[0].shape if arrays else ()
+    corner = tuple(record.get("recheck_corner", () if row is None else (row,)))
+    earlier = tuple(shape if status == COMPLETE else record.get("earlier_shape", ()))
+    if (
+        any(type(number) is not int or number < 0 for number in corner + earlier)
+        or len(corner) > len(shape)
+        or len(earlier) not in (0, len(shape))
+    ):
+        raise ValueError("bad record")
+    manifest = Manifest(
+        attrs,
+        realizations,
+        tuple(arrays),
+        names,
+        status,
+        recheck_from=corner or None,
+        guests=members,
+        earlier_shape=earlier or None,
+        resized_from=record.get("resized_from"),
+        clipped=tuple(record.get("clipped", ())),
+    )
     return dataclasses.replace(manifest, intact=manifest.checksum == record["checksum"])
 
 

@@ -1,10 +1,12 @@
 """What in a store is dfield's to change. It takes listings, so it is not asked for each chunk."""
 
+import contextlib
 import json
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
+from dfield._graph.job import REALIZATION
 from dfield._storage.array import METADATA
 from dfield._storage.location import Location
 from dfield._storage.manifest import (
@@ -13,9 +15,11 @@ from dfield._storage.manifest import (
     FIELD,
     IDENTITY,
     LITTER,
+    UNFINISHED,
     Manifest,
     backup,
     find,
+    restored,
 )
 
 
@@ -24,18 +28,21 @@ def find_own(location: Location) -> Manifest | None:
     manifest = find(location)
     if manifest is None:
         return None
-    if reason := objection(location, manifest):
+    if (lengthened := _lengthened(location, manifest)) is not None:
+        manifest = lengthened  # a run may yet show that what was appended is its own field
+    elif reason := objection(location, manifest):
         raise ValueError(reason)
     return replace(manifest, guests=dict(_nodes(location, "", manifest.names)))
 
 
 def objection(location: Location, manifest: Manifest) -> str | None:
-    """Why no run may write to the store, if that is so."""
+    """Why the store cannot be repaired, or written to by a run of its own spec, if that is so."""
+    if (lengthened := _lengthened(location, manifest)) is not None:
+        return appended_objection(location, lengthened)
     spare = backup(location)
     if manifest.intact and manifest.status == CLEARING:
         return None
-    same = spare is None or all(spare.attrs.get(k) == manifest.attrs.get(k) for k in IDENTITY)
-    if not (manifest.intact and same):
+    if not _credible(manifest, spare):
         fault = f"describes another field than {BACKUP}"
         remedy = f"If the values are still dfield's, delete {METADATA} and repair the store"
         return (
@@ -52,6 +59,51 @@ def objection(location: Location, manifest: Manifest) -> str | None:
             f"or, if only that file was lost, copy {METADATA} to {BACKUP}"
         )
     return None
+
+
+def appended_objection(location: Location, manifest: Manifest) -> str:
+    """Why a run may not leave the store shorter than another program has made it."""
+    sizes = {dim: n for array in manifest.arrays for dim, n in array.sizes.items()}
+    changes = (f"{dim!r} from {sizes[dim]} to {n}" for dim, n in manifest.appended.items())
+    return (
+        f"another program has lengthened {location} ({', '.join(changes)}). dfield never cuts off "
+        "what was appended, so it leaves the store alone. If those values continue this field, "
+        "run its spec with the new size or a larger one, without --repair or --overwrite: that "
+        "checks them and takes them in. Otherwise choose another path"
+    )
+
+
+def _credible(manifest: Manifest, spare: Manifest | None) -> bool:
+    if not manifest.intact or spare is None:
+        return manifest.intact
+    same = all(spare.attrs.get(key) == manifest.attrs.get(key) for key in IDENTITY)
+    return same or spare.checksum == manifest.resized_from
+
+
+def _lengthened(location: Location, manifest: Manifest) -> Manifest | None:
+    """The manifest as dfield left it, with `appended` set, if its arrays are now longer.
+
+    Their own zarr.json tell this, even when that of the store is stale or gone.
+    """
+    if manifest.status == CLEARING:
+        return None
+    spare = backup(location)
+    if spare is not None and not _credible(manifest, spare):
+        manifest = restored(spare, manifest.attrs)
+    elif not manifest.intact or (spare is None and not location.exists(BACKUP)):
+        return None
+    appended: dict[str, int] = {}
+    for array in manifest.arrays:
+        data = location.get(array.metadata_key)
+        with contextlib.suppress(LookupError, TypeError, ValueError):  # a run writes it again
+            shape = () if data is None else json.loads(data.tobytes())["shape"]
+            for (dim, size), actual in zip(array.sizes.items(), shape, strict=True):
+                if type(actual) is int and actual > appended.get(dim, size):
+                    appended[dim] = actual
+    # A run that lowers a store changes the manifest first. Not all versions set `resized_from`.
+    unfinished = manifest.status == UNFINISHED and not manifest.recovered
+    lowering = unfinished and (manifest.resized_from or appended.keys() == {REALIZATION})
+    return replace(manifest, appended=appended) if appended and not lowering else None
 
 
 def _begun(location: Location) -> bool:

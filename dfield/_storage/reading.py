@@ -44,8 +44,8 @@ def open_field(
         variable = _variable(location, array)
         if variable.size > MAX_INDEXED_SIZE:
             lazy[array.name] = variable
-        elif (labels := _labels(location, array)) is not None:
-            loaded[array.name] = variable.copy(data=labels.view(variable.dtype))
+        elif (coordinate := read_coordinate(location, array)) is not None:
+            loaded[array.name] = coordinate
         elif manifest.status == COMPLETE:
             faults.append(coordinate_fault(array.name))
     if faults and complete:
@@ -75,6 +75,12 @@ def coordinate_fault(name: object) -> str:
 
 def advice(fault: str) -> str:
     return f"the store is damaged: {fault}; `dfield verify` says more, and its --repair mends it"
+
+
+def read_coordinate(location: Location, array: StoredArray) -> xr.Variable | None:
+    """A whole coordinate in memory, or None if it lacks a sound chunk."""
+    variable, labels = _variable(location, array), _labels(location, array)
+    return None if labels is None else variable.copy(data=labels.view(variable.dtype))
 
 
 def _labels(location: Location, array: StoredArray) -> NDArray[Any] | None:

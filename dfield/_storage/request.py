@@ -3,11 +3,13 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
-from dfield._graph.job import REALIZATION, Job
+from dfield._graph.job import Job
 from dfield._storage.differences import differences
-from dfield._storage.layout import check_size, manifest_for, shard_shape
+from dfield._storage.layout import manifest_for, shard_shape
 from dfield._storage.location import Location
-from dfield._storage.manifest import CLEARING, UNFINISHED, Manifest
+from dfield._storage.manifest import CLEARING, Manifest
+from dfield._storage.ownership import appended_objection
+from dfield._storage.resizing import beginnings, resized
 
 #: Noise barely compresses, and trying costs a good part of the time to draw it.
 DEFAULT_COMPRESSION = "none"
@@ -31,28 +33,35 @@ class Request:
         """The job to run and the manifest that the store is to have. Refuses what cannot be."""
         if stored is None and self.repair:
             raise FileNotFoundError(f"there is no dfield store to repair at {self.location}")
+        if stored is not None and stored.appended and not self._takes_in(stored):
+            raise ValueError(appended_objection(self.location, stored))
         if stored is not None and (self.overwrite or stored.status == CLEARING):
             self._check_replaceable(stored)
         kept = None if self.overwrite else stored
-        job = self.job if kept is None else self._adopting(kept)
-        wanted = self._manifest(job, kept)
+        job, shards, clipped = self._adopting(kept)
+        old = kept.field.compression if kept is not None and kept.arrays else DEFAULT_COMPRESSION
+        wanted = manifest_for(job, shards, old if self.compression is None else self.compression)
         self.location.check_writable({*wanted.names, *(stored.names if stored else ())})
         if kept is None:
             return job, wanted
-        if found := differences(kept, wanted):
+        if found := differences(kept, wanted, beginnings(self.location, kept, job)):
             listed = "; ".join(found[:_MOST_DIFFERENCES])
             raise ValueError(
                 f"{self.location} holds a different field: {listed}. Choose another path, or "
                 "replace the store with --overwrite (overwrite=True)"
             )
-        if job.realizations is not None and job.realizations != kept.realizations:
-            if self.repair:
-                raise ValueError(
-                    f"{self.location} has another number of realizations than is asked for, and a "
-                    "repair keeps it; repair the store with the spec that made it first"
-                )
-            self._check_resizable(kept, len(job.realizations))
-        return job, _resized(kept, job.realizations) if kept.arrays else wanted
+        if not kept.arrays:
+            return job, wanted
+        if wanted.field.shape == kept.field.shape:
+            return job, kept
+        self._check_resizable(kept, wanted)
+        return job, replace(resized(kept, wanted), clipped=clipped)
+
+    def _takes_in(self, stored: Manifest) -> bool:
+        """Whether the run would cover all that another program has appended."""
+        sizes = dict(zip(self.job.dims, self.job.shape, strict=True))
+        covered = all(sizes.get(dim, 0) >= size for dim, size in stored.appended.items())
+        return covered and not (self.overwrite or self.repair)
 
     def _check_replaceable(self, stored: Manifest) -> None:
         if self.overwrite and stored.guests:
@@ -62,45 +71,68 @@ class Request:
             )
         self.location.check_deletable(stored.names)
 
-    def _check_resizable(self, stored: Manifest, count: int) -> None:
-        """xarray opens no group in which two arrays disagree on a dimension's size."""
+    def _check_resizable(self, stored: Manifest, wanted: Manifest) -> None:
+        old, new = stored.field.sizes, wanted.field.sizes
+        changed = {dim: size for dim, size in new.items() if size != old[dim]}
+        asked = ", ".join(f"{dim!r} from {old[dim]} to {size}" for dim, size in changed.items())
+        if self.repair:
+            raise ValueError(
+                f"a repair keeps the size of {self.location}, its number of realizations too, and "
+                f"this one would change {asked}; repair the store with the spec that made it first"
+            )
+        if len({size > old[dim] for dim, size in changed.items()}) > 1:
+            raise ValueError(
+                f"one run cannot both lower and grow {self.location} ({asked}); "
+                "run it with only the lower sizes first"
+            )
+        for array in stored.arrays:
+            if array.name not in wanted.names and changed.keys() & set(array.dims):
+                raise ValueError(
+                    f"{self.location} has the coordinate {array.name!r}, which this run lacks, so "
+                    f"it cannot change {asked}; use a domain that has that coordinate"
+                )
+        # xarray opens no group in which two arrays disagree on a dimension's size.
         for name, node in stored.guests.items():
             sizes = zip(node.get("dimension_names") or (), node.get("shape") or (), strict=False)
-            if "/" not in name and dict(sizes).get(REALIZATION, count) != count:
-                raise ValueError(
-                    f"{self.location} holds your array {name!r} along {REALIZATION!r}, so xarray "
-                    f"could not open it with {count} realizations; move that array elsewhere first"
-                )
+            for dim, size in sizes:
+                if "/" not in name and changed.get(dim, size) != size:
+                    raise ValueError(
+                        f"{self.location} holds your array {name!r} along {dim!r}, so xarray could "
+                        f"not open it with {changed[dim]} there; move that array elsewhere first"
+                    )
 
-    def _adopting(self, stored: Manifest) -> Job:
-        job = replace(self.job, seed=int(stored.attrs["seed"])) if self.adopt_seed else self.job
-        if not stored.arrays or stored.field.dims != job.dims:
-            return job
-        sizes = zip(job.dims, stored.field.chunks, job.chunks, strict=True)
+    def _adopting(
+        self, stored: Manifest | None
+    ) -> tuple[Job, tuple[int, ...] | None, tuple[str, ...]]:
+        """The job and its shards, with what is taken from the store, and `Manifest.clipped`."""
+        job = self.job
+        if stored is not None and self.adopt_seed:
+            job = replace(job, seed=int(stored.attrs["seed"]))
+        if stored is None or not stored.arrays or stored.field.dims != job.dims:
+            return job, None if self.shards is None else shard_shape(job, self.shards), ()
+        field, clipped = stored.field, dict.fromkeys(stored.clipped)
+        growing = {
+            d for d, old, new in zip(job.dims, field.shape, job.shape, strict=True) if new > old
+        }
+
+        def unclipped(ours: tuple[int, ...], theirs: tuple[int, ...]) -> tuple[int, ...]:
+            """What spanned a whole axis was cut to fit it, and keeps its size as that grows."""
+            sizes = []
+            for axis, (dim, new, old) in enumerate(zip(job.dims, ours, theirs, strict=True)):
+                if (
+                    new > old
+                    and dim in growing
+                    and 0 <= old - field.shape[axis] < field.chunks[axis]
+                ):
+                    clipped[dim] = None
+                sizes.append(min(new, old) if dim in clipped else new)
+            return tuple(sizes)
+
+        sizes = zip(job.dims, field.chunks, job.chunks, strict=True)
         chunks = tuple(old if dim in self.adopt_chunks else new for dim, old, new in sizes)
-        return job if chunks == job.chunks else replace(job, chunks=chunks)
-
-    def _manifest(self, job: Job, kept: Manifest | None) -> Manifest:
-        """Shards and compression that are not given are the store's."""
-        old = kept.field if kept is not None and kept.arrays else None
-        shards = old.shards if old is not None and old.dims == job.dims else None
-        if self.shards is not None:
-            shards = shard_shape(job, self.shards)
-        compression = DEFAULT_COMPRESSION if old is None else old.compression
-        given = self.compression
-        return manifest_for(job, shards, compression if given is None else given)
-
-
-def _resized(stored: Manifest, numbers: range | None) -> Manifest:
-    """Objects beyond a lowered count stay, and a later extension checks and uses them."""
-    if numbers is None or numbers == stored.realizations:
-        return stored
-    arrays = tuple(
-        replace(a, shape=(len(numbers), *a.shape[1:])) if a.dims[:1] == (REALIZATION,) else a
-        for a in stored.arrays
-    )
-    check_size(arrays[0])
-    # The last row of objects may be only part full. It stays until it is replaced by a full one.
-    row = stored.field.shape[0] // stored.field.object_shape[0]
-    row = row if stored.recheck_from is None else min(row, stored.recheck_from)
-    return replace(stored, realizations=numbers, arrays=arrays, status=UNFINISHED, recheck_from=row)
+        chunks = unclipped(chunks, field.chunks)
+        job = job if chunks == job.chunks else replace(job, chunks=chunks)
+        shards = field.shards if self.shards is None else shard_shape(job, self.shards)
+        if shards is not None and field.shards is not None:
+            shards = unclipped(shards, field.shards)
+        return job, shards, tuple(clipped)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfield._storage.array import Index, StoredArray
-from dfield._storage.batches import per_object
+from dfield._storage.batches import Mask, per_object
 from dfield._storage.claim import Claim
 from dfield._storage.codec import decode
 from dfield._storage.location import Location
@@ -50,18 +50,35 @@ def _prefixes(location: Location, array: StoredArray) -> Iterator[str]:
             yield array.key((int(row), *rest))
 
 
+def past(array: StoredArray, corner: Index) -> Mask:
+    """The objects at or past `corner` along any of the dimensions that it names."""
+    chosen = np.ones(array.grid, np.bool_)
+    if corner:
+        chosen[tuple(map(slice, corner))] = False
+    return chosen
+
+
+def first_changed(old: StoredArray, new: StoredArray) -> Index:
+    """Along each dimension, the first object that holds more in the array `new` than in `old`."""
+    sizes = zip(old.shape, new.shape, new.object_shape, new.grid, strict=True)
+    return tuple(before // side if after > before else n for before, after, side, n in sizes)
+
+
+def beyond(old: StoredArray, new: StoredArray) -> Mask:
+    """The objects of `new` that reach past the shape of `old`."""
+    return past(new, first_changed(old, new))
+
+
 def examine(
     runner: Runner,
     claim: Claim,
     array: StoredArray,
-    first_row: int = 0,
+    corner: Index = (),
     progress: Callable[[int, int], None] | None = None,
 ) -> States:
-    """Like `listed`, but the workers read each object from `first_row` on."""
+    """Like `listed`, but the workers read each object at or past `corner`."""
     states = listed(claim.location, array)
-    chosen = states == PRESENT
-    if first_row:
-        chosen[:first_row] = False
+    chosen = np.asarray((states == PRESENT) & past(array, corner))
     total, done = int(np.count_nonzero(chosen)), itertools.count(1)
 
     def receive(result: tuple[Index, int]) -> None:

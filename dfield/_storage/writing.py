@@ -1,22 +1,32 @@
 """Writing a field to a store: anew, or on from where an earlier run stopped."""
 
 import contextlib
+import math
 from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+import dask
+
+from dfield._graph.chunking import task_memory
 from dfield._graph.job import Job
 from dfield._model.validation import positive
 from dfield._storage.array import METADATA
 from dfield._storage.claim import Claim
+from dfield._storage.differences import open_differences
 from dfield._storage.filling import Filling, Progress, all_present, outdated, survey
 from dfield._storage.location import Location
-from dfield._storage.manifest import BACKUP, CLEARING, COMPLETE, Manifest, read
+from dfield._storage.manifest import BACKUP, CLEARING, COMPLETE, FIELD, Manifest, find, read
 from dfield._storage.ownership import find_own
 from dfield._storage.preflight import check_store, check_versions, probe
+from dfield._storage.proof import prove, prove_appended
 from dfield._storage.request import Request
-from dfield._storage.runner import WORKER_TIMEOUT, current_runner, logger
+from dfield._storage.resizing import resize, with_figures
+from dfield._storage.runner import WORKER_TIMEOUT, LocalRunner, Runner, current_runner, logger
+
+#: To check a finished store, the client computes chunks itself if each takes fewer bytes than this.
+_CLIENT_MEMORY = 2**29
 
 
 def write(
@@ -42,6 +52,9 @@ def write(
     they are those of an existing store. `progress(done, total)` hears of each chunk or shard. The
     run fails once a cluster has had no workers for `worker_timeout` seconds.
 
+    A store that the job continues along any dimensions grows. One that is kept must first prove
+    to hold this very field, for which a few of its chunks are computed again.
+
     With `adopt_seed` an existing store's seed replaces the job's, and with `adopt_chunks` its
     chunks do, along all dimensions or along those named. `cluster()` is entered once the input has
     passed all checks and there is work to do; that runs on the Dask scheduler current then.
@@ -53,7 +66,9 @@ def write(
     adopted = job.dims if adopt_chunks is True else adopt_chunks or ()
     request = Request(job, location, overwrite, repair, shards, compression, adopt_seed, adopted)
     job, manifest = request.settle(find_own(location))
-    if not repair and _finished(location, manifest):
+    finished = not repair and _finished(location, manifest)
+    if finished and _fits_client(job, manifest):
+        prove(LocalRunner(dask.get), job, Claim(location, manifest.checksum), manifest.field)
         logger.info("%s already holds this field; nothing was changed.", location)
         return job
     with contextlib.ExitStack() as running:
@@ -62,11 +77,12 @@ def write(
             runner = current_runner(worker_timeout)
             check_versions(runner)
             check_store(runner, location, key)
-            job, manifest = _take(request)
-        filling = Filling(job, Claim(location, manifest.checksum), runner, progress)
+            job, shared, manifest = _take(request, runner)
+        filling = Filling(job, shared, Claim(location, manifest.checksum), runner, progress)
         filling.run(repair=repair)
-    if repair and not filling.changed:
-        logger.info("%s is sound; nothing was changed.", location)
+    if (repair or finished) and not filling.changed:
+        verdict = "is sound" if repair else "already holds this field"
+        logger.info("%s %s; nothing was changed.", location, verdict)
     else:
         logger.info("%s is complete.", location)
     return job
@@ -88,29 +104,45 @@ def _finished(location: Location, manifest: Manifest) -> bool:
     return marked and all_present(survey(claim, manifest)) and not outdated(claim, manifest)
 
 
-def _take(request: Request) -> tuple[Job, Manifest]:
-    """Give the store the manifest that is asked for. It is read again, since time has passed."""
+def _fits_client(job: Job, manifest: Manifest) -> bool:
+    stored = math.prod(manifest.field.object_shape) * job.dtype.itemsize
+    return stored + task_memory(job) < _CLIENT_MEMORY
+
+
+def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
+    """Give the store the manifest that is asked for. It is read again, since time has passed.
+
+    Returns the job, what stands for it in tasks, and that manifest.
+    """
     location = request.location
-    stored = find_own(location)
-    if stored is None:
+    if find(location) is None:
         job, wanted = request.settle(None)
         location.put_if_absent(METADATA, wanted.serialized())
-        stored = read(location)
-        if stored.checksum == wanted.checksum:
-            return job, wanted
+        if read(location).checksum == wanted.checksum and not location.children(f"{FIELD}/c"):
+            return job, runner.share(job), wanted
+    claim = Claim(location, read(location).checksum)
+    stored = find_own(location) or claim.manifest()
     job, wanted = request.settle(stored)
+    shared = runner.share(job)
     if request.overwrite or stored.status == CLEARING:
         _clear(location, stored, wanted)
-    elif wanted is not stored:
-        old, new = stored.field.shape[0], wanted.field.shape[0]
-        verb = "Extending" if new > old else "Lowering the unfinished store"
-        logger.info("%s from %d to %d realisations.", verb, old, new)
+        wanted.save(location)
+        return job, shared, wanted
+    # Of a store that is lowered, the job can compute only what stays.
+    common = replace(stored.field, shape=tuple(map(min, stored.field.shape, job.shape)))
+    begun = prove(runner, shared, claim, common, open_differences(stored, wanted))
+    if stored.appended:
+        prove_appended(runner, shared, claim, stored)
+    if wanted is not stored:
+        resize(runner, job, shared, claim, stored, wanted)
     elif stored.recovered:
         logger.info("Restoring %s from %s.", METADATA, BACKUP)
-    else:
-        return job, wanted
-    wanted.save(location)
-    return job, wanted
+        wanted.save(location)
+    elif not begun and (attrs := with_figures(stored.attrs, job.attrs)) != stored.attrs:
+        # All values will be this code's, so the error must be that which it states.
+        claim.update(attrs=attrs)
+        claim.back_up()
+    return job, shared, wanted
 
 
 def _clear(location: Location, stored: Manifest, wanted: Manifest) -> None:

@@ -1,0 +1,159 @@
+"""Changing a store's size along any of its dimensions. Nothing is ever deleted.
+
+The manifest changes in one write. Before it, all that lies past the old size is made the new
+field's, which no reader can see yet. After it, the store is an unfinished one like any other.
+"""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dfield._approximation.record import FIGURES
+from dfield._graph.job import Job
+from dfield._graph.labels import coordinates
+from dfield._model.description import describe
+from dfield._storage.array import Index, StoredArray
+from dfield._storage.batches import per_object, writes
+from dfield._storage.claim import Claim
+from dfield._storage.codec import decode, encode
+from dfield._storage.filling import update_metadata
+from dfield._storage.layout import check_size, values
+from dfield._storage.location import Location
+from dfield._storage.manifest import IDENTITY, UNFINISHED, Manifest
+from dfield._storage.reading import read_coordinate
+from dfield._storage.runner import Runner, logger
+from dfield._storage.survey import PRESENT, beyond, first_changed, listed
+
+
+def beginnings(location: Location, stored: Manifest, job: Job) -> list[tuple[Any, Any]]:
+    """For `differences`: each listed coordinate that is longer on one side, whole and cut short."""
+    if not stored.arrays or stored.field.dims != job.dims or stored.field.shape == job.shape:
+        return []
+    common = dict(zip(job.dims, map(min, stored.field.shape, job.shape), strict=True))
+    # An axis is described by its start and its step, and may be too long to hold.
+    arrays = [array for array in stored.arrays[1:] if array.name not in job.dims]
+    labels: Mapping[str, xr.Variable] = coordinates(job) if arrays else {}
+    pairs = []
+    for array in arrays:
+        lowered = array.resized(common) != array
+        longer = read_coordinate(location, array) if lowered else labels.get(array.name)
+        if longer is not None and longer.dims:
+            beginning = longer[tuple(slice(common.get(str(dim))) for dim in longer.dims)]
+            pairs.append((describe(longer.values), describe(beginning.values)))
+    return pairs
+
+
+def with_figures(attrs: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:
+    """`attrs` with the error figures of `ours` in place of its own."""
+    kept = {key: value for key, value in attrs.items() if key in ours or key not in FIGURES}
+    return kept | {key: ours[key] for key in FIGURES if key in ours}
+
+
+def resized(stored: Manifest, wanted: Manifest) -> Manifest:
+    """The store's layout and its user's additions, with the size and the model of `wanted`."""
+    fresh = {array.name: array for array in wanted.arrays}
+    arrays = []
+    for old in stored.arrays:
+        array = old.resized(wanted.field.sizes)
+        if array != old and old is not stored.field and fresh[old.name].dtype == old.dtype:
+            array = replace(array, attrs={**old.attrs, **fresh[old.name].attrs})
+        arrays.append(array)
+    field = arrays[0]
+    check_size(field)
+    # Part-full objects at the old edge stay until they are replaced by fuller ones.
+    corner = list(first_changed(stored.field, field))
+    for axis, pending in enumerate(stored.recheck_from or ()):
+        corner[axis] = min(corner[axis], pending)
+    while len(corner) > 1 and corner[-1] >= field.grid[len(corner) - 1]:
+        corner.pop()
+    identity = {key: wanted.attrs[key] for key in IDENTITY if key in wanted.attrs}
+    return replace(
+        stored,
+        attrs=with_figures(stored.attrs, wanted.attrs) | identity,
+        realizations=wanted.realizations,
+        arrays=tuple(arrays),
+        status=UNFINISHED,
+        recheck_from=tuple(corner),
+        earlier_shape=tuple({**stored.least_sizes, **stored.appended}.values()),
+        resized_from=stored.checksum,
+    )
+
+
+def resize(
+    runner: Runner, job: Job, shared: Any, claim: Claim, stored: Manifest, wanted: Manifest
+) -> None:
+    """Take the store from one manifest to the other. `claim` holds for the store as it is."""
+    old, new = stored.field, wanted.field
+    changes = ", ".join(_changes(old, new))
+    labels = [array for array in wanted.arrays[1:] if array not in stored.arrays]
+    if not stored.appended:
+        update_metadata(claim)  # so that they are never more than one manifest behind
+    if new.shape > old.shape:
+        logger.info("Growing %s.", changes)
+        _replace_leftovers(runner, job, shared, claim, old, new)
+        _correct_coordinates(runner, shared, claim, labels)
+    else:
+        logger.warning(
+            "Lowering the unfinished store %s: %s. What it has computed past that is hidden, not "
+            "deleted; a run of the larger size gives it again.",
+            *(claim.location, changes),
+        )
+    claim.manifest()
+    wanted.save(claim.location)
+    # Until now a run of another size was free to write them too.
+    _correct_coordinates(runner, shared, Claim(claim.location, wanted.checksum), labels)
+
+
+def _changes(old: StoredArray, new: StoredArray) -> Iterator[str]:
+    for dim, before, after in zip(old.dims, old.shape, new.shape, strict=True):
+        if before != after:
+            yield f"{dim!r} from {before:,} to {after:,}"
+
+
+def _replace_leftovers(
+    runner: Runner, job: Job, shared: Any, claim: Claim, old: StoredArray, new: StoredArray
+) -> None:
+    """Values past the old size, as a lowering leaves, may be of other points or other code."""
+    suspects = (listed(claim.location, new) == PRESENT) & beyond(old, new)
+    leftovers = np.zeros_like(suspects)
+    runner.run(
+        per_object("inspect", suspects, _has_leftovers, claim, old, new),
+        lambda result: leftovers.__setitem__(*result),
+    )
+    runner.run(writes(job, shared, claim, new, leftovers), lambda _: None)
+
+
+def _has_leftovers(
+    claim: Claim, old: StoredArray, new: StoredArray, index: Index
+) -> tuple[Index, bool]:
+    if (data := claim.location.get(new.key(index))) is None:
+        return index, False
+    with contextlib.suppress(ValueError):  # damage is mended once the store has grown
+        for (_, region), block in zip(new.regions(index), decode(new, index, data), strict=True):
+            if block is not None:
+                written = ~np.isnan(block)
+                inside = (max(n - part.start, 0) for n, part in zip(old.shape, region, strict=True))
+                written[tuple(map(slice, inside))] = False
+                if written.any():
+                    return index, True
+    return index, False
+
+
+def _correct_coordinates(
+    runner: Runner, shared: Any, claim: Claim, arrays: list[StoredArray]
+) -> None:
+    for array in arrays:
+        chosen = np.ones(array.grid, np.bool_)
+        runner.run(per_object("label", chosen, _correct, shared, claim, array), lambda _: None)
+
+
+def _correct(job: Job, claim: Claim, array: StoredArray, index: Index) -> None:
+    """A short chunk of integers looks like a full one, so its bytes are compared."""
+    blocks = (values(job, array, region) for _, region in array.regions(index))
+    data, found = encode(array, index, blocks), claim.location.get(array.key(index))
+    if found is None or not np.array_equal(found, data):
+        claim.put(array.key(index), data)
