@@ -25,7 +25,7 @@ def differences(
     its beginning, which the other side must have.
     """
     old, new = _facts(stored.attrs), _facts(wanted.attrs)
-    found = []
+    found: list[str] = []
     if resized := _resized_axes(stored, wanted):
         found += _sizes(stored, wanted, resized, old.get("grid", {}))
         old, new = (_without_sizes(facts, resized, beginnings) for facts in (old, new))

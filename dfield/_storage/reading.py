@@ -79,12 +79,12 @@ def advice(fault: str) -> str:
 
 def read_coordinate(location: Location, array: StoredArray) -> xr.Variable | None:
     """A whole coordinate in memory, or None if it lacks a sound chunk."""
-    variable, labels = _variable(location, array), _labels(location, array)
+    variable, labels = _variable(location, array), read_labels(location, array)
     return None if labels is None else variable.copy(data=labels.view(variable.dtype))
 
 
-def _labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
-    """A whole coordinate, or None: Zarr would read a missing chunk of integers as labels."""
+def read_labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
+    """A whole coordinate as stored, or None: Zarr reads a missing chunk of integers as labels."""
     labels = np.empty(array.shape, array.dtype)
     for index in np.ndindex(*array.grid):
         if (data := location.get(array.key(index))) is None:

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dfield._approximation.record import FIGURES
 from dfield._graph.job import Job
@@ -24,7 +23,7 @@ from dfield._storage.filling import update_metadata
 from dfield._storage.layout import check_size, values
 from dfield._storage.location import Location
 from dfield._storage.manifest import IDENTITY, UNFINISHED, Manifest
-from dfield._storage.reading import read_coordinate
+from dfield._storage.reading import read_coordinate, read_labels
 from dfield._storage.runner import Runner, logger
 from dfield._storage.survey import PRESENT, beyond, first_changed, listed
 
@@ -34,17 +33,24 @@ def beginnings(location: Location, stored: Manifest, job: Job) -> list[tuple[Any
     if not stored.arrays or stored.field.dims != job.dims or stored.field.shape == job.shape:
         return []
     common = dict(zip(job.dims, map(min, stored.field.shape, job.shape), strict=True))
-    # An axis is described by its start and its step, and may be too long to hold.
-    arrays = [array for array in stored.arrays[1:] if array.name not in job.dims]
-    labels: Mapping[str, xr.Variable] = coordinates(job) if arrays else {}
     pairs = []
-    for array in arrays:
-        lowered = array.resized(common) != array
-        longer = read_coordinate(location, array) if lowered else labels.get(array.name)
-        if longer is not None and longer.dims:
-            beginning = longer[tuple(slice(common.get(str(dim))) for dim in longer.dims)]
-            pairs.append((describe(longer.values), describe(beginning.values)))
+    for array in stored.arrays[1:]:
+        # An axis is described by its start and its step, and may be too long to hold.
+        if array.dims and array.name not in job.dims:
+            start = tuple(map(slice, array.resized(common).shape))
+            longer = _longer(location, job, array, lowered=array.resized(common) != array)
+            pairs += [(describe(whole), describe(whole[start])) for whole in longer]
     return pairs
+
+
+def _longer(location: Location, job: Job, array: StoredArray, *, lowered: bool) -> list[Any]:
+    """A coordinate's values as a dataset shows them and as they are stored; a model has either."""
+    if lowered:
+        shown = read_coordinate(location, array)
+        return [] if shown is None else [shown.values, read_labels(location, array)]
+    if (shown := coordinates(job).get(array.name)) is None or shown.dims != array.dims:
+        return []
+    return [shown.values, values(job, array, tuple(slice(0, size) for size in shown.shape))]
 
 
 def with_figures(attrs: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:
