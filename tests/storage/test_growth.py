@@ -65,7 +65,7 @@ GROWING = {
     "a chunk that was clipped": (lambda n: record(n, chunks={"time": 16}), {}),
     "a chunk of the whole axis": (lambda n: record(n, chunks={"time": -1}), {}),
     "a shard that was clipped": (lambda n: record(n), {"shards": {"time": 64, "x": 8}}),
-    "linspace": (lambda n: on(Grid(x=Axis.linspace(0.0, 0.7 * (n - 1), n))), {}),
+    "linspace": (lambda n: on(Grid(x=Axis.linspace(5.3, 5.3 + 0.2 * (n - 1), n))), {}),
     "a template": (like, {}),
     "points": (lambda n: points(XS[:n]), {}),
     "a function of the user's": (ramp, {}),
