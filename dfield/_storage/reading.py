@@ -44,8 +44,8 @@ def open_field(
         variable = _variable(location, array)
         if variable.size > MAX_INDEXED_SIZE:
             lazy[array.name] = variable
-        elif (labels := _labels(location, array)) is not None:
-            loaded[array.name] = variable.copy(data=labels.view(variable.dtype))
+        elif (coordinate := read_coordinate(location, array)) is not None:
+            loaded[array.name] = coordinate
         elif manifest.status == COMPLETE:
             faults.append(coordinate_fault(array.name))
     if faults and complete:
@@ -77,8 +77,14 @@ def advice(fault: str) -> str:
     return f"the store is damaged: {fault}; `dfield verify` says more, and its --repair mends it"
 
 
-def _labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
-    """A whole coordinate, or None: Zarr would read a missing chunk of integers as labels."""
+def read_coordinate(location: Location, array: StoredArray) -> xr.Variable | None:
+    """A whole coordinate in memory, or None if it lacks a sound chunk."""
+    variable, labels = _variable(location, array), read_labels(location, array)
+    return None if labels is None else variable.copy(data=labels.view(variable.dtype))
+
+
+def read_labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
+    """A whole coordinate as stored, or None: Zarr reads a missing chunk of integers as labels."""
     labels = np.empty(array.shape, array.dtype)
     for index in np.ndindex(*array.grid):
         if (data := location.get(array.key(index))) is None:
