@@ -56,7 +56,7 @@ def install(tmp_path):
     """A package with a compiled function that takes in code from the file next to it."""
     package = tmp_path / "dfield"
     (package / "part").mkdir(parents=True)
-    shutil.copy(Path(dfield.__file__).with_name("_compile.py"), package)
+    shutil.copytree(Path(dfield.__file__).with_name("_compile"), package / "_compile")
     (package / "__init__.py").touch()
     (package / "part/inner.py").write_text(
         "from dfield._compile import inlined\n@inlined\ndef inner():\n    return 1\n"
@@ -88,6 +88,6 @@ def test_a_read_only_install_runs(install, tmp_path):
     (install / "part/__pycache__").touch()
     (tmp_path / "file").touch()
     assert result_and_cache_hits(install, tmp_path / "file") == "1 0"
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.bin"))
     assert result_and_cache_hits(install, tmp_path / "home") == "1 0"
-    assert list((tmp_path / "home").rglob("*.nbi"))
+    assert list((tmp_path / "home").rglob("*.bin"))

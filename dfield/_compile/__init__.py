@@ -1,5 +1,6 @@
 """How every compiled function is built."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -9,17 +10,22 @@ from typing import Any
 import numba
 from numba import extending
 
+from dfield._compile.events import announce
+
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile without the GIL and without fast-math, caching on disk where that is possible."""
     # Numba names a cache entry after the function and watches only the function's own file. With
     # the digest in the name, a change to code that it takes in from next door is noticed too.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    announce(dispatcher)
+    # There is no cache if no folder is writable, or if this Numba's internals are different.
+    with contextlib.suppress(Exception):
+        from dfield._compile.disk_cache import DiskCache
+
+        dispatcher._cache = DiskCache(function)
+    return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Any:
