@@ -58,7 +58,7 @@ def main(args: argparse.Namespace) -> int:
                 compression=args.compression,
                 progress=display,
                 worker_timeout=args.worker_timeout,
-                cluster=cluster.connect,
+                cluster=lambda: display.watching(cluster.connect()),
             )
     except (KeyboardInterrupt, OSError, RuntimeError) as error:
         if display.started or isinstance(error, KeyboardInterrupt):

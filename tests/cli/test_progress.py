@@ -1,7 +1,10 @@
 import io
 import logging
 
+import pytest
+
 from dfield._cli.progress import Display
+from dfield._compile import compiled
 
 
 class Terminal(io.StringIO):
@@ -10,11 +13,11 @@ class Terminal(io.StringIO):
 
 
 def shown(stream, calls):
-    """What the display prints for these calls of (seconds, done, total)."""
-    times = (seconds for seconds, *_ in calls)
-    with Display("writing", stream, times.__next__) as display:
-        for _, done, total in calls:
-            display(done, total)
+    """What the display prints for calls of (seconds, done, total) or (seconds, worker, active)."""
+    now = [0.0]
+    with Display("writing", stream, lambda: now[0]) as display:
+        for now[0], first, second in calls:
+            (display.compiling if isinstance(first, str) else display)(first, second)
     return stream.getvalue()
 
 
@@ -33,6 +36,43 @@ def test_a_slow_run_still_logs_twice_a_minute():
 
 def test_the_estimate_leaves_out_what_an_earlier_run_did():
     assert shown(io.StringIO(), [(0, 80, 100), (60, 90, 100)]).endswith("1:00, 1:00 left\n")
+
+
+def test_the_estimate_leaves_out_compiling_and_a_log_mentions_it_once():
+    calls = [(0, 0, 10), (0, "a", True), (5, "a", False), (5, "a", True), (20, "a", False)]
+    assert shown(io.StringIO(), [*calls, (21, 1, 10)]).splitlines() == [
+        "writing   0%  0/10  0:00",
+        "writing   0%  0/10  0:00, compiling",
+        "writing  10%  1/10  0:21, 0:09 left",
+    ]
+
+
+def test_the_speed_is_measured_only_while_no_worker_compiles():
+    calls = [(0, 0, 10), (0, "a", True), (1, "b", True), (10, "a", False), (12, 1, 10)]
+    calls += [(20, "b", False), (22, 2, 10), (22, "late", True), (29, 3, 10)]
+    assert shown(io.StringIO(), calls).splitlines()[2:] == [
+        "writing  10%  1/10  0:12, compiling",
+        "writing  20%  2/10  0:22, 0:16 left",
+        "writing  30%  3/10  0:29, 0:14 left, compiling",
+    ]
+
+
+@pytest.mark.parametrize("before", [[], [(0, 0, 4)]])
+def test_a_bar_says_compiling_for_as_long_as_it_lasts(monkeypatch, before):
+    monkeypatch.setenv("TERM", "xterm")
+    text = shown(Terminal(), [*before, (0, "a", True), (9, "a", False), (10, 4, 4)])
+    assert ["compiling" in frame for frame in text.split("\r")[-3:]] == [True, False, False]
+    assert text.count("\n") == 1
+
+
+def test_compiling_in_this_process_is_shown_only_while_it_is_entered():
+    stream, function = io.StringIO(), compiled(eval("lambda x: x"))  # no file, so no cache
+    with Display("writing", stream):
+        function(1)
+    with Display("writing", stream):
+        pass
+    function(1.0)
+    assert stream.getvalue() == "writing   0%, compiling\n"
 
 
 def test_a_terminal_gets_one_bar_that_fits(monkeypatch):

@@ -45,6 +45,25 @@ def test_a_log_gets_plain_lines_and_no_warning(processes, tmp_path):
     assert contents(tmp_path / "store") == contents(tmp_path / "whole")
 
 
+def test_it_says_that_a_worker_compiles_until_the_code_is_cached(processes, tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import multiprocessing\n"
+        "from dfield._compile import compiled\n"
+        "one = compiled(lambda: 1)\n"
+        "def kernel(t, x):\n"
+        "    return (one() if multiprocessing.parent_process() else 1) + 0 * (t['x'] - x['x'])\n"
+    )
+    (tmp_path / "spec.toml").write_text(
+        'kernel = { type = "general", func = "model:kernel", support = { x = [0, 1] } }\n'
+        'measure = { type = "gaussian" }\n'
+        "grid.x = { start = 0.0, step = 0.25, size = 4 }\n"
+    )
+    for store, compiles in [("first", True), ("second", False)]:
+        run = processes.dfield("run", "spec.toml", store, "--workers", "1")
+        assert run.finish() == 0, run.output
+        assert (", compiling\n" in run.output) == compiles, run.output
+
+
 def test_a_terminal_gets_a_bar(processes):
     ours, theirs = pty.openpty()
     run = processes.dfield("run", "spec.toml", "store", stderr=theirs, env={"TERM": "xterm"})
