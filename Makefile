@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint benchmark study
+.PHONY: demo test test-oldest lint benchmark study
 
 demo: .venv-demo/ready
 	.venv-demo/bin/dfield run examples/demo.toml output/demo.zarr --overwrite
@@ -8,6 +8,13 @@ demo: .venv-demo/ready
 
 test: .venv-test/ready
 	.venv-test/bin/pytest -n 2 --dist worksteal
+
+# Needs the oldest Python that pyproject.toml allows, since old releases have no wheels for new ones.
+# mypy reads the newest libraries, since the annotations of old ones are less exact.
+test-oldest: .venv-oldest/ready .venv-test/ready
+	.venv-oldest/bin/pytest -n 2 --dist worksteal
+	.venv-oldest/bin/ruff check .
+	.venv-oldest/bin/mypy --python-executable .venv-test/bin/python
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -28,4 +35,13 @@ study: .venv-demo/ready
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@
+
+# The backend is installed first, because an isolated build would take its newest release.
+.venv-oldest/ready: pyproject.toml scripts/oldest.py
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python scripts/oldest.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt hatchling editables
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --no-build-isolation \
+		--editable ".[test,lint,benchmark]"
 	touch $@
