@@ -36,7 +36,7 @@ def record(approximation: Approximation, method: Method, cells: Cells) -> dict[s
     probes = {"kernel": _kernel_probes(weights), "measure": problem.measure.fingerprint(cells)}
     attributes = {
         "model": {
-            "kernel": describe(problem.kernel),
+            "kernel": describe(problem.given),
             "measure": describe(problem.measure),
             **problem.domain.description(),
         },
@@ -45,6 +45,7 @@ def record(approximation: Approximation, method: Method, cells: Cells) -> dict[s
         "norm": problem.exponents[0],
         "error": accuracy.error,
         "relative_error": accuracy.relative,
+        "difference_error": approximation.difference,
         "error_bound": accuracy.bound,
         "bias": moments.bias,
         "rms_error": moments.rms,

@@ -35,7 +35,7 @@ def listed(location: Location, array: StoredArray, *, tidy: bool = False) -> Sta
             if (index := array.index(key)) is not None:
                 states[index] = PRESENT
             elif tidy and LITTER.search(key):
-                location.delete(key)
+                location.discard([key])
     return states
 
 
