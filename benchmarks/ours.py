@@ -12,7 +12,7 @@ import numpy as np
 
 from dfield import Axis, Exact, Grid, Simulation, Step, Wavelet, kernels, measures
 from dfield._compile import compiled
-from dfield._model.cells import Cells
+from dfield._geometry.cells import Cells
 from dfield._random.counters import BLOCK, bit_buffers, counters, fill_bits
 from dfield._random.stream import Stream
 

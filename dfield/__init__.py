@@ -7,11 +7,14 @@ from dfield._version import __version__
 
 if TYPE_CHECKING:
     from dfield import kernels, measures
-    from dfield._approximation.methods import Exact, Step, Wavelet
     from dfield._check import check
-    from dfield._model.axis import Axis
-    from dfield._model.domain import Grid, Points
-    from dfield._simulation import Simulation
+    from dfield._geometry.axis import Axis
+    from dfield._geometry.domains import Grid, Points
+    from dfield._methods.exact import Exact
+    from dfield._methods.step import Step
+    from dfield._methods.wavelet import Wavelet
+    from dfield._model.model import Model
+    from dfield._simulation import Simulation, simulate
     from dfield._spec import load_spec, stored_spec
     from dfield._storage import verify
 
@@ -19,6 +22,7 @@ __all__ = [
     "Axis",
     "Exact",
     "Grid",
+    "Model",
     "Points",
     "Simulation",
     "Step",
@@ -28,21 +32,24 @@ __all__ = [
     "kernels",
     "load_spec",
     "measures",
+    "simulate",
     "stored_spec",
     "verify",
 ]
 
 # Names load on first use: Numba, Dask and xarray take seconds, and `dfield --help` needs none.
 _HOMES = {
-    "Axis": "_model.axis",
-    "Exact": "_approximation.methods",
-    "Grid": "_model.domain",
-    "Points": "_model.domain",
+    "Axis": "_geometry.axis",
+    "Exact": "_methods.exact",
+    "Grid": "_geometry.domains",
+    "Model": "_model.model",
+    "Points": "_geometry.domains",
     "Simulation": "_simulation",
-    "Step": "_approximation.methods",
-    "Wavelet": "_approximation.methods",
+    "Step": "_methods.step",
+    "Wavelet": "_methods.wavelet",
     "check": "_check",
     "load_spec": "_spec",
+    "simulate": "_simulation",
     "stored_spec": "_spec",
     "verify": "_storage",
 }

@@ -6,15 +6,15 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from dfield._approximation.methods import Exact, Method, Step
-from dfield._approximation.moments import mean_absolute
-from dfield._approximation.problem import Problem
-from dfield._approximation.search import footprint_size
-from dfield._graph.assembly import Assembly
+from dfield._arguments import positive
 from dfield._graph.chunking import chunk_count, task_memory, technique
-from dfield._model.theory import StableParameters
-from dfield._model.validation import positive
-from dfield.kernels._wrapped import Wrapped
+from dfield._graph.job import Job
+from dfield._methods.accuracy import mean_absolute
+from dfield._methods.base import Approximation, Method
+from dfield._methods.problem import Problem
+from dfield._methods.worst import Errors
+from dfield._model.law import StableParameters
+from dfield._model.periodic import Wrapped
 
 _WIDTH = 100
 #: Past these relative errors of values and of differences, an unchosen cell draws a warning.
@@ -23,35 +23,73 @@ _COARSE, _SMOOTHED = 0.1, 0.25
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """Print it for the whole picture. Errors are the largest over the output points."""
+    """What a simulation will do, and how far its field is from the true one.
 
-    #: The s in Err_s = (c ∫ |f − f̃|^s)^(1/s).
+    Print it for the whole picture. Errors are the largest over the output points.
+
+    Attributes
+    ----------
+    norm, error, relative_error : float
+        The s in Err_s = (c ∫ |f − f̃|^s)^(1/s), that error, and its share of the kernel's own norm.
+    difference_error : float or None
+        The largest relative error of X(t + lag) − X(t), over lags of 1, 2, 4, … steps along each
+        axis. None at points.
+    error_bound : float or None
+        A bound on `error` from the kernel's smoothness. The printed plan says if it is proved.
+    bias, rms_error : float or None
+        E(X − X̃) and (E(X − X̃)²)^(1/2) where `error` is largest, if they exist.
+    cell : mapping
+        The cell size by axis name.
+    terms_kept, terms_computed : int or None
+        The Haar terms of `Wavelet`.
+    chunks : mapping
+        The chunk size by dimension.
+    halo : str
+        How chunks get the increments past their edges: "overlap" or "regenerate".
+    nbytes, memory : int
+        The bytes in the field, and those that computing one chunk needs.
+
+    Examples
+    --------
+    >>> model = Model(kernels.Epanechnikov(32.0), measures.Stable(1.5))
+    >>> plan = simulate(model, Grid(x=Axis(0, 1, 1000)), method=Step()).plan
+    >>> plan.norm, round(plan.relative_error, 3), plan.nbytes
+    (1.5, 0.013, 8000)
+    """
+
     norm: float
     error: float
     relative_error: float
-    #: The largest relative error of X(t + lag) − X(t), over lags of 1, 2, 4, … steps along each
-    #: axis; None at points.
     difference_error: float | None
-    #: A proved bound on `error`, or None.
     error_bound: float | None
-    #: E(X − X̃) and (E(X − X̃)²)^(1/2) where `error` is largest, or None if they do not exist.
     bias: float | None
     rms_error: float | None
     cell: Mapping[str, float]
-    #: The Haar terms, or None for the other methods.
     terms_kept: int | None
     terms_computed: int | None
     chunks: Mapping[str, int]
     halo: str
-    #: The bytes in the field, and those that computing one chunk needs.
     nbytes: int
     memory: int
-    _difference: StableParameters | None = field(compare=False)
+    _law_of_error: StableParameters | None = field(compare=False)
     _lines: tuple[tuple[str, str], ...] = field(compare=False)
 
     def mean_error(self, p: float) -> float:
-        """(E|X − X̃|^p)^(1/p) where `error` is largest, for a stable measure and 0 < p < α."""
-        law, p = self._difference, positive("p", p)
+        """(E|X − X̃|^p)^(1/p) where `error` is largest, for a stable measure and 0 < p < α.
+
+        Parameters
+        ----------
+        p : float
+            The order of the moment.
+
+        Examples
+        --------
+        >>> model = Model(kernels.Epanechnikov(32.0), measures.Stable(1.5))
+        >>> plan = simulate(model, Grid(x=Axis(0, 1, 10))).plan
+        >>> round(plan.mean_error(1) / plan.error, 2)
+        1.71
+        """
+        law, p = self._law_of_error, positive("p", p)
         if law is None:
             raise ValueError("the mean error is known for stable measures only; see rms_error")
         if p >= law.alpha and law.alpha < 2:
@@ -79,30 +117,30 @@ class Plan:
         return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
 
 
-def plan_of(assembly: Assembly, method: Method) -> Plan:
-    job, approximation = assembly.job, assembly.approximation
-    accuracy, moments = approximation.accuracy, approximation.moments
+def plan_of(job: Job, approximation: Approximation, method: Method, halo_reason: str) -> Plan:
+    problem, errors = approximation.problem, approximation.errors
+    accuracy, moments = errors.accuracy, errors.moments
     kept, computed = approximation.terms or (None, None)
     nbytes, memory = math.prod(job.shape) * job.dtype.itemsize, task_memory(job)
     sizes = _product(f"{dim} {size:,}" for dim, size in zip(job.dims, job.shape, strict=True))
     chunk = _product(f"{min(pair):,}" for pair in zip(job.chunks, job.shape, strict=True))
     lines = [
-        ("kernel", _one_line(approximation.weights.problem.given)),
-        *_kernel_lines(approximation.weights.problem),
-        ("measure", _one_line(job.measure)),
+        ("kernel", _one_line(problem.given)),
+        *_kernel_lines(problem),
+        ("measure", _one_line(problem.measure)),
         ("field", f"{sizes}, {job.dtype}, {_in_bytes(nbytes)}"),
         ("method", f"{_one_line(method)}: {technique(job)}"),
-        *_cell_lines(assembly, method),
-        *_error_lines(assembly),
+        *approximation.notes(),
+        *_error_lines(problem, errors),
         ("chunks", f"{chunk_count(job):,} of {chunk}"),
-        ("halo", f"{job.halo}: {assembly.halo_reason}"),
+        ("halo", f"{job.halo}: {halo_reason}"),
         ("memory", f"about {_in_bytes(memory)} for each chunk in progress"),
     ]
     return Plan(
-        norm=approximation.weights.problem.exponents[0],
+        norm=problem.exponents[0],
         error=accuracy.error,
         relative_error=accuracy.relative,
-        difference_error=approximation.difference,
+        difference_error=errors.difference,
         error_bound=accuracy.bound,
         bias=moments.bias,
         rms_error=moments.rms,
@@ -113,39 +151,61 @@ def plan_of(assembly: Assembly, method: Method) -> Plan:
         halo=job.halo,
         nbytes=nbytes,
         memory=memory,
-        _difference=moments.stable,
+        _law_of_error=moments.stable,
         _lines=tuple(lines),
     )
 
 
-def cautions(assembly: Assembly, method: Method) -> Iterable[str]:
-    """What a user should be warned of, in one message."""
-    approximation = assembly.approximation
-    relative, difference = approximation.accuracy.relative, approximation.difference or 0.0
-    if getattr(method, "cell", None) is not None:
-        return
-    faults, advice = [], ""
-    unasked = isinstance(method, Exact) or (
-        isinstance(method, Step) and (method.tol, method.rtol) == (None, None)
-    )
-    if relative > _COARSE and unasked:
-        faults.append(f"the field's relative error is {relative:.1%}")
-        advice = "give the step method a tolerance such as rtol=0.05, or accept it by giving a cell"
-    if difference > _SMOOTHED:
-        faults.append(
-            f"differences between nearby points have a relative error of {difference:.0%} "
-            "(plan.difference_error), so the field's roughness is not the model's"
+def caution(approximation: Approximation, method: Method) -> str | None:
+    """A warning of errors that are large and that nobody has accepted."""
+    errors, remedies = approximation.errors, method.remedies(approximation.cell)
+    found: dict[str, str] = {}
+    if remedies.values and errors.accuracy.relative > _COARSE:
+        found[remedies.values] = f"the field's relative error is {errors.accuracy.relative:.1%}"
+    if remedies.differences and (errors.difference or 0.0) > _SMOOTHED:
+        found.setdefault(
+            remedies.differences,
+            f"differences between nearby points have a relative error of {errors.difference:.0%} "
+            "(plan.difference_error), so the field's roughness is not the model's",
         )
-        finer = {name: float(f"{size / 4:.15g}") for name, size in assembly.job.cell.items()}
-        cell = next(iter(finer.values())) if len(set(finer.values())) == 1 else finer
-        advice = (
-            f"{advice + '. For the differences, ' if advice else ''}use finer cells, as in "
-            f"Step(cell={cell}), or kernels.from_covariance, which is exact on the grid"
+    return ". Also, ".join(f"{fault}; {remedy}" for remedy, fault in found.items()) or None
+
+
+def _error_lines(problem: Problem, errors: Errors) -> Iterable[tuple[str, str]]:
+    accuracy, moments, sampled = errors.accuracy, errors.moments, errors.points < problem.size
+    norms = " + ".join(f"L^{s:g}" for s in problem.exponents)
+    text = f"{accuracy.error:.4g} in {norms}, relative error {100 * accuracy.relative:.3g} %"
+    sample = f"; the largest over a sample of {errors.points:,} of {problem.size:,} points"
+    yield "error", text + sample * sampled
+    if errors.parts:
+        yield "its parts", ", ".join(f"{name} {size:.3g}" for name, size in errors.parts.items())
+    if errors.difference is not None:
+        text = f"relative error {100 * errors.difference:.3g} % in X(t + lag) − X(t)"
+        yield (
+            "differences",
+            text + ", over a sample of points" * (sampled or not problem.stationary),
         )
-    if isinstance(method, Exact):
-        advice = "the kernel's tail fades too slowly to be summed, so give it a bounded support"
-    if faults:
-        yield f"{', and '.join(faults)}; {advice}"
+    yield "error bound", _bound(problem, errors)
+    if (law := moments.stable) is not None:
+        p = 1.0 if law.alpha > 1 else law.alpha / 2
+        yield "mean error", f"{mean_absolute(law, p):.4g} for p = {p:g}"
+    if moments.rms is not None:
+        yield "rms error", f"{moments.rms:.4g}, with a bias of {moments.bias:.2g}"
+
+
+def _bound(problem: Problem, errors: Errors) -> str:
+    """The bound is called proved only if no part of it comes from a sample."""
+    if (bound := errors.accuracy.bound) is None:
+        return "none"
+    sampled = {
+        "the cut-off tail": errors.accuracy.tail > 0 or not problem.bounded,
+        "the density's largest value": not problem.measure.homogeneous and bound > 0,
+        "the widest kernel": errors.points < problem.size or (bound and not problem.stationary),
+    }
+    if parts := [name for name, is_sampled in sampled.items() if is_sampled]:
+        return f"{bound:.4g}, an estimate: it rests on samples of {' and '.join(parts)}"
+    given = ", given the kernel's Hölder constants" if problem.kernel.custom and bound else ""
+    return f"{bound:.4g}, proved{given}"
 
 
 def _kernel_lines(problem: Problem) -> Iterable[tuple[str, str]]:
@@ -160,63 +220,6 @@ def _kernel_lines(problem: Problem) -> Iterable[tuple[str, str]]:
             "the kernel is wider than a period; the model is its sum around the periodic axes, "
             f"which changes the {'variance' if varies else 'scale'} by {100 * change:+.2f} %",
         )
-
-
-def _cell_lines(assembly: Assembly, method: Method) -> Iterable[tuple[str, str]]:
-    job, weights = assembly.job, assembly.approximation.weights
-    under = footprint_size(weights.problem, weights.lattice)
-    if isinstance(method, Exact):
-        return
-    sizes = ", ".join(f"{name} {size:.6g}" for name, size in job.cell.items())
-    if weights.stencil is None:
-        yield "cell", f"{sizes}; up to about {under:,.0f} cells under one kernel"
-    else:
-        steps = _product(str(abs(r)) for r in weights.strides)
-        stencil = _product(f"{n:,}" for n in weights.stencil.weights.shape)
-        yield "cell", f"{sizes}; {steps} to a grid step; the stencil has {stencil}"
-    if (terms := assembly.approximation.terms) is not None:
-        yield "terms", f"{terms[0]:,} kept of {terms[1]:,} computed"
-    if figures := job.measure.approximation(weights.lattice.volume):
-        shown = (f"{name.replace('_', ' ')} {value:.3g}" for name, value in figures.items())
-        yield "increments", f"approximate: {', '.join(shown)}"
-
-
-def _error_lines(assembly: Assembly) -> Iterable[tuple[str, str]]:
-    approximation = assembly.approximation
-    accuracy, moments, problem = (
-        approximation.accuracy,
-        approximation.moments,
-        approximation.weights.problem,
-    )
-    norms = " + ".join(f"L^{s:g}" for s in problem.exponents)
-    text = f"{accuracy.error:.4g} in {norms}, relative error {100 * accuracy.relative:.3g} %"
-    if approximation.points < problem.size:
-        text += (
-            f"; the largest over a sample of {approximation.points:,} of {problem.size:,} points"
-        )
-    yield "error", text
-    if approximation.parts:
-        yield (
-            "its parts",
-            ", ".join(f"{name} {size:.3g}" for name, size in approximation.parts.items()),
-        )
-    if approximation.difference is not None:
-        text = f"relative error {100 * approximation.difference:.3g} % in X(t + lag) − X(t)"
-        yield (
-            "differences",
-            text
-            + (
-                ""
-                if approximation.points == problem.size and problem.stationary
-                else ", over a sample of points"
-            ),
-        )
-    yield "error bound", "none proved" if accuracy.bound is None else f"{accuracy.bound:.4g}"
-    if (law := moments.stable) is not None:
-        p = 1.0 if law.alpha > 1 else law.alpha / 2
-        yield "mean error", f"{mean_absolute(law, p):.4g} for p = {p:g}"
-    if moments.rms is not None:
-        yield "rms error", f"{moments.rms:.4g}, with a bias of {moments.bias:.2g}"
 
 
 def _product(factors: Iterable[str]) -> str:

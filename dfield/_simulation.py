@@ -1,4 +1,4 @@
-"""The one object that users hold."""
+"""The object that users hold, and the function that makes one."""
 
 import copy
 import json
@@ -13,38 +13,112 @@ import xarray as xr
 from dask.array.core import normalize_chunks
 
 from dfield import _storage
-from dfield._approximation.methods import Exact, Method, Step, Wavelet
-from dfield._approximation.problem import Problem
-from dfield._graph.arrays import field_array, increments_array
-from dfield._graph.assembly import Assembly, assemble
+from dfield._arguments import choice, integer, require
+from dfield._description import describe
+from dfield._geometry.domains import Domain
 from dfield._graph.job import Job
-from dfield._graph.labels import labelled, on_cells
-from dfield._graph.points import points_dataset
-from dfield._model.description import describe
-from dfield._model.domain import Domain, Grid, Points, index_of
+from dfield._graph.labels import labelled, on_cells, on_points
+from dfield._graph.lazy import field_array, increments_array
+from dfield._methods.base import Approximation, Method
+from dfield._methods.step import Step
+from dfield._model.model import Model
 from dfield._model.theory import Theory
-from dfield._model.validation import choice, integer
-from dfield._plan import Plan, cautions, plan_of
+from dfield._plan import Plan, caution
+from dfield._planning import Options, Planned, plan_field
 from dfield._random.stream import MAX_REALIZATION, MAX_SEED
 from dfield._storage.location import Location
 from dfield._storage.manifest import find
-from dfield._storage.runner import logger
-from dfield._storage.writing import WORKER_TIMEOUT
+from dfield._storage.runner import WORKER_TIMEOUT, logger
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
 _INCREMENTS_PER_CHUNK = 2**22
 
 
+def simulate(
+    model: Model,
+    domain: Domain,
+    *,
+    method: Method | None = None,
+    seed: int | None = None,
+    realizations: int | range | None = None,
+    dtype: Any = "float64",
+    chunks: Mapping[str, Any] | str = "auto",
+    halo: str = "auto",
+) -> "Simulation":
+    """Plan a model's field on a domain. Everything is checked, and nothing is drawn yet.
+
+    Parameters
+    ----------
+    model : Model
+        The field.
+    domain : Grid or Points
+        Where it is wanted.
+    method : Step, Wavelet or Exact, optional
+        How the integral becomes a sum. By default `Step()`.
+    seed : int, optional
+        From 0 to 2^128 − 1. If left out it is drawn, and recorded in `seed` and in the output.
+    realizations : int or range, optional
+        How many realisations, or their numbers. By default number 0, without that dimension.
+    dtype : {"float64", "float32"}
+        The field is computed in float64 and rounded once.
+    chunks : mapping or "auto"
+        By dimension, a size, a tuple of sizes or −1 for all.
+    halo : {"auto", "overlap", "regenerate"}
+        Whether chunks share increments through `map_overlap` or each draws its own. The field has
+        the same bits either way.
+
+    Returns
+    -------
+    Simulation
+        Read its `plan`, then call `to_xarray` or `to_zarr`.
+
+    Examples
+    --------
+    >>> model = Model(kernels.Epanechnikov(16.0), measures.Stable(1.5))
+    >>> sim = simulate(model, Grid(y=Axis(0, 1, 50), x=Axis(0, 1, 80)), seed=7, realizations=3)
+    >>> sim.to_xarray().field.shape
+    (3, 50, 80)
+    """
+    require(model, Model, "model must be a dfield.Model(kernel, measure)")
+    sim = Simulation.__new__(Simulation)
+    method = Step() if method is None else method
+    sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo)
+    return sim
+
+
 class Simulation:
-    """The field X(t) = ∫ f_t(x) Λ(dx), for a kernel f and a measure Λ, on a Grid or at Points.
+    """The field X(t) = ∫ f_t(x) Λ(dx) on a domain: planned, and computed when it is asked for.
 
-    Making one checks and plans everything, and computes nothing of the field.
+    `simulate` makes one from a `Model`.
 
-    `method` is `Step`, `Wavelet` or `Exact`; by default `Exact()` for shot noise, else `Step()`.
-    `seed` is drawn if None. `realizations` is a count or a range of their numbers; None gives
-    number 0, without that dimension. `chunks` maps dimensions to sizes. `halo` is "overlap" (chunks
-    share increments through `map_overlap`), "regenerate" (each draws its own) or "auto".
+    Parameters
+    ----------
+    kernel : kernels.Kernel
+        The functions f_t.
+    measure : measures.Measure
+        The noise Λ.
+    domain : Grid or Points
+        Where the field is wanted.
+    method : Step, Wavelet or Exact, optional
+        How the integral becomes a sum. By default `Exact()` for shot noise, else `Step()`.
+    seed : int, optional
+        From 0 to 2^128 − 1. If left out it is drawn, and recorded in `seed` and in the output.
+    realizations : int or range, optional
+        How many realisations, or their numbers. By default number 0, without that dimension.
+    dtype : {"float64", "float32"}
+        The field is computed in float64 and rounded once.
+    chunks : mapping or "auto"
+        By dimension, a size, a tuple of sizes or −1 for all.
+    halo : {"auto", "overlap", "regenerate"}
+        Whether chunks share increments through `map_overlap` or each draws its own. The field has
+        the same bits either way.
+
+    Examples
+    --------
+    >>> sim = Simulation(kernels.Gaussian(8.0), measures.Gamma(2.0), Grid(x=Axis(0, 1, 500)))
+    >>> bool(sim.to_xarray().field.min() > 0)
+    True
     """
 
     def __init__(
@@ -60,47 +134,48 @@ class Simulation:
         chunks: Mapping[str, Any] | str = "auto",
         halo: str = "auto",
     ) -> None:
-        _require(kernel, Kernel, "kernel must come from dfield.kernels, as in Epanechnikov(1.0)")
-        _require(measure, Measure, "measure must come from dfield.measures, as in Stable(1.5)")
-        _require(domain, Grid | Points, "domain must be a dfield.Grid or dfield.Points")
-        _require(
-            method, Step | Wavelet | Exact | None, "method must be Step(), Wavelet() or Exact()"
+        self._begin(Model(kernel, measure), domain, method, seed, realizations, dtype, chunks, halo)
+
+    def _begin(self, model: Model, domain: Domain, method: Method | None, *given: Any) -> None:
+        require(domain, Domain, "domain must be a dfield.Grid or dfield.Points")
+        require(method, Method | None, "method must be Step(), Wavelet() or Exact()")
+        seed, realizations, dtype, chunks, halo = given
+        self._model, self._seed_drawn = model, seed is None
+        self._options = Options(
+            secrets.randbits(53) if seed is None else integer("seed", seed, 0, MAX_SEED),
+            _numbers(realizations),
+            _float_type(dtype),
+            copy.copy(chunks),
+            choice("halo", halo, ("auto", "overlap", "regenerate")),
         )
-        numbers = _numbers(realizations)
-        problem = Problem(kernel, measure, domain, len(numbers or [0]))
-        if method is None:
-            method = Step() if measure.point_cell(len(problem.space)) is None else Exact()
-        self._method, self._seed_drawn = method, seed is None
-        self._assembly = assemble(
-            problem,
-            method,
-            seed=secrets.randbits(53) if seed is None else integer("seed", seed, 0, MAX_SEED),
-            realizations=numbers,
-            dtype=_float_type(dtype),
-            chunks=chunks,
-            halo=choice("halo", halo, ("auto", "overlap", "regenerate")),
-        )
-        self._kernel = kernel
-        self._options: dict[str, Any] = {"chunks": copy.copy(chunks), "halo": halo}
-        self._plan = plan_of(self._assembly, method)
-        for caution in cautions(self._assembly, method):
-            warnings.warn(caution, stacklevel=2)
+        self._planned = plan_field(model, domain, method, self._options)
+        if text := caution(self._approximation, self.method):
+            warnings.warn(text, stacklevel=3)
+
+    @property
+    def model(self) -> Model:
+        """The kernel and the measure."""
+        return self._model
 
     @property
     def kernel(self) -> Kernel:
-        return self._problem.given
+        """The functions f_t."""
+        return self._model.kernel
 
     @property
     def measure(self) -> Measure:
-        return self._problem.measure
+        """The noise Λ."""
+        return self._model.measure
 
     @property
     def domain(self) -> Domain:
-        return self._problem.domain
+        """The output points."""
+        return self._job.domain
 
     @property
     def method(self) -> Method:
-        return self._method
+        """As given, or the default."""
+        return self._planned.method
 
     @property
     def seed(self) -> int:
@@ -110,17 +185,24 @@ class Simulation:
     @property
     def plan(self) -> Plan:
         """What will be done, its error, its bytes and its memory."""
-        return self._plan
+        return self._planned.plan
 
     @property
     def theory(self) -> Theory:
-        """The moments and laws of the model itself."""
-        hull = self._assembly.approximation.weights.lattice.interior(self._assembly.hull)
-        return Theory(self.kernel, self.measure, self.domain, self._problem.space, hull)
+        """The moments and laws of the model itself, by default at the first output point."""
+        return Theory(self._approximation.integrals)
 
     def to_xarray(self) -> xr.Dataset:
-        """The lazy dataset, with the variable "field"."""
-        job, given = self._job, self._assembly.chunking.given
+        """The lazy dataset, with the variable "field" and the model in its attributes.
+
+        Examples
+        --------
+        >>> model = Model(kernels.Pyramid(20.0), measures.Gamma(1.0))
+        >>> sim = simulate(model, Grid(x=Axis(0, 1, 100)), method=Step(), seed=1)
+        >>> sim.to_xarray().field.sel(x=slice(10, 19)).values.shape
+        (10,)
+        """
+        job, given = self._job, self._planned.chunking.given
         sizes = tuple(given.get(dim, size) for dim, size in zip(job.dims, job.chunks, strict=True))
         return labelled(job, field_array(job, splits=normalize_chunks(sizes, job.shape)))
 
@@ -138,11 +220,34 @@ class Simulation:
     ) -> None:
         """Write what the store lacks of the field, on the current Dask client or scheduler.
 
-        `store` is a path, a URL or a Zarr store. One that holds another model is refused, unless
-        `overwrite` replaces it. `repair` reads every chunk and draws damaged ones again. `shards`
-        maps dimensions to the size of a stored object; `compression` is "none", "lz4" or "zstd".
-        `progress(done, total)` is called as objects are written. The run fails once a cluster has
-        had no workers for `worker_timeout` seconds.
+        Run it again to resume, or with a larger domain to grow the store.
+
+        Parameters
+        ----------
+        store : path, URL or Zarr store
+            One that holds another field is refused.
+        overwrite : bool
+            Replace a dfield store, whatever it holds.
+        storage_options : mapping, optional
+            For the driver of a URL.
+        repair : bool
+            Read every chunk, and draw damaged ones again.
+        shards : mapping, optional
+            By dimension, the size of a stored object that holds several chunks.
+        compression : {"none", "lz4", "zstd"}, optional
+            By default none, or that of the store.
+        progress : callable, optional
+            Called with (done, total) as objects are written.
+        worker_timeout : float
+            The run fails once a cluster has had no workers for this many seconds.
+
+        Examples
+        --------
+        >>> model = Model(kernels.Pyramid(20.0), measures.Gamma(1.0))
+        >>> sim = simulate(model, Grid(x=Axis(0, 1, 100)), method=Step(), seed=1)
+        >>> sim.to_zarr("field.zarr")
+        >>> xr.open_zarr("field.zarr").attrs["dfield_status"]
+        'complete'
         """
         self._write(
             store,
@@ -156,79 +261,91 @@ class Simulation:
         )
 
     def increments(self) -> xr.DataArray:
-        """Λ(Δ_k) on every cell that the field needs, lazily, with cell centres as coordinates."""
-        hull = self._problem.hull(self._assembly.approximation.weights.lattice, exhaustive=True)
-        room = _INCREMENTS_PER_CHUNK // min(
-            self._job.chunks[0] if self._job.realizations else 1, 1024
-        )
+        """Λ(Δ_k) on every cell that the field needs, lazily, with cell centres as coordinates.
+
+        Examples
+        --------
+        >>> model = Model(kernels.Pyramid(20.0), measures.Gamma(1.0))
+        >>> sim = simulate(model, Grid(x=Axis(0, 1, 100)), method=Step(), seed=1)
+        >>> sim.increments().x.values[:2].tolist()
+        [-19.5, -18.5]
+        """
+        job, approximation = self._job, self._approximation
+        hull = approximation.problem.hull(approximation.lattice, exhaustive=True)
+        room = _INCREMENTS_PER_CHUNK // min(job.chunks[0] if job.realizations else 1, 1024)
         chunks = [round(room ** (1 / len(hull)))] * len(hull)
-        return on_cells("increments", self._job, increments_array(self._job, hull, chunks), hull)
+        return on_cells("increments", job, increments_array(job, hull, chunks), hull)
 
     def weights(self, /, **point: Any) -> xr.DataArray:
-        """f̃_t at the output point with these coordinates, on the cells where it may be non-zero.
+        """f̃_t at one output point, on the cells where it may be non-zero.
 
         Its product with `increments()`, summed over space, is the field at that point.
+
+        Parameters
+        ----------
+        **point : float or date
+            The point's coordinates by axis name. On `Points`, its number as `point` will do.
+
+        Examples
+        --------
+        >>> model = Model(kernels.Pyramid(20.0), measures.Gamma(1.0))
+        >>> sim = simulate(model, Grid(x=Axis(0, 1, 100)), method=Step(), seed=1)
+        >>> by_hand = (sim.weights(x=5) * sim.increments()).sum()
+        >>> np.allclose(by_hand, sim.to_xarray().field.sel(x=5))
+        True
         """
-        if isinstance(self.method, Exact):
-            raise ValueError("Exact() has no weights on cells: see points(), or use Step()")
-        row = self._assembly.approximation.weights.row(index_of(self.domain, point))
+        row = self._approximation.row(self.domain.index_of(point))
         return on_cells("weights", self._job, row.weights.copy(), row.box)
 
     def points(self) -> xr.Dataset:
-        """For `Exact`, the measure's points within reach of the field, with their marks."""
-        if not isinstance(self.method, Exact):
-            raise ValueError(f"only Exact() has points; {self.method} has increments()")
-        hull = self._problem.hull(self._assembly.approximation.weights.lattice, exhaustive=True)
-        return points_dataset(self._job, hull)
+        """For `Exact`, the measure's points within reach of the field, with their marks.
+
+        Examples
+        --------
+        >>> model = Model(kernels.Pyramid(5.0), measures.Poisson(0.1))
+        >>> sim = simulate(model, Grid(x=Axis(0, 1, 100)), method=Exact(), seed=1)
+        >>> set(sim.points().mark.values.tolist())
+        {1.0}
+        """
+        return on_points(self._job, *self._approximation.points(self._job.noise(slice(None))))
 
     def __repr__(self) -> str:
         return f"Simulation(seed={self.seed})\n{self.plan}"
 
     @property
     def _job(self) -> Job:
-        return self._assembly.job
+        return self._planned.job
 
     @property
-    def _problem(self) -> Problem:
-        return self._assembly.approximation.weights.problem
+    def _approximation(self) -> Approximation:
+        return self._planned.approximation
 
     def _write(self, store: Any, **options: Any) -> Job:
-        assembly = self._assembly
+        planned = self._planned
         if options.get("overwrite") is not True:
-            assembly = self._as_stored(store, options.get("storage_options"))
-        job = assembly.job
-        automatic = [dim for dim in job.dims if dim not in assembly.chunking.given]
+            planned = self._as_stored(store, options.get("storage_options"))
+        job = planned.job
+        automatic = [dim for dim in job.dims if dim not in planned.chunking.given]
         written = _storage.write(
             job, store, adopt_seed=self._seed_drawn, adopt_chunks=automatic, **options
         )
-        if assembly is not self._assembly:
-            self._plan = plan_of(assembly, self.method)
-        self._assembly = assembly._replace(job=replace(job, seed=written.seed))
+        self._planned = planned._replace(job=replace(job, seed=written.seed))
         return written
 
-    def _as_stored(self, store: Any, storage_options: Any) -> Assembly:
+    def _as_stored(self, store: Any, storage_options: Any) -> Planned:
         """The plan for the store's reading of the same coordinates, so that its field goes on."""
-        domain, kernel = self.domain, self._kernel
-        literal = getattr(kernel, "_literal", None)
-        if not (literal or getattr(domain, "literal", None)):
-            return self._assembly
-        model = _stored_model(store, storage_options)
-        if isinstance(domain, Grid):
-            domain = domain.as_stored(model)
-        if literal and model and describe(kernel) != model.get("kernel"):
-            kernel = other if describe(other := literal()) == model.get("kernel") else kernel
-        if domain is self.domain and kernel is self._kernel:
-            return self._assembly
+        literal = self.kernel._literal
+        if not (literal or self.domain.literal):
+            return self._planned
+        stored, kernel = _stored_model(store, storage_options), self.kernel
+        domain = self.domain.as_stored(stored)
+        if literal and stored and describe(kernel) != stored.get("kernel"):
+            kernel = other if describe(other := literal()) == stored.get("kernel") else kernel
+        if domain is self.domain and kernel is self.kernel:
+            return self._planned
         logger.info("The store was made from another reading of these coordinates, and keeps it.")
-        job = self._job
-        return assemble(
-            Problem(kernel, self.measure, domain, self._problem.realizations),
-            self.method,
-            seed=job.seed,
-            realizations=job.realizations,
-            dtype=job.dtype,
-            **self._options,
-        )
+        options = self._options._replace(seed=self.seed)
+        return plan_field(Model(kernel, self.measure), domain, self.method, options)
 
 
 def _stored_model(store: Any, storage_options: Any) -> dict[str, Any]:
@@ -238,11 +355,6 @@ def _stored_model(store: Any, storage_options: Any) -> dict[str, Any]:
         return {} if manifest is None else dict(json.loads(manifest.attrs["model"]))
     except (KeyError, TypeError, ValueError):
         return {}
-
-
-def _require(value: Any, kind: Any, rule: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{rule}, got {value!r}")
 
 
 def _numbers(realizations: Any) -> range | None:

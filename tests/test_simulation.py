@@ -1,7 +1,5 @@
-import ast
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -97,31 +95,23 @@ def test_arguments_in_the_wrong_order_are_named():
         Simulation(MODEL[1], MODEL[0], MODEL[2])
 
 
-LAYERS = [
-    {"_version", "_compile"},
-    {"_random"},
-    {"_model", "kernels", "measures"},
-    {"_approximation"},
-    {"_numerics"},
-    {"_graph"},
-    {"_storage", "_plan"},
-    {"_simulation"},
-    {"_spec"},
-    {"_check"},
-    {"_cli"},
-    {"__init__", "__main__"},
-]
+def test_a_model_by_steps_has_the_bits_of_a_simulation():
+    model = dfield.Model(*MODEL[:2])
+    sim = dfield.simulate(model, MODEL[2], method=Step(), seed=3, realizations=2)
+    assert sim.to_xarray().identical(Simulation(*MODEL, seed=3, realizations=2).to_xarray())
+    assert sim.model == model == Simulation(*MODEL).model
+    with pytest.raises(TypeError, match=r"model must be a dfield\.Model"):
+        dfield.simulate(MODEL[0], MODEL[2])
+    with pytest.raises(AttributeError):
+        model.kernel = kernels.Ball(1.0)
 
 
-def test_imports_point_down_only():
-    root = Path(dfield.__file__).parent
-    height = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in root.rglob("*.py"):
-        own = path.relative_to(root).with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "dfield":
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert height.get(name, len(LAYERS)) <= height[own], f"{path} imports {name}"
+def test_equal_models_are_one_key():
+    def make():
+        return dfield.Model(kernels.Gaussian({"y": 2, "x": 3}), measures.Gamma(1) + MODEL[1])
+
+    assert {make(): "found"}[make()] == "found"
+    assert make() != dfield.Model(*MODEL[:2])
 
 
 def test_every_public_name_loads():

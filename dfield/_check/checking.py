@@ -8,15 +8,15 @@ from typing import Any
 
 import xarray as xr
 
+from dfield._arguments import positive, real
+from dfield._check.field import Field, Unreadable
 from dfield._check.laws import Laws
 from dfield._check.pointwise import tally_over_realizations
 from dfield._check.report import Report
 from dfield._check.stationary import tally_over_space
 from dfield._check.tally import Tally
-from dfield._check.tiles import Field, Unreadable
+from dfield._geometry.domains import Domain
 from dfield._graph.job import REALIZATION
-from dfield._model.domain import Domain
-from dfield._model.validation import positive, real
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
 from dfield._storage import open_field
@@ -53,9 +53,9 @@ def check(
         return Report("fail", reason)
     with warnings.catch_warnings(action="ignore"):  # the report states the model's errors
         model = model or dataset_simulation(dataset)
-    laws = Laws(model)
+    laws = Laws(model._approximation)
     field = _aligned(dataset, laws.domain)
-    stationary = laws.stationary()
+    stationary = model._approximation.stationary
     try:
         tallies = (tally_over_space if stationary else tally_over_realizations)(field, laws)
     except Unreadable as error:
@@ -117,7 +117,7 @@ def _aligned(dataset: xr.Dataset, domain: Domain) -> Field:
 
 def _judge(tallies: list[Tally], false_alarm: float, wanted: float, remedy: str) -> Report:
     # Bonferroni: the real and the imaginary part of every comparison share the false alarms.
-    chance = false_alarm / sum(2 * len(tally.probe.u) for tally in tallies)
+    chance = false_alarm / sum(2 * len(tally.expectation.u) for tally in tallies)
     tables = [tally.comparisons(chance) for tally in tallies]
     comparisons = tuple(row for table in tables for row in table)
     # Both the marginal law and the dependence must have been seen clearly enough.

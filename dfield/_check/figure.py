@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,13 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-if TYPE_CHECKING:
-    from dfield._check.report import Comparison
-
 _COLOURS = {"pass": "#1b7837", "fail": "#b2182b", "inconclusive": "#8c6d00"}
 
 
-def draw(verdict: str, reason: str, quantities: Mapping[str, Sequence["Comparison"]]) -> Figure:
+def draw(verdict: str, reason: str, quantities: Mapping[str, Sequence[Any]]) -> Figure:
     """Left, the characteristic functions; right, each deviation against its margin."""
     figure = Figure((11, max(4.8, 2 + 0.3 * len(quantities))), layout="constrained")
     heading = textwrap.fill(f"{verdict.upper()}: {reason}", 115)

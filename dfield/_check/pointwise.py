@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from dfield._check.expectations import Expectation
+from dfield._check.field import Field
 from dfield._check.laws import Index, Laws
-from dfield._check.probes import Probe
 from dfield._check.stationary import lags
 from dfield._check.tally import Design, Tally
-from dfield._check.tiles import Field
-from dfield._model.domain import Points
+from dfield._geometry.domains import Domain
 
 _GROUPS = 128
 _SITES = 48
@@ -24,13 +24,15 @@ def tally_over_realizations(field: Field, laws: Laws) -> list[Tally]:
     sites = _sites(field.shape[1:])
     quantities = _marginals(sites, laws) | _differences(sites, laws)
     pairs = {pair for members in quantities.values() for pair in members}
-    probes = {pair: laws.probe(*pair) for pair in pairs}
+    expectations = {pair: laws.expectation(*pair) for pair in pairs}
     columns = _gather(field, sorted({point for pair in pairs for point in pair if point}))
     count = min(field.shape[0], _MAX_REALIZATIONS)
     design = Design(min(count, _GROUPS), count)
     tallies = []
     for quantity, members in quantities.items():
-        tally = Tally(quantity, Probe.joined([probes[pair] for pair in members]), design)
+        tally = Tally(
+            quantity, Expectation.joined([expectations[pair] for pair in members]), design
+        )
         points, bases = zip(*members, strict=True)
         base = columns(bases) if all(bases) else None
         tally.add(np.arange(count) % design.groups, columns(points), base)
@@ -62,7 +64,7 @@ def _marginals(sites: list[Index], laws: Laws) -> dict[str, list[Pair]]:
 
 def _differences(sites: list[Index], laws: Laws) -> dict[str, list[Pair]]:
     domain = laws.domain
-    if isinstance(domain, Points):
+    if not domain.axes:
         nearest: list[Pair] = [(_nearest(domain, site), site) for site in sites]
         return {"X(nearest point) − X": nearest} if domain.shape[0] > 1 else {}
     # Each site's law costs as much as a stationary field's only one, so fewer lags are taken.
@@ -75,8 +77,9 @@ def _differences(sites: list[Index], laws: Laws) -> dict[str, list[Pair]]:
     return quantities
 
 
-def _nearest(domain: Points, site: Index) -> Index:
-    distances = sum((values - values[site]) ** 2 for values in domain.coordinates.values())
+def _nearest(domain: Domain, site: Index) -> Index:
+    lines = domain.positions(np.arange(domain.shape[0])).values()
+    distances = sum((line - line[site]) ** 2 for line in lines)
     return (int(np.argmin(np.where(distances > 0, distances, np.inf))),)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dfield._check.field import Field
 from dfield._check.laws import Index, Laws
 from dfield._check.tally import Design, Tally
-from dfield._check.tiles import Field
 
 _GROUPS = 128
 #: A block is at least this many times as wide as the range of dependence.
@@ -29,9 +29,9 @@ def tally_over_space(field: Field, laws: Laws) -> list[Tally]:
     for lag in [None, *lags(reach, shape[1:])]:
         # Any two points of the grid will do, and the first always has room for its partner.
         base = (0,) * len(centre)
-        probe = laws.probe(centre) if lag is None else laws.probe(lag, base)
+        expectation = laws.expectation(centre) if lag is None else laws.expectation(lag, base)
         design = _design(field.shape, shape, reach, lag or base, strides, blocks)
-        tallies[lag] = Tally(laws.name(lag), probe, design)
+        tallies[lag] = Tally(laws.name(lag), expectation, design)
     for corner, values in field.tiles(shape):
         for lag, tally in tallies.items():
             _add(tally, values, corner, lag, strides, blocks, field.shape)

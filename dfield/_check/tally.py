@@ -1,4 +1,4 @@
-"""Running sums for one probe, and how far chance can move their mean."""
+"""Running sums for one expectation, and how far chance can move their mean."""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from dfield._check.probes import Probe
+from dfield._arrays import Floats, Integers
+from dfield._check.expectations import Expectation
 from dfield._check.report import POWER, Comparison
-from dfield._model.arrays import Floats, Integers
 
 #: Student's t is trusted from this many groups, if this many independent terms are far from 1.
 _MIN_GROUPS = 8
@@ -30,13 +30,13 @@ class Design:
 class Tally:
     """Sums of exp(iuY) − φ(u), turned so that φ is real. Arrays start with (real, imaginary)."""
 
-    def __init__(self, quantity: str, probe: Probe, design: Design) -> None:
-        self.quantity, self.probe, self.design = quantity, probe, design
+    def __init__(self, quantity: str, expectation: Expectation, design: Design) -> None:
+        self.quantity, self.expectation, self.design = quantity, expectation, design
         self.differences = False
         self.counts = np.zeros(design.groups)
-        self.sums = np.zeros((2, len(probe.u), design.groups))
-        self.squares = np.zeros((2, len(probe.u)))
-        self.rounding = np.zeros(len(probe.u))
+        self.sums = np.zeros((2, len(expectation.u), design.groups))
+        self.squares = np.zeros((2, len(expectation.u)))
+        self.rounding = np.zeros(len(expectation.u))
 
     def add(self, groups: Integers, values: Any, base: Any = None) -> None:
         """Y is `values`, less `base`. Each row is in one of `groups` and has a column per place."""
@@ -46,7 +46,9 @@ class Tally:
         blur = 2 * float(np.finfo(values.dtype).eps) * size
         y = np.subtract(values, 0 if base is None else base, dtype=float)
         self.counts += np.bincount(groups, minlength=len(self.counts)) * y.shape[1]
-        for k, (u, expected) in enumerate(zip(self.probe.u, self.probe.expected, strict=True)):
+        for k, (u, expected) in enumerate(
+            zip(self.expectation.u, self.expectation.expected, strict=True)
+        ):
             turns = np.clip(y, -1e18 / u, 1e18 / u) * (u / math.tau) - np.angle(expected) / math.tau
             # Within one turn single precision is ample, and several times faster.
             angle = ((turns - np.rint(turns)) * math.tau).astype(np.float32)
@@ -60,11 +62,11 @@ class Tally:
         """Each part of each deviation passes its margin with at most this `chance`."""
         total = self.counts.sum()
         deviation = self.sums.sum(axis=-1) / total
-        modulus = np.abs(self.probe.expected).mean(axis=-1)
+        modulus = np.abs(self.expectation.expected).mean(axis=-1)
         margin, error = self._margins(deviation, modulus, chance)
-        margin += self.rounding / total + self.probe.doubt.mean(axis=-1) + 1e-6
+        margin += self.rounding / total + self.expectation.uncertainty.mean(axis=-1) + 1e-6
         visible = margin[0] + ndtri(POWER) * error[0]
-        u = np.exp(np.log(self.probe.u).mean(axis=-1))
+        u = np.exp(np.log(self.expectation.u).mean(axis=-1))
         return [
             Comparison(
                 self.quantity,
@@ -79,7 +81,7 @@ class Tally:
 
     def _margins(self, deviation: Floats, modulus: Floats, chance: float) -> tuple[Floats, Floats]:
         """The margins and standard errors: by Bernstein's inequality, or from the groups."""
-        variance, independent = self.probe.variance(), self.design.independent
+        variance, independent = self.expectation.variance(), self.design.independent
         error = np.sqrt(variance / independent)
         log = math.log(2 / chance)
         edge = np.stack([1 + modulus, np.ones_like(modulus)]) * log / 3

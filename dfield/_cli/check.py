@@ -6,7 +6,7 @@ The exit status is 0 for a pass, 1 for a failure, and 3 if the data are too few 
 import argparse
 from pathlib import Path
 
-from dfield._cli.cluster import add_storage_options, storage_options
+from dfield._cli.options import add_storage_options, storage_options
 from dfield._cli.terminal import printable
 
 _STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
@@ -38,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     if args.output:
-        from dfield._cli.picture.files import check_target, save
+        from dfield._cli.picture.drawing import check_target, save
 
         check_target(args.output)
 

@@ -1,18 +1,16 @@
-"""The flags that say where the work runs and how a store is reached, and what they set up."""
+"""The cluster that a command runs on, and Ctrl-C and SIGTERM around it."""
 
 import argparse
 import contextlib
 import gc
-import json
 import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from multiprocessing import forkserver
 from typing import Any
-
-from dfield._cli.cluster_signals import handling, postponing_interrupts
 
 _MAX_WORKERS = 1024
 _WORKER_ENVIRONMENT = {
@@ -23,56 +21,6 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
 }
-
-
-def add_storage_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--storage-option",
-        metavar="KEY=VALUE",
-        action="append",
-        default=[],
-        help="for the driver of a URL, as in endpoint_url=https://… or anon=true; a value is JSON "
-        "or plain text; may be repeated; keys and secrets are safer in the environment",
-    )
-
-
-def storage_options(args: argparse.Namespace) -> dict[str, Any] | None:
-    options = {}
-    for number, given in enumerate(args.storage_option, 1):
-        key, equals, text = given.partition("=")
-        if not (equals and key.isidentifier()):  # not shown, since it may be a secret
-            raise ValueError(f"--storage-option number {number} is not of the form KEY=VALUE")
-        options[key] = _option_value(key, text)
-    return options or None
-
-
-def _option_value(key: str, text: str) -> Any:
-    if key in ("key", "secret", "password"):  # text, even if all digits
-        return text
-    try:
-        return json.loads(text.lower() if text in ("True", "False") else text)
-    except ValueError:
-        return text
-
-
-def add_cluster_options(parser: argparse.ArgumentParser) -> None:
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers", metavar="N", type=int, help="local worker processes (default: one per core)"
-    )
-    where.add_argument(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="a running Dask scheduler (default: DASK_SCHEDULER_ADDRESS, if set); "
-        "tls:// takes its certificates from Dask's configuration",
-    )
-    parser.add_argument(
-        "--worker-timeout",
-        metavar="SECONDS",
-        type=float,
-        default=300.0,
-        help="give up once the cluster has had no workers for this long (default: %(default)g)",
-    )
 
 
 class Cluster:
@@ -194,3 +142,37 @@ def _quiet() -> Iterator[None]:
             handler.addFilter(nothing)
             restore.callback(handler.removeFilter, nothing)
         yield
+
+
+@contextlib.contextmanager
+def handling(number: int, handler: Any) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, previous)
+
+
+def stopping_on_termination() -> contextlib.AbstractContextManager[None]:
+    """SLURM and Kubernetes stop a job with SIGTERM, which is then as good as Ctrl-C."""
+    return handling(signal.SIGTERM, signal.default_int_handler)
+
+
+@contextlib.contextmanager
+def postponing_interrupts() -> Iterator[None]:
+    """An interrupt takes effect at the end of the block, unless a second one insists."""
+    interrupted = False
+
+    def note(*_: Any) -> None:
+        nonlocal interrupted
+        if interrupted:
+            raise KeyboardInterrupt
+        interrupted = True
+
+    with handling(signal.SIGINT, note), handling(signal.SIGTERM, note):
+        yield
+    if interrupted:
+        raise KeyboardInterrupt

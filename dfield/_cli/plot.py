@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from dfield._cli.cluster import add_storage_options, storage_options
+from dfield._cli.options import add_storage_options, storage_options
 from dfield._cli.terminal import printable
 
 
@@ -29,12 +29,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from dfield._cli.picture.files import check_target, save
+    from dfield._cli.picture.drawing import check_target, save
 
     check_target(args.output)
 
     from dfield._cli.picture.drawing import draw
-    from dfield._cli.picture.view import choose_view
+    from dfield._cli.picture.selection import choose_view
     from dfield._storage import open_field
 
     dataset = open_field(args.store, storage_options(args), complete=False)

@@ -1,21 +1,15 @@
 """Compute a spec's field into a Zarr store, or finish an earlier run's.
 
 Only chunks that the store lacks are computed, so the same command resumes a run that was stopped,
-and a spec with more realisations extends its store.
+and a larger spec grows its store.
 """
 
 import argparse
 import re
 import sys
 
-from dfield._cli.cluster import (
-    Cluster,
-    add_cluster_options,
-    add_storage_options,
-    importing,
-    storage_options,
-)
-from dfield._cli.cluster_signals import stopping_on_termination
+from dfield._cli.cluster import Cluster, importing, stopping_on_termination
+from dfield._cli.options import add_cluster_options, add_storage_options, storage_options
 from dfield._cli.progress import Display
 
 

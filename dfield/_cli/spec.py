@@ -2,7 +2,7 @@
 
 import argparse
 
-from dfield._cli.cluster import add_storage_options, storage_options
+from dfield._cli.options import add_storage_options, storage_options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

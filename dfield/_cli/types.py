@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -29,10 +30,10 @@ def listing() -> list[str]:
 def _explanation(given: str) -> str:
     """A kernel and a measure may share a name; then both are shown."""
     from dfield._spec.catalogue import FAMILIES, catalogue
-    from dfield._spec.place import Place
+    from dfield._spec.keys import Key
 
     types = [(family, *item) for family in FAMILIES for item in catalogue(family).items()]
-    wanted = Place("NAME").word(given, dict.fromkeys(name for _, name, _ in types), "type")
+    wanted = Key("NAME").word(given, dict.fromkeys(name for _, name, _ in types), "type")
     return "\n\n".join(
         f"{family} {name}({_parameters(maker)})\n\n{inspect.getdoc(maker)}"
         for family, name, maker in types
@@ -43,11 +44,10 @@ def _explanation(given: str) -> str:
 def _parameters(maker: Callable[..., Any]) -> str:
     """An optional parameter without a plain default is in brackets."""
     from dfield._spec.catalogue import parameters
-    from dfield._spec.writing import literal
 
     def word(parameter: inspect.Parameter) -> str:
         if isinstance(parameter.default, int | float | str):
-            return f"{parameter.name} = {literal(parameter.default)}"
+            return f"{parameter.name} = {json.dumps(parameter.default)}"
         return parameter.name if parameter.default is parameter.empty else f"[{parameter.name}]"
 
     return ", ".join(map(word, parameters(maker).values()))

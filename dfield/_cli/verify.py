@@ -7,13 +7,8 @@ import argparse
 import contextlib
 from typing import Any
 
-from dfield._cli.cluster import (
-    Cluster,
-    add_cluster_options,
-    add_storage_options,
-    storage_options,
-)
-from dfield._cli.cluster_signals import stopping_on_termination
+from dfield._cli.cluster import Cluster, stopping_on_termination
+from dfield._cli.options import add_cluster_options, add_storage_options, storage_options
 from dfield._cli.progress import Display
 from dfield._cli.terminal import printable
 
@@ -71,6 +66,6 @@ def _repair(args: argparse.Namespace, options: dict[str, Any] | None, connect: A
             storage_options=options,
             progress=display,
             worker_timeout=args.worker_timeout,
-            cluster=connect,
+            cluster=lambda: display.watching(connect()),
         )
     return 0

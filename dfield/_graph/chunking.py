@@ -6,17 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dfield._arguments import choice, integer
+from dfield._geometry.cells import size_of
 from dfield._graph.job import Job
-from dfield._model.boxes import size_of
-from dfield._model.validation import choice, integer
-from dfield._numerics.moving import MovingAverage
-from dfield._numerics.operator import Operator
+from dfield._operators.base import CHUNK_VALUES, Operator
 
-#: Values in an automatic chunk: 32 MiB of float64, and some tens of milliseconds.
-_CHUNK_VALUES = 2**22
-#: Where each point has its own weights, the most of those in a chunk, and the most points.
-_CHUNK_WEIGHTS, _CHUNK_POINTS = 2**31, 2**18
-#: The realisations that share one evaluation of such weights.
+#: The realisations that share one evaluation of the weights.
 _SHARING = 1024
 #: `map_overlap` holds several chunks of noise at once, and builds its whole graph before any slice.
 _MAX_OVERLAP_CELLS, _MAX_OVERLAP_CHUNKS = 2**24, 1024
@@ -40,23 +35,16 @@ def choose_chunks(
     dims = list(shape)
     count = min(shape[dims[0]], fixed.get(dims[0], _SHARING)) if lead else 1
     sides = np.array([min(fixed.get(d, shape[d]), shape[d]) for d in dims[lead:]], np.float64)
-    widths, target = np.ones(len(sides)), float(_CHUNK_VALUES)
-    if isinstance(operator, MovingAverage):
-        widths = np.maximum(np.divide(operator.stencil.weights.shape, operator.refinement), 8)
-        # Fine cells make a point dear, and a wide stencil makes a small chunk mostly halo.
-        target = max(
-            target / math.prod(operator.refinement), 2**16, min((2 * widths).prod(), 2**24)
-        )
-    elif operator.weighs_each_point:
-        target = max(min(_CHUNK_POINTS, target / count, _CHUNK_WEIGHTS / footprint), 256)
+    halo, target = operator.halo, operator.chunk_points(count, footprint)
+    widths = halo.widths if halo else np.ones(len(sides))
     free = np.array([d not in fixed for d in dims[lead:]])
     while sides.prod() > target and (spare := free * (sides > 1) * sides / widths).any():
         axis = spare.argmax()
         sides[axis] = 2 ** (math.ceil(math.log2(sides[axis])) - 1)
     sizes = tuple(map(int, sides))
     if lead:
-        block = (sides + widths).prod() if isinstance(operator, MovingAverage) else sides.prod()
-        automatic = min(max(int(_CHUNK_VALUES // block), 1), shape[dims[0]])
+        block = (sides + widths).prod() if halo else sides.prod()
+        automatic = min(max(int(CHUNK_VALUES // block), 1), shape[dims[0]])
         sizes = (fixed.get(dims[0], automatic), *sizes)
     for dim, size in zip(dims, sizes, strict=True):
         if shape[dim] / size > _MAX_CHUNKS_PER_AXIS:
@@ -101,21 +89,19 @@ def technique(job: Job) -> str:
 
 def choose_halo(job: Job, asked: str) -> tuple[str, str]:
     """The mode, and the reason for it. Both modes give the same bits."""
-    moving, (count, shape) = job.operator, _chunk(job)
+    halo, (count, shape) = job.operator.halo, _chunk(job)
     if asked == "regenerate":
         return asked, "as asked"
-    if not isinstance(moving, MovingAverage):
+    if halo is None:
         return "regenerate", "map_overlap needs one stencil that moves over a grid"
     if asked == "overlap":
         return asked, "as asked"
     if shape == job.domain.shape:
         return "regenerate", "one chunk spans the window, so there is nothing to share"
-    axes = zip(
-        shape, job.domain.shape, moving.refinement, moving.stencil.weights.shape, strict=True
-    )
+    axes = zip(shape, job.domain.shape, map(abs, halo.strides), halo.shape, strict=True)
     if any(chunk < size and chunk * r < width - r for chunk, size, r, width in axes):
         return "regenerate", "the halo is wider than a chunk"
-    if count * size_of(moving.cells(tuple(map(range, shape)))) > _MAX_OVERLAP_CELLS:
+    if count * size_of(halo.cells(tuple(map(range, shape)))) > _MAX_OVERLAP_CELLS:
         return "regenerate", "a chunk of increments is too large to hold"
     if chunk_count(job) > _MAX_OVERLAP_CHUNKS:
         return "regenerate", f"map_overlap's graph is slow past {_MAX_OVERLAP_CHUNKS} chunks"
@@ -128,8 +114,8 @@ def task_memory(job: Job) -> int:
     memory = count * math.prod(shape) * (job.dtype.itemsize + 1) + job.operator.scratch(
         shape, count
     )
-    if job.halo == "overlap" and isinstance(job.operator, MovingAverage):
-        memory += 2 * 8 * count * size_of(job.operator.cells(tuple(map(range, shape))))
+    if job.halo == "overlap" and job.operator.halo:
+        memory += 2 * 8 * count * size_of(job.operator.halo.cells(tuple(map(range, shape))))
     if memory > _MAX_CHUNK_BYTES:
         raise ValueError(
             f"one chunk needs {memory / 2**30:.3g} GiB of memory, and the limit is "

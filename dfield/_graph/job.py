@@ -1,23 +1,32 @@
 """Everything that a worker needs to compute any chunk of a field."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dfield._model.description import describe
-from dfield._model.domain import Domain
-from dfield._numerics.noise import DrawnNoise, Noise
-from dfield._numerics.operator import Operator
+from dfield._description import describe
+from dfield._geometry.domains import Domain
+from dfield._operators.base import Operator
+from dfield._operators.noise import Noise
 from dfield._random.stream import Stream
 from dfield._version import __version__
-from dfield.measures._base import Measure
 
 FORMAT_VERSION = 1
 REALIZATION = "realization"
+#: The attributes that state the error. They may change with the window, and not all are always set.
+FIGURES = (
+    "norm",
+    "error",
+    "relative_error",
+    "difference_error",
+    "error_bound",
+    "bias",
+    "rms_error",
+)
 
 #: Part of the field: for each of `Job.dims`, a slice with its start and stop given.
 Region: TypeAlias = tuple[slice, ...]
@@ -28,10 +37,10 @@ class Job:
     """A field ready to compute. `dataclasses.replace` gives it another seed, chunks or range."""
 
     operator: Operator
-    measure: Measure
+    #: Λ for a seed and some realisations.
+    source: Callable[[Stream], Noise]
     domain: Domain
     cell: Mapping[str, float]
-    periods: tuple[range | None, ...]
     seed: int
     realizations: range | None
     dtype: np.dtype[Any]
@@ -68,11 +77,9 @@ class Job:
         """A region's realisations, and its part of space."""
         return (slice(0, 1), region) if self.realizations is None else (region[0], region[1:])
 
-    def noise(self, which: slice) -> DrawnNoise:
+    def noise(self, which: slice) -> Noise:
         """Λ for some of the job's realisations."""
-        stream = Stream(self.seed, (self.realizations or range(1))[which])
-        names, cell = tuple(self.cell), tuple(self.cell.values())
-        return DrawnNoise(self.measure, stream, names, cell, self.periods)
+        return self.source(Stream(self.seed, (self.realizations or range(1))[which]))
 
     def block(self, region: Region, noise: Noise | None = None) -> NDArray[Any]:
         """The field on one chunk, from `noise` or else from increments drawn here."""

@@ -8,10 +8,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dfield._arrays import Floats, Integers
+from dfield._geometry.cells import Box
 from dfield._graph.job import REALIZATION, Job
-from dfield._model.arrays import Floats, Integers
-from dfield._model.boxes import Box
-from dfield._model.domain import Grid
 
 #: Longer axes get a lazy coordinate, which xarray does not index.
 MAX_INDEXED_SIZE = 2**25
@@ -21,18 +20,14 @@ _LAZY_CHUNK = 2**22
 def coordinates(job: Job) -> dict[str, xr.Variable]:
     """The dataset's coordinates; those of very long axes are Dask arrays."""
     coords = _realizations(job)
-    if not isinstance(job.domain, Grid):
-        return coords | {n: xr.Variable("point", v) for n, v in job.domain.labels.items()}
     for name, axis in job.domain.axes.items():
         coords[name] = xr.Variable(name, _line(axis.labels, axis.size), dict(axis.attrs))
-    for name, extra in job.domain.coords.items():
-        coords[name] = xr.Variable(extra.dims, *extra.labels())
-    return coords | {name: xr.Variable((), 0, dict(crs)) for name, crs in job.domain.crs.items()}
+    return coords | {n: xr.Variable(*parts) for n, parts in job.domain.other_coordinates().items()}
 
 
 def field_attrs(job: Job) -> dict[str, str]:
     """The attributes of the variable `field`."""
-    crs = job.domain.crs if isinstance(job.domain, Grid) else {}
+    crs = job.domain.crs
     return {"grid_mapping": next(iter(crs))} if crs else {}
 
 
@@ -48,6 +43,14 @@ def on_cells(name: str, job: Job, values: Any, cells: Box) -> xr.DataArray:
     for (axis, size), indices in zip(job.cell.items(), cells, strict=True):
         coords[axis] = xr.Variable(axis, _line(partial(_centres, indices, size), len(indices)))
     return _dataset(name, xr.Variable(tuple(coords), values), coords, {})[name]
+
+
+def on_points(job: Job, number: Integers, position: Floats, mark: Floats) -> xr.Dataset:
+    """Marks along `point`, with their positions (n, d) and their realisations as coordinates."""
+    coords = {name: ("point", line) for name, line in zip(job.cell, position.T, strict=True)}
+    if job.realizations is not None:
+        coords[REALIZATION] = ("point", job.realizations.start + job.realizations.step * number)
+    return xr.Dataset({"mark": ("point", mark)}, coords)
 
 
 def _realizations(job: Job) -> dict[str, xr.Variable]:

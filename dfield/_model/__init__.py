@@ -1,1 +1,1 @@
-"""What kernels, measures and domains share: checks, descriptions, cells and grids."""
+"""A kernel and a measure as a model, and what follows from them before any cell is chosen."""

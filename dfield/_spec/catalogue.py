@@ -5,19 +5,20 @@ import typing
 from collections.abc import Callable
 from typing import Any
 
-import dfield
-from dfield._model.description import type_name
+from dfield import _methods, kernels, measures
+from dfield._description import type_name
+from dfield._methods.base import Method
+from dfield.kernels._base import Kernel
+from dfield.measures._base import Measure
 
-FAMILIES = ("kernel", "measure", "method")
+#: The base class of each kind of part.
+FAMILIES: dict[str, type] = {"kernel": Kernel, "measure": Measure, "method": Method}
 
 
 def catalogue(family: str) -> dict[str, Callable[..., Any]]:
     """The classes and functions that make a kernel, a measure or a method, by type name."""
-    if family == "method":
-        makers = [dfield.Step, dfield.Wavelet, dfield.Exact]
-    else:
-        module = dfield.kernels if family == "kernel" else dfield.measures
-        makers = [getattr(module, name) for name in module.__all__]
+    module = {"kernel": kernels, "measure": measures, "method": _methods}[family]
+    makers = [getattr(module, name) for name in module.__all__]
     return {type_name(maker): maker for maker in makers if not inspect.isabstract(maker)}
 
 

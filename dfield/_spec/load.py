@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from dfield._geometry.domains import Domain
 from dfield._graph.job import REALIZATION
-from dfield._model.domain import Domain, Grid
 from dfield._simulation import Simulation
-from dfield._spec import domains
+from dfield._spec import domain_tables
 from dfield._spec.catalogue import FAMILIES
+from dfield._spec.keys import Key, spelling
 from dfield._spec.parts import part
-from dfield._spec.place import Place, spelling
 from dfield._spec.scalars import whole
 from dfield._spec.text import parse, read_text
 
@@ -30,22 +30,22 @@ def load_spec(path: str | os.PathLike[str]) -> Simulation:
     if file.is_dir():
         raise ValueError(f"{file} is a folder, not a spec; for a store's spec, run `dfield spec`")
     text = read_text(file)
-    return simulation(parse(text, file), Place(str(file), text, file.absolute().parent))
+    return simulation(parse(text, file), Key(str(file), text, file.absolute().parent))
 
 
-def simulation(table: dict[str, Any], place: Place, domain: Domain | None = None) -> Simulation:
+def simulation(table: dict[str, Any], place: Key, domain: Domain | None = None) -> Simulation:
     """The Simulation in a spec's table, on `domain` if the table leaves that out."""
     _refuse_strays(table, place)
     entries = place.entries(table, _KEYS, ["kernel", "measure"])
     domain = domain or _domain(entries, place)
     options = {name: _option(name, *entries[name]) for name in _OPTIONS if name in entries}
-    grid = domain if isinstance(domain, Grid) else None
+    grid = domain if domain.axes else None
     parts = {name: part(name, *entries[name], grid) for name in FAMILIES if name in entries}
     with place.blamed(table):
         return Simulation(domain=domain, **parts, **options)
 
 
-def _refuse_strays(table: dict[str, Any], place: Place) -> None:
+def _refuse_strays(table: dict[str, Any], place: Key) -> None:
     """In TOML, a line added at the end of a file joins the last [section]."""
     for section, content in table.items():
         if spelling(section) in (*FAMILIES, "grid") and isinstance(content, dict):
@@ -58,7 +58,7 @@ def _refuse_strays(table: dict[str, Any], place: Place) -> None:
                     )
 
 
-def _domain(entries: dict[str, tuple[Any, Place]], place: Place) -> Domain:
+def _domain(entries: dict[str, tuple[Any, Key]], place: Key) -> Domain:
     if ("grid" in entries) == ("points" in entries):
         raise place.error("a spec needs either [grid] or [points]; `dfield new` prints an example")
     if "points" in entries:
@@ -66,16 +66,16 @@ def _domain(entries: dict[str, tuple[Any, Place]], place: Place) -> Domain:
             raise entries["crs"][1].error("only a grid has a crs")
         if "coords" in entries:
             raise entries["coords"][1].error("only a grid has further coords")
-        return domains.points(*entries["points"])
-    grid = domains.grid(*entries["grid"])
+        return domain_tables.points(*entries["points"])
+    grid = domain_tables.grid(*entries["grid"])
     if "crs" in entries:
-        grid.crs = domains.reference_system(*entries["crs"], grid.names)
+        grid.crs = domain_tables.reference_system(*entries["crs"], grid.names)
     if "coords" in entries:
-        grid.coords = domains.auxiliaries(*entries["coords"], grid)
+        grid.coords = domain_tables.auxiliaries(*entries["coords"], grid)
     return grid
 
 
-def _option(name: str, given: Any, place: Place) -> Any:
+def _option(name: str, given: Any, place: Key) -> Any:
     if name == "realizations" and isinstance(given, dict):
         entries = place.entries(given, ["start", "stop", "step"], ["stop"])
         ends = {"start": 0, "step": 1} | {key: whole(*entry) for key, entry in entries.items()}

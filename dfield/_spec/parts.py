@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dfield._model.domain import Grid
+from dfield._geometry.domains import Domain
 from dfield._spec.catalogue import FAMILIES, admitted, catalogue, parameters
-from dfield._spec.place import Place, shown, spelling
+from dfield._spec.keys import Key, shown, spelling
 from dfield._spec.references import follow, reference
 from dfield._spec.scalars import flag, instant, number, whole
 
 
-def part(family: str, given: Any, place: Place, grid: Grid | None = None) -> Any:
+def part(family: str, given: Any, place: Key, grid: Domain | None = None) -> Any:
     """The kernel, measure or method in a table; a type name alone will do for the table.
 
+    The type "module:Class" is a user's subclass.
     A parameter called `grid` defaults to the spec's own.
     """
     makers = catalogue(family)
@@ -24,7 +25,14 @@ def part(family: str, given: Any, place: Place, grid: Grid | None = None) -> Any
     if key is None:
         raise place.error(f"missing 'type'. Choose from {', '.join(makers)}")
     spot = place if isinstance(given, str) else place / key
-    maker = makers[spot.word(table[key], makers, f"{family} type")]
+    if link := reference(table[key]):
+        maker = follow(link, spot)
+        if not (isinstance(maker, type) and issubclass(maker, FAMILIES[family])):
+            raise spot.error(
+                f"{shown(link.target)} is not a subclass of {FAMILIES[family].__name__}"
+            )
+    else:
+        maker = makers[spot.word(table[key], makers, f"{family} type")]
     known = parameters(maker)
     defaults = {"grid": grid} if grid and "grid" in known else {}
     required = [name for name, p in known.items() if p.default is p.empty and name not in defaults]
@@ -38,7 +46,7 @@ def part(family: str, given: Any, place: Place, grid: Grid | None = None) -> Any
         return maker(**defaults | arguments)
 
 
-def array(given: Any, place: Place) -> Any:
+def array(given: Any, place: Key) -> Any:
     """Numbers, nested in lists or kept in a file."""
     if isinstance(given, dict) and (link := reference(given)) and link.kind == "file":
         return follow(link, place)
@@ -62,7 +70,7 @@ def _key(table: dict[str, Any], name: str) -> str | None:
     return next((key for key in table if spelling(key) == name), None)
 
 
-def _value(given: Any, place: Place, family: str, annotation: Any) -> Any:
+def _value(given: Any, place: Key, family: str, annotation: Any) -> Any:
     """A value's form says what it is; the annotation settles only text and whole numbers."""
     types = admitted(annotation)
     if isinstance(given, str) and str in types and float not in types:
@@ -81,10 +89,10 @@ def _value(given: Any, place: Place, family: str, annotation: Any) -> Any:
     return flag(given) if bool in types else number(given, place)
 
 
-def _table(table: dict[str, Any], place: Place, family: str, annotation: Any) -> Any:
+def _table(table: dict[str, Any], place: Key, family: str, annotation: Any) -> Any:
     # An axis may be called "type" too, but then its value is a number.
     marks = {spelling(key): type(value) for key, value in table.items()}
-    if marks.get("type") is str:
+    if marks.get("type") in (str, dict):
         return part(family, table, place)
     if marks.get("distribution") is str:
         return _distribution(table, place)
@@ -93,7 +101,7 @@ def _table(table: dict[str, Any], place: Place, family: str, annotation: Any) ->
     return {key: _value(item, place / key, family, annotation) for key, item in table.items()}
 
 
-def _distribution(table: dict[str, Any], place: Place) -> Any:
+def _distribution(table: dict[str, Any], place: Key) -> Any:
     key = str(_key(table, "distribution"))
     laws = scipy_distributions()
     law = laws[(place / key).word(table[key], laws, "SciPy distribution")]
@@ -112,7 +120,7 @@ def _distribution(table: dict[str, Any], place: Place) -> Any:
         raise place.error(f"{law.name} takes {', '.join(names)}: {cause}") from None
 
 
-def _data_array(table: dict[str, Any], place: Place) -> xr.DataArray:
+def _data_array(table: dict[str, Any], place: Key) -> xr.DataArray:
     entries = place.entries(table, ["dims", "coords", "data"], ["coords"])
     given, at = entries["coords"]
     coords = {
@@ -124,7 +132,7 @@ def _data_array(table: dict[str, Any], place: Place) -> xr.DataArray:
         return xr.DataArray(np.asarray(data), coords, entries["dims"][0])
 
 
-def _coordinate(labels: Any, place: Place) -> Any:
+def _coordinate(labels: Any, place: Key) -> Any:
     dated = (
         isinstance(labels, list) and labels and isinstance(instant(number(labels[0], place)), str)
     )

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from dfield._spec.place import Place, shown, spelling
+from dfield._spec.keys import Key, shown, spelling
 
 _FUNCTION = re.compile(r"\s*([^\W\d][\w.-]*):([^\W\d][\w.]*)\s*")
 
@@ -37,7 +37,7 @@ def reference(value: Any) -> Reference | None:
     return None
 
 
-def follow(link: Reference, place: Place) -> Any:
+def follow(link: Reference, place: Key) -> Any:
     """Import the function or read the array."""
     if place.folder is None:
         raise place.error(
@@ -51,7 +51,7 @@ def follow(link: Reference, place: Place) -> Any:
     return load(link.target, place.folder, place)
 
 
-def _array(name: str, folder: Path, place: Place) -> Any:
+def _array(name: str, folder: Path, place: Key) -> Any:
     try:
         with (folder / name).open("rb") as file:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -59,7 +59,7 @@ def _array(name: str, folder: Path, place: Place) -> Any:
         raise place.error(f"cannot read {shown(name)} as a .npy array: {error}") from None
 
 
-def _function(target: str, folder: Path, place: Place) -> Any:
+def _function(target: str, folder: Path, place: Key) -> Any:
     found = _FUNCTION.fullmatch(target)
     if not found:
         raise place.error(f'expected "module:function", got {shown(target)}')

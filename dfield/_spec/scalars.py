@@ -4,14 +4,14 @@ import re
 from datetime import UTC, date, datetime, time
 from typing import Any
 
-from dfield._spec.place import Place, shown
+from dfield._spec.keys import Key, shown
 
 _WHOLE = re.compile(r"[-+]?\d+(_\d+)*")
 _NUMERAL = re.compile(r"[-+]?((\d+(_\d+)*\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?\d[\d.]*([,'\s][\d.]+)+")
 
 
-def number(value: Any, place: Place) -> Any:
+def number(value: Any, place: Key) -> Any:
     """A quoted number as that number, and anything else as it is."""
     if not isinstance(value, str) or len(value) > 400:
         return value
@@ -26,7 +26,7 @@ def number(value: Any, place: Place) -> Any:
     return value
 
 
-def whole(value: Any, place: Place) -> int:
+def whole(value: Any, place: Key) -> int:
     """4096, 4096.0 or "4096"."""
     found = number(value, place)
     if isinstance(found, float) and found.is_integer():

@@ -1,24 +1,25 @@
 """The spec of a store, from its attributes. Nothing that they name is ever imported or read."""
 
 import json
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import tomli_w
 import xarray as xr
 
+from dfield._geometry.dates import decoded, is_dated, to_ticks
+from dfield._geometry.domains import Points
 from dfield._graph.job import REALIZATION
-from dfield._model.dates import decoded, is_dated, to_ticks
-from dfield._model.domain import Points
 from dfield._simulation import Simulation
 from dfield._spec.catalogue import FAMILIES
+from dfield._spec.keys import Key, shown
 from dfield._spec.load import simulation
 from dfield._spec.parts import scipy_distributions
-from dfield._spec.place import Place, shown
 from dfield._spec.references import reference
 from dfield._spec.text import MAX_SPEC_BYTES
-from dfield._spec.writing import literal, toml
 from dfield._storage import open_field
 
 #: Coordinates, at about 20 bytes each, may fill this much of a spec.
@@ -43,6 +44,25 @@ def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) ->
     return "".join(f"# Fill in {blank}\n" for blank in blanks) + toml(table)
 
 
+def toml(table: dict[str, Any]) -> str:
+    """TOML in ASCII, so that it survives any pipe or terminal."""
+
+    def escaped(found: re.Match[str]) -> str:
+        code = ord(found[0])
+        return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
+
+    return re.sub(r"[^\n -~]", escaped, tomli_w.dumps(_without_nulls(table)))
+
+
+def _without_nulls(value: Any) -> Any:
+    """TOML has no null. In a list, one is kept as text that no spec accepts for a number."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return [item if type(item) is float else _without_nulls(item) for item in value]
+    return "null" if value is None else value
+
+
 def stored_simulation(store: Any, storage_options: Mapping[str, Any] | None = None) -> Simulation:
     """The Simulation that wrote the store, unless its model has a part that no store holds."""
     return dataset_simulation(open_field(store, storage_options, complete=False))
@@ -61,7 +81,7 @@ def dataset_simulation(dataset: xr.Dataset) -> Simulation:
         entry["data"] = _auxiliary(dataset, name, entry["data"])
     described = table.pop("points", {})
     points = {name: _coordinate(dataset, name, given) for name, given in described.items()}
-    return simulation(table, Place("the stored model"), Points(**points) if points else None)
+    return simulation(table, Key("the stored model"), Points(**points) if points else None)
 
 
 def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
@@ -73,7 +93,7 @@ def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
         **_realizations(dataset),
         "dtype": str(field.dtype),
         "chunks": dict(zip(field.dims, map(int, chunks), strict=True)),
-        **{name: _blanked(model.get(name), Place("") / name, blanks) for name in FAMILIES},
+        **{name: _blanked(model.get(name), Key("") / name, blanks) for name in FAMILIES},
         **{name: model[name] for name in ("grid", "crs", "points") if name in model},
         **({"coords": _coords(model["coords"])} if "coords" in model else {}),
     }
@@ -84,7 +104,7 @@ def _coords(described: Any) -> dict[str, dict[str, Any]]:
     entries = described.values() if isinstance(described, dict) else [None]
     for entry in entries:
         data = entry.get("data") if isinstance(entry, dict) else None
-        if data is None or (not _is_digest(data) and _blanked(data, Place(""), []) != data):
+        if data is None or (not _is_digest(data) and _blanked(data, Key(""), []) != data):
             raise ValueError("the attribute 'model' is damaged, so the coordinates are unknown")
     return described
 
@@ -94,12 +114,9 @@ def _is_digest(described: Any) -> bool:
 
 
 def _attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
-    # Nulls go first: TOML lacks them, and what is printed must be just what was searched.
-    def without_nulls(table: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in table.items() if value is not None}
-
+    # Nulls go first, since what is printed must be just what was searched.
     try:
-        return dict(json.loads(dataset.attrs[name], object_hook=without_nulls))
+        return dict(_without_nulls(json.loads(dataset.attrs[name])))
     except (KeyError, TypeError, ValueError):
         raise ValueError(
             f"the attribute {name!r} is missing or damaged, so the model is unknown"
@@ -116,11 +133,11 @@ def _realizations(dataset: xr.Dataset) -> dict[str, Any]:
     return {"realizations": stop if (start, step) == (0, 1) else ends}
 
 
-def _blanked(value: Any, place: Place, blanks: list[str]) -> Any:
+def _blanked(value: Any, place: Key, blanks: list[str]) -> Any:
     """`value` with a blank for all that lies outside the store; `blanks` gets what each was."""
     if lost := _lost(value):
         kind, was = lost
-        blanks.append(f"{literal(place.path)[1:-1]}, which was {was}")
+        blanks.append(f"{json.dumps(place.path)[1:-1]}, which was {was}")
         return {kind: ""}
     if isinstance(value, dict):
         return {key: _blanked(item, place / key, blanks) for key, item in value.items()}
@@ -131,13 +148,13 @@ def _blanked(value: Any, place: Place, blanks: list[str]) -> Any:
 
 def _lost(value: Any) -> tuple[str, str] | None:
     if link := reference(value):
-        return link.kind, f"the {link.kind} {literal(link.target)}"
+        return link.kind, f"the {link.kind} {json.dumps(link.target)}"
     if not isinstance(value, dict):
         return None
     if isinstance(value.get("sha256"), str):
-        return "file", f"an array of shape {literal(shown(value.get('shape')))[1:-1]}"
+        return "file", f"an array of shape {json.dumps(shown(value.get('shape')))[1:-1]}"
     if isinstance(name := value.get("distribution"), str) and name not in scipy_distributions():
-        return "function", f"the distribution {literal(name)}"
+        return "function", f"the distribution {json.dumps(name)}"
     return None
 
 
@@ -146,7 +163,7 @@ def _printed_points(dataset: xr.Dataset, points: dict[str, Any], blanks: list[st
     names = [name for name in points if name not in options]
     if (len(names) + bool(options)) * dataset.sizes["point"] <= _MAX_PRINTED_VALUES:
         return {n: _listed(_coordinate(dataset, n, points[n])) for n in names} | options
-    blanks += [f"the points' {literal(name)}: save that coordinate as .npy" for name in names]
+    blanks += [f"the points' {json.dumps(name)}: save that coordinate as .npy" for name in names]
     return {name: {"file": ""} for name in names} | options
 
 
@@ -179,7 +196,7 @@ def _printed_coords(dataset: xr.Dataset, coords: dict[str, Any], blanks: list[st
             room -= dataset[name].size
             entry["data"] = _auxiliary(dataset, name, entry["data"]).tolist()
         else:
-            blanks.append(f"the coordinate {literal(name)}: save it as .npy")
+            blanks.append(f"the coordinate {json.dumps(name)}: save it as .npy")
             entry["data"] = {"file": ""}
     return coords
 

@@ -9,8 +9,8 @@ from dask.task_spec import TaskRef
 from distributed import Future
 from numpy.typing import NDArray
 
-from dfield._graph.arrays import field_array
 from dfield._graph.job import REALIZATION, Job
+from dfield._graph.lazy import field_array
 from dfield._storage.array import Index, StoredArray
 from dfield._storage.claim import Claim
 from dfield._storage.codec import encode

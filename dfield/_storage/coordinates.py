@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dfield._geometry.auxiliary import Auxiliary
+from dfield._geometry.dates import is_dated, to_ticks
 from dfield._graph.job import Job, Region
-from dfield._model.auxiliary import Auxiliary
-from dfield._model.dates import is_dated, to_ticks
-from dfield._model.domain import Grid
 from dfield._storage.array import StoredArray
 
 
@@ -23,13 +21,5 @@ def encoding(variable: xr.Variable) -> tuple[str, dict[str, Any]]:
 
 def encoded_values(job: Job, array: StoredArray, region: Region) -> NDArray[Any]:
     """One chunk of a coordinate of the job's domain."""
-    domain, name = job.domain, array.name
-    if not isinstance(domain, Grid):
-        labels = domain.labels[name][region]
-    elif name in domain.axes:
-        labels = domain.axes[name].labels(region[0])
-    elif name in domain.coords:
-        labels = np.asarray(domain.coords[name].values[region])
-    else:  # the scalar that carries the CRS
-        labels = np.zeros((), array.dtype)
+    labels = job.domain.stored_labels(array.name, region)
     return to_ticks(labels) if is_dated(labels) else labels

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from dfield._description import same_type
 from dfield._graph.job import REALIZATION
 from dfield._storage.array import StoredArray
 from dfield._storage.manifest import Manifest
@@ -57,11 +58,12 @@ def open_differences(stored: Manifest, wanted: Manifest) -> list[str]:
 
 
 def _model_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    probes = old.pop("fingerprint", {}), new.pop("fingerprint", {})
+    prints = old.pop("fingerprint", {}), new.pop("fingerprint", {})
     found = list(_compare("", old, new))
-    for part in sorted({*probes[0], *probes[1]}):
+    # dfield 0.1 took no fingerprint of a user's class; then the values alone must tell.
+    for part in sorted(prints[0]):
         told = any(phrase.startswith(part) for phrase in found)
-        if not told and not _close(probes[0].get(part, []), probes[1].get(part, [])):
+        if not told and not _close(prints[0].get(part, []), prints[1].get(part, [])):
             found.append(f"the {part}'s function gives other values than the store's did")
     return found
 
@@ -135,10 +137,12 @@ def _compare(path: str, old: Any, new: Any) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         if old.keys() == new.keys() == {"function"}:
             return  # a name is a label; the fingerprint compares functions
-        if old.get("type") != new.get("type"):
+        if not same_type(old.get("type"), new.get("type")):
             yield _phrase(path, old.get("type"), new.get("type"))
             return
         for key in {**old, **new}:
+            if key == "type":
+                continue
             yield from _compare(f"{path}.{key}".lstrip("."), old.get(key), new.get(key))
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for place, pair in enumerate(zip(old, new, strict=True)):

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dfield._arguments import choice, integer
 from dfield._graph.job import REALIZATION, Job, Region
 from dfield._graph.labels import coordinates, field_attrs
-from dfield._model.validation import choice, integer
 from dfield._storage.array import COMPRESSIONS, StoredArray
 from dfield._storage.coordinates import encoded_values, encoding
 from dfield._storage.manifest import FIELD, Manifest

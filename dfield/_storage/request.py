@@ -29,7 +29,7 @@ class Request:
     adopt_seed: bool
     adopt_chunks: Collection[str]
 
-    def settle(self, stored: Manifest | None) -> tuple[Job, Manifest]:
+    def resolve(self, stored: Manifest | None) -> tuple[Job, Manifest]:
         """The job to run and the manifest that the store is to have. Refuses what cannot be."""
         if stored is None and self.repair:
             raise FileNotFoundError(f"there is no dfield store to repair at {self.location}")

@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dfield._approximation.record import FIGURES
-from dfield._graph.job import Job
+from dfield._description import describe
+from dfield._graph.job import FIGURES, Job
 from dfield._graph.labels import coordinates
-from dfield._model.description import describe
 from dfield._storage.array import Index, StoredArray
 from dfield._storage.batches import per_object, writes
 from dfield._storage.claim import Claim

@@ -9,9 +9,9 @@ from typing import Any
 
 import dask
 
+from dfield._arguments import positive
 from dfield._graph.chunking import task_memory
 from dfield._graph.job import Job
-from dfield._model.validation import positive
 from dfield._storage.array import METADATA
 from dfield._storage.claim import Claim
 from dfield._storage.differences import open_differences
@@ -65,7 +65,7 @@ def write(
     location.check_writable()
     adopted = job.dims if adopt_chunks is True else adopt_chunks or ()
     request = Request(job, location, overwrite, repair, shards, compression, adopt_seed, adopted)
-    job, manifest = request.settle(find_own(location))
+    job, manifest = request.resolve(find_own(location))
     finished = not repair and _finished(location, manifest)
     if finished and _fits_client(job, manifest):
         prove(LocalRunner(dask.get), job, Claim(location, manifest.checksum), manifest.field)
@@ -116,13 +116,13 @@ def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
     """
     location = request.location
     if find(location) is None:
-        job, wanted = request.settle(None)
+        job, wanted = request.resolve(None)
         location.put_if_absent(METADATA, wanted.serialized())
         if read(location).checksum == wanted.checksum and not location.children(f"{FIELD}/c"):
             return job, runner.share(job), wanted
     claim = Claim(location, read(location).checksum)
     stored = find_own(location) or claim.manifest()
-    job, wanted = request.settle(stored)
+    job, wanted = request.resolve(stored)
     shared = runner.share(job)
     if request.overwrite or stored.status == CLEARING:
         _clear(location, stored, wanted)

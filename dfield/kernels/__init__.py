@@ -1,13 +1,13 @@
 """Kernels f_t(x). A size is one number, or a mapping from axis names to numbers."""
 
+from dfield.kernels._base import Kernel, StationaryKernel
 from dfield.kernels._causal import AmbitCone, OrnsteinUhlenbeck
 from dfield.kernels._covariance import from_covariance
 from dfield.kernels._custom import General, Stationary
-from dfield.kernels._fractional import FractionalMotion
-from dfield.kernels._levy import LevyProcess, LevySheet
 from dfield.kernels._matern import Matern
+from dfield.kernels._processes import FractionalMotion, LevyProcess, LevySheet
 from dfield.kernels._pyramid import Pyramid
-from dfield.kernels._radial import Ball, Epanechnikov, Exponential, Gaussian
+from dfield.kernels._radial import Ball, Epanechnikov, Exponential, Gaussian, RadialKernel
 from dfield.kernels._sampled import Sampled, from_array
 
 __all__ = [
@@ -18,13 +18,16 @@ __all__ = [
     "FractionalMotion",
     "Gaussian",
     "General",
+    "Kernel",
     "LevyProcess",
     "LevySheet",
     "Matern",
     "OrnsteinUhlenbeck",
     "Pyramid",
+    "RadialKernel",
     "Sampled",
     "Stationary",
+    "StationaryKernel",
     "from_array",
     "from_covariance",
 ]

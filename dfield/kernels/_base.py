@@ -1,42 +1,115 @@
 """What every kernel provides."""
 
 import copy
+import inspect
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.validation import settle
+from dfield._arguments import set_fields
+from dfield._arrays import Coordinates, Floats, Names
+from dfield._description import Part
 
-Names: TypeAlias = tuple[str, ...]
 #: (C, γ) with |f(x) − f(y)| ≤ C‖x − y‖^γ on all of space.
 Holder: TypeAlias = tuple[float, float]
 
+#: What a class knows of its own formula, and a subclass with another formula must not inherit.
+_SHORTCUTS = (
+    "autocorrelation",
+    "averages",
+    "causal_power",
+    "cumulative",
+    "holder_constants",
+    "single_bump",
+    "slope",
+)
 
-class Kernel(ABC):
-    """The family f_t(x). Below, `t` holds B output points and `space` names the d axes of x."""
 
-    #: Whether `values` is a user's function, which need not vanish outside `bounds`.
-    custom: ClassVar[bool] = False
+class Kernel(Part, ABC):
+    """The base of all kernels f_t(x). Subclass it for one that is not a moving average.
+
+    Only `values` is required. Give `bounds` too if the support is bounded: without it, the support
+    is searched for outwards from t. `holder_constants` adds an error bound.
+
+    Make the subclass a frozen dataclass, or keep each argument of `__init__` under its own name.
+    A store then records the arguments and a fingerprint of the values, and a spec can name the
+    class as `type = "module:Class"`. `General` does the same job for a plain function.
+
+    Examples
+    --------
+    >>> @dataclass(frozen=True)
+    ... class Fading(kernels.Kernel):
+    ...     rate: float
+    ...
+    ...     def values(self, t, x):
+    ...         return np.exp(-self.rate * t["x"] - (t["x"] - x["x"]) ** 2)
+    >>> round(Model(Fading(0.5), measures.Gaussian()).theory("x").variance(at=2.0), 4)
+    0.1696
+    """
+
+    # What the planner may rely on. A subclass need not set any of it.
+    #: Whether f_t(x) depends on t − x alone.
+    stationary: ClassVar[bool] = False
     #: Whether the kernel is one bump of bounded slope, whose error takes few nodes to integrate.
-    gentle: ClassVar[bool] = False
+    single_bump: ClassVar[bool] = False
+    #: Whether the kernel is a constant on the box between 0 and t, so that X is a running sum.
+    cumulative: ClassVar[bool] = False
+    # What a domain settles: the proportions of an endless support, and the axis of dates.
     _scales: Floats | None = None
+    _dated: str | None = None
     _roles: Mapping[str, str] = MappingProxyType({})
+    #: Makes this kernel from the literal reading of its coordinates: see `Domain.literal`.
+    _literal: "Callable[[], Kernel] | None" = None
 
-    def space(self, t: Coordinates) -> Names:
-        """The axes of x. Refuses output axes that the kernel cannot work on."""
-        return tuple(t)
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if {"values", "profile", "shape"} & vars(cls).keys():
+            base = next(parent for parent in cls.__mro__[1:] if inspect.isabstract(parent))
+            for name in _SHORTCUTS:
+                if name not in vars(cls) and hasattr(base, name):
+                    setattr(cls, name, inspect.getattr_static(base, name))
 
     @abstractmethod
     def values(self, t: Coordinates, x: Coordinates) -> Any:
-        """f_t(x), for arrays that broadcast."""
+        """f_t(x). Both map axis names to arrays, which broadcast against each other.
 
-    @abstractmethod
+        A subclass's is only called within `bounds`. NaN is refused; an integrable pole is allowed.
+        """
+
     def bounds(self, t: Coordinates, space: Names) -> tuple[Floats, Floats]:
-        """The corners, each (B, d), of boxes outside which f_t is 0. They may be infinite."""
+        """The lower and the upper corners of boxes outside which f_t is 0; they may be infinite.
+
+        `t` maps axis names to B positions and `space` names the d axes of x. Each result is (B, d).
+        """
+        endless = np.full(self.anchor(t, space).shape, math.inf)
+        return -endless, endless
+
+    def holder_constants(self, space: Names) -> Holder | None:
+        """(C, γ) with |f_t(x) − f_t(y)| ≤ C‖x − y‖^γ everywhere, or None if there are none."""
+        return None
+
+    def space(self, t: Coordinates) -> Names:
+        """The axes of x, by default those of t. Refuses axes that the kernel cannot work on."""
+        return tuple(t)
+
+    @property
+    def custom(self) -> bool:
+        """Whether `values` is a user's code, of which nothing is taken on trust."""
+        return not self.built_in
+
+    @property
+    def reach_unknown(self) -> bool:
+        """Whether an endless support has to be searched for its bulk and its proportions."""
+        return type(self).bounds is Kernel.bounds
+
+    @property
+    def causal_power(self) -> float | None:
+        """The p, if the kernel is a multiple of (t − x)₊^p − (−x)₊^p."""
+        return None
 
     def anchor(self, t: Coordinates, space: Names) -> Floats:
         """The points (B, d) from which an unbounded support is cut."""
@@ -47,15 +120,11 @@ class Kernel(ABC):
         """A typical length on each axis, which gives the cut box its proportions."""
         return np.ones(len(space)) if self._scales is None else self._scales
 
-    def rescaled(self, scales: Floats) -> Self:
-        """An equal kernel with these `scales`."""
+    def knowing(self, scales: Floats | None, dated: str | None) -> Self:
+        """An equal kernel with these `scales`, which takes the axis `dated` for time."""
         twin = copy.copy(self)
-        settle(twin, _scales=scales)
+        set_fields(twin, _scales=scales, _dated=dated)
         return twin
-
-    def holder_constants(self, space: Names) -> Holder | None:
-        """(C, γ) on these axes, or None for a kernel with jumps or poles."""
-        return None
 
     def roles(self, space: Names) -> dict[str, str]:
         """For a kernel with directions of its own, the axis that plays each."""
@@ -67,15 +136,33 @@ class Kernel(ABC):
 
 
 class StationaryKernel(Kernel):
-    """A moving average, f_t(x) = g(t − x)."""
+    """The base of moving averages, f_t(x) = g(t − x), which are fast on a grid.
+
+    Only `profile` is required. Give `extent` too if the support is bounded. See `Kernel` for how a
+    subclass is recorded. `Stationary` does the same job for a plain function.
+
+    Examples
+    --------
+    >>> @dataclass(frozen=True)
+    ... class Wave(kernels.StationaryKernel):
+    ...     period: float
+    ...
+    ...     def profile(self, lag):
+    ...         return np.cos(2 * np.pi * lag["x"] / self.period) * np.exp(-lag["x"] ** 2)
+    >>> Model(Wave(2.0), measures.Gaussian()).theory("x").covariance(1.0) < 0
+    True
+    """
+
+    stationary = True
 
     @abstractmethod
     def profile(self, lag: Coordinates) -> Any:
-        """g(lag), for arrays that broadcast."""
+        """g(lag), where `lag` maps axis names to arrays that broadcast against each other."""
 
-    @abstractmethod
     def extent(self, space: Names) -> tuple[Floats, Floats]:
-        """The lowest and highest lag on each axis at which g is not 0. They may be infinite."""
+        """The lowest and the highest lag at which g is not 0, each with a number for every axis."""
+        endless = np.full(len(space), math.inf)
+        return -endless, endless
 
     def averages(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
         """The mean of g over boxes of lags, or None if it has no closed form."""
@@ -84,6 +171,10 @@ class StationaryKernel(Kernel):
     def meets(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
         """False for boxes of lags on which g is known to be 0."""
         return True
+
+    @property
+    def reach_unknown(self) -> bool:
+        return type(self).extent is StationaryKernel.extent
 
     def space(self, t: Coordinates) -> Names:
         self.extent(tuple(t))

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.sizes import Size, checked_size, per_axis
-from dfield._model.validation import choice, positive, real, settle
-from dfield.kernels._base import Names, StationaryKernel, require_one_axis
+from dfield._arguments import Size, checked_size, choice, per_axis, positive, real, set_fields
+from dfield._arrays import Coordinates, Floats, Names
+from dfield.kernels._base import StationaryKernel, require_one_axis
 
 
 @dataclass(frozen=True)
@@ -20,7 +19,9 @@ class OrnsteinUhlenbeck(StationaryKernel):
     amplitude: float = 1.0
 
     def __post_init__(self) -> None:
-        settle(self, rate=positive("rate", self.rate), amplitude=real("amplitude", self.amplitude))
+        set_fields(
+            self, rate=positive("rate", self.rate), amplitude=real("amplitude", self.amplitude)
+        )
 
     def profile(self, lag: Coordinates) -> Any:
         (age,) = lag.values()
@@ -50,7 +51,7 @@ class AmbitCone(StationaryKernel):
     time: str = "time"
 
     def __post_init__(self) -> None:
-        settle(
+        set_fields(
             self,
             speed=checked_size("speed", self.speed),
             duration=positive("duration", self.duration),

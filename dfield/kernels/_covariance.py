@@ -1,6 +1,7 @@
 """The kernel that gives a covariance: the root of its spectrum on the grid's lattice."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -8,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from dfield._model.arrays import Floats
-from dfield._model.cells import snapped
-from dfield._model.domain import Grid, check_names
-from dfield._model.roles import in_role_order, named_roles
-from dfield._model.validation import positive, real, settle
-from dfield.kernels._base import Names
+from dfield._arguments import positive, real, set_fields
+from dfield._arrays import Floats, Names
+from dfield._geometry.axis import check_names
+from dfield._geometry.cells import snapped
+from dfield._geometry.domains import Grid
+from dfield._geometry.roles import in_role_order, named_roles
 from dfield.kernels._sampled import Sampled
 
 #: The largest lattice of lags that is transformed.
@@ -57,9 +58,9 @@ def from_covariance(
                     interpolation="nearest",
                     mismatch=mismatch,
                 )
-                settle(sampled, _roles=roles)
+                set_fields(sampled, _roles=roles)
                 if literal := getattr(grid, "literal", None):
-                    settle(
+                    set_fields(
                         sampled, _literal=partial(from_covariance, covariance, literal, rtol=rtol)
                     )
                 return sampled
@@ -116,12 +117,20 @@ def _gstools_roles(model: Any, names: Names, grid: Any) -> dict[str, str]:
         raise ValueError(
             f"the GSTools model has dim={model.dim}, but the grid has the axes {names}"
         )
-    unnamed = [name for name in names if name not in named_roles(names).values()]
-    dated = [name for name in unnamed if isinstance(grid, Grid) and grid.axes[name].unit]
+    named, dated = named_roles(names), getattr(grid, "dated", ())
+    time = dated[0] if len(dated) == 1 else named.get("time")
     roles = ["x", "y", "z", "fourth axis"][: len(names)]
     if model.temporal:
-        roles[-1], dated = "time", dated or unnamed
-    return dict(zip(roles, in_role_order(names, dated[0] if dated else None), strict=True))
+        unnamed = [name for name in names if name not in named.values()]
+        roles[-1], guess = "time", (unnamed or in_role_order(names)[::-1])[0]
+        if time is None and len(unnamed) != 1:
+            warnings.warn(
+                f"no axis is plainly time, so the temporal GSTools model takes {guess!r} for it; "
+                "call the right one 'time'",
+                stacklevel=3,
+            )
+        time = time or guess
+    return dict(zip(roles, in_role_order(names, time), strict=True))
 
 
 def _from_gstools(model: Any, order: list[int]) -> Covariance:

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.domain import check_names
-from dfield._model.sizes import Size, checked_size, per_axis
-from dfield._model.validation import real, settle
-from dfield.kernels._base import Holder, Kernel, Names, StationaryKernel
+from dfield._arguments import Size, checked_size, per_axis, real, set_fields
+from dfield._arrays import Coordinates, Floats, Names
+from dfield._geometry.axis import check_names
+from dfield.kernels._base import Holder, Kernel, StationaryKernel
 
 Support = Mapping[str, tuple[Any, Any]]
 
@@ -29,12 +28,12 @@ class Stationary(StationaryKernel):
     _: KW_ONLY
     holder: Holder | None = None
 
-    custom = True
+    custom = reach_unknown = True
 
     def __post_init__(self) -> None:
         _require_callable(self.func, "func(lag)")
         radius = checked_size("radius", self.radius, infinite=True)
-        settle(self, radius=radius, holder=_checked_holder(self.holder))
+        set_fields(self, radius=radius, holder=_checked_holder(self.holder))
 
     def profile(self, lag: Coordinates) -> Any:
         return _call(self.func, "func", lag)
@@ -61,14 +60,14 @@ class General(Kernel):
     _: KW_ONLY
     holder: Holder | None = None
 
-    custom = True
+    custom = reach_unknown = True
 
     def __post_init__(self) -> None:
         _require_callable(self.func, "func(t, x)")
-        settle(self, holder=_checked_holder(self.holder))
+        set_fields(self, holder=_checked_holder(self.holder))
         if not callable(self.support):
             ends = _ends(self.support, 1)
-            settle(self, support={n: (float(a[0]), float(b[0])) for n, (a, b) in ends.items()})
+            set_fields(self, support={n: (float(a[0]), float(b[0])) for n, (a, b) in ends.items()})
 
     def space(self, t: Coordinates) -> Names:
         # Axes shared with t go first, in its order, so that all kernels index Λ alike.

@@ -1,33 +1,16 @@
 """Sizes along a kernel's own axes, and the rotation that turns those axes."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.roles import in_role_order
-from dfield._model.validation import real
-from dfield.kernels._base import Names
+from dfield._arguments import checked_size, per_axis, real, set_fields
+from dfield._arrays import Coordinates, Floats, Names
+from dfield._geometry.roles import in_role_order
+from dfield.kernels._base import StationaryKernel
 
 Angle: TypeAlias = float | tuple[float, float, float] | None
-
-
-def checked_angle(angle: Any) -> Angle:
-    if angle is None:
-        return None
-    if isinstance(angle, Sequence | np.ndarray) and not isinstance(angle, str):
-        if len(angle) != 3:
-            raise ValueError(f"angle is one number, or three in 3-D, got {angle!r}")
-        about_z, about_y, about_x = (real("angle", part) for part in angle)
-        return about_z, about_y, about_x
-    return real("angle", angle)
-
-
-def turned_axes(angle: Angle, space: Names) -> dict[str, str]:
-    """The axes that play x, y and z to an angle."""
-    count = 0 if angle is None else 3 if isinstance(angle, tuple) else 2
-    return dict(zip("xyz"[:count], in_role_order(space), strict=False))
 
 
 class Frame(NamedTuple):
@@ -37,7 +20,7 @@ class Frame(NamedTuple):
     turn: Floats
 
     @classmethod
-    def of(cls, sizes: Floats, angle: Angle, space: Names) -> "Frame":
+    def of(cls, sizes: Floats, angle: Angle, space: Names, time: str | None) -> "Frame":
         turn = np.eye(len(space))
         if angle is None:
             return cls(sizes, turn)
@@ -45,7 +28,7 @@ class Frame(NamedTuple):
         needed = 2 if len(angles) == 1 else 3
         if len(space) < needed:
             raise ValueError(f"angle={angle} needs {needed} axes or more, got {', '.join(space)}")
-        x, y, *z = [space.index(name) for name in turned_axes(angle, space).values()]
+        x, y, *z = [space.index(name) for name in in_role_order(space, time)[:needed]]
         planes = [(x, y), (z[0], x), (y, z[0])] if z else [(x, y)]
         for (a, b), radians in zip(planes, np.radians(angles), strict=True):
             step = np.eye(len(space))
@@ -69,3 +52,50 @@ class Frame(NamedTuple):
     def ellipsoid(self) -> Floats:
         """Half the widths of the box around the unit ball."""
         return np.hypot.reduce(np.abs(self.turn * self.sizes), axis=1)
+
+
+class FramedKernel(StationaryKernel):
+    """A kernel with sizes along its own axes, which an `angle` may turn."""
+
+    #: The attribute that holds the size; without one, the size is 1.
+    size_field: ClassVar[str | None] = None
+
+    def __post_init__(self) -> None:
+        if name := self.size_field:
+            set_fields(self, **{name: checked_size(name, getattr(self, name))})
+        if hasattr(self, "amplitude"):
+            set_fields(self, amplitude=real("amplitude", self.amplitude))
+        if hasattr(self, "angle"):
+            set_fields(self, angle=_checked_angle(self.angle))
+
+    def frame(self, space: Names) -> Frame:
+        name = self.size_field
+        sizes = per_axis(name, getattr(self, name), space) if name else np.ones(len(space))
+        return Frame.of(sizes, getattr(self, "angle", None), space, self._dated)
+
+    def scales(self, space: Names) -> Floats:
+        return self.frame(space).ellipsoid()
+
+    def roles(self, space: Names) -> dict[str, str]:
+        angle = getattr(self, "angle", None)
+        count = 0 if angle is None else 3 if isinstance(angle, tuple) else 2
+        return dict(zip("xyz"[:count], in_role_order(space, self._dated), strict=False))
+
+    @property
+    def reach_unknown(self) -> bool:
+        return False
+
+    def space(self, t: Coordinates) -> Names:
+        self.frame(tuple(t))
+        return tuple(t)
+
+
+def _checked_angle(angle: Any) -> Angle:
+    if angle is None:
+        return None
+    if isinstance(angle, Sequence | np.ndarray) and not isinstance(angle, str):
+        if len(angle) != 3:
+            raise ValueError(f"angle is one number, or three in 3-D, got {angle!r}")
+        about_z, about_y, about_x = (real("angle", part) for part in angle)
+        return about_z, about_y, about_x
+    return real("angle", angle)

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.sizes import Size, checked_size, per_axis
-from dfield._model.validation import real, settle
-from dfield.kernels._base import Holder, Names, StationaryKernel
-from dfield.kernels._frame import Angle, Frame, checked_angle, turned_axes
+from dfield._arguments import Size
+from dfield._arrays import Coordinates, Floats, Names
+from dfield.kernels._base import Holder
+from dfield.kernels._frame import Angle, FramedKernel
 
 
 @dataclass(frozen=True)
-class Pyramid(StationaryKernel):
+class Pyramid(FramedKernel):
     """amplitude·Π(1 − |u_i|/radius) where every |u_i| is within the radius."""
 
     radius: Size
@@ -23,29 +22,20 @@ class Pyramid(StationaryKernel):
     _: KW_ONLY
     angle: Angle = None
 
-    gentle = True
-
-    def __post_init__(self) -> None:
-        radius, amplitude = checked_size("radius", self.radius), real("amplitude", self.amplitude)
-        settle(self, radius=radius, amplitude=amplitude, angle=checked_angle(self.angle))
-
-    def _frame(self, space: Names) -> Frame:
-        return Frame.of(per_axis("radius", self.radius, space), self.angle, space)
-
-    def roles(self, space: Names) -> dict[str, str]:
-        return turned_axes(self.angle, space)
+    single_bump = True
+    size_field = "radius"
 
     def profile(self, lag: Coordinates) -> Any:
-        tents = (np.maximum(1 - np.abs(u), 0.0) for u in self._frame(tuple(lag)).own(lag))
+        tents = (np.maximum(1 - np.abs(u), 0.0) for u in self.frame(tuple(lag)).own(lag))
         return math.prod(tents, start=self.amplitude)
 
     def extent(self, space: Names) -> tuple[Floats, Floats]:
-        frame = self._frame(space)
+        frame = self.frame(space)
         half = np.abs(frame.turn) @ frame.sizes
         return -half, half
 
     def averages(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
-        frame = self._frame(space)
+        frame = self.frame(space)
         if frame.turned:
             return None
         mean = self.amplitude
@@ -55,7 +45,7 @@ class Pyramid(StationaryKernel):
         return mean
 
     def holder_constants(self, space: Names) -> Holder:
-        return abs(self.amplitude) * math.hypot(*(1 / self._frame(space).sizes)), 1.0
+        return abs(self.amplitude) * math.hypot(*(1 / self.frame(space).sizes)), 1.0
 
 
 def _under_right_half(a: Floats, b: Floats) -> Floats:

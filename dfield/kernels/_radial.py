@@ -9,47 +9,59 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.sizes import Size, checked_size, per_axis
-from dfield._model.validation import real, settle
-from dfield.kernels._base import Holder, Names, StationaryKernel
-from dfield.kernels._frame import Angle, Frame, checked_angle, turned_axes
+from dfield._arguments import Size
+from dfield._arrays import Coordinates, Floats, Names
+from dfield.kernels._base import Holder
+from dfield.kernels._frame import Angle, FramedKernel
+
+#: Cell centres often lie on the rim, and rounding must not decide on which side.
+_RIM = 1 + 1e-10
 
 
-class RadialKernel(StationaryKernel):
-    """A subclass names the field that holds its size and gives its `shape`."""
+class RadialKernel(FramedKernel):
+    """The base of moving averages that depend on the distance alone: amplitude·shape(r²).
 
-    size_field: ClassVar[str]
-    #: Whether the kernel is 0 past r = 1.
+    Only `shape` is required. The attributes `amplitude` and `angle` are used if there are any.
+    See `Kernel` for how a subclass is recorded.
+
+    Attributes
+    ----------
+    size_field : str, optional
+        The name of the attribute that holds the kernel's size: a number, or a mapping by axis
+        name. The distance r is counted in that size; by default in the axes' own units.
+    compact : bool
+        Whether the kernel is 0 past r = 1. By default it is endless.
+    slope : float, optional
+        The largest |d shape/dr|, which adds an error bound.
+
+    Examples
+    --------
+    >>> @dataclass(frozen=True)
+    ... class Cone(kernels.RadialKernel):
+    ...     radius: float
+    ...
+    ...     size_field = "radius"
+    ...     compact = True
+    ...
+    ...     def shape(self, squared):
+    ...         return 1 - np.sqrt(squared)
+    >>> round(Model(Cone(3.0), measures.Gaussian()).theory("x").variance(), 4)
+    2.0
+    """
+
     compact: ClassVar[bool] = False
-    #: The largest |d shape/dr|.
     slope: ClassVar[float | None] = None
-    amplitude: float
-    angle: Angle
-
-    def __post_init__(self) -> None:
-        size = checked_size(self.size_field, getattr(self, self.size_field))
-        amplitude, angle = real("amplitude", self.amplitude), checked_angle(self.angle)
-        settle(self, **{self.size_field: size}, amplitude=amplitude, angle=angle)
 
     @abstractmethod
     def shape(self, squared: Floats) -> Floats:
-        """g/amplitude as a function of r²."""
-
-    def frame(self, space: Names) -> Frame:
-        sizes = per_axis(self.size_field, getattr(self, self.size_field), space)
-        return Frame.of(sizes, self.angle, space)
-
-    def roles(self, space: Names) -> dict[str, str]:
-        return turned_axes(self.angle, space)
+        """g/amplitude as a function of r², for an array."""
 
     def profile(self, lag: Coordinates) -> Any:
         squared: Any = sum(u * u for u in self.frame(tuple(lag)).own(lag))
-        values = self.shape(squared)
-        return values if self.amplitude == 1 else self.amplitude * values
-
-    def scales(self, space: Names) -> Floats:
-        return self.frame(space).ellipsoid()
+        values, amplitude = self.shape(squared), getattr(self, "amplitude", 1)
+        if self.compact and self.custom:
+            values = np.where(squared <= _RIM, values, 0.0)
+        return values if amplitude == 1 else amplitude * values
 
     def extent(self, space: Names) -> tuple[Floats, Floats]:
         half = self.scales(space) * (1.0 if self.compact else math.inf)
@@ -65,7 +77,8 @@ class RadialKernel(StationaryKernel):
     def holder_constants(self, space: Names) -> Holder | None:
         if self.slope is None:
             return None
-        return abs(self.amplitude) * self.slope / float(self.frame(space).sizes.min()), 1.0
+        steepest = abs(getattr(self, "amplitude", 1)) * self.slope
+        return steepest / float(self.frame(space).sizes.min()), 1.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +92,7 @@ class Epanechnikov(RadialKernel):
 
     size_field = "radius"
     compact = True
-    gentle = True
+    single_bump = True
     slope = 2.0
 
     def shape(self, squared: Floats) -> Floats:
@@ -99,8 +112,7 @@ class Ball(RadialKernel):
     compact = True
 
     def shape(self, squared: Floats) -> Floats:
-        # Cell centres often lie on the rim, and rounding must not decide on which side.
-        return np.where(squared <= 1 + 1e-10, 1.0, 0.0)
+        return np.where(squared <= _RIM, 1.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -113,7 +125,7 @@ class Exponential(RadialKernel):
     angle: Angle = None
 
     size_field = "length"
-    gentle = True
+    single_bump = True
     slope = 1.0
 
     def shape(self, squared: Floats) -> Floats:
@@ -130,7 +142,7 @@ class Gaussian(RadialKernel):
     angle: Angle = None
 
     size_field = "sigma"
-    gentle = True
+    single_bump = True
     slope = math.exp(-0.5)
 
     def shape(self, squared: Floats) -> Floats:

@@ -1,20 +1,19 @@
 """Kernels given by their values on a lattice of lags."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.domain import check_names
-from dfield._model.like import axis_like
-from dfield._model.sizes import Size, checked_size, per_axis
-from dfield._model.spacing import literal_spacing
-from dfield._model.validation import choice, real, settle
-from dfield.kernels._base import Holder, Names, StationaryKernel
+from dfield._arguments import Size, checked_size, choice, per_axis, real, set_fields
+from dfield._arrays import Coordinates, Floats, Names
+from dfield._geometry.axis import check_names
+from dfield._geometry.spacing import literal_spacing
+from dfield._geometry.templates import axis_like
+from dfield.kernels._base import Holder, StationaryKernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +32,6 @@ class Sampled(StationaryKernel):
     start: Mapping[str, float] | None = None
     interpolation: str = "linear"
     mismatch: float | None = None
-    #: Makes this kernel from the literal reading of its coordinates: see `Grid.literal`.
-    _literal: Callable[[], "Sampled"] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         array = np.asarray(self.array)
@@ -47,16 +44,16 @@ class Sampled(StationaryKernel):
         array = array.astype(np.float64)
         array.flags.writeable = False
         choice("interpolation", self.interpolation, ("linear", "nearest"))
-        settle(self, array=array, step=checked_size("step", self.step))
+        set_fields(self, array=array, step=checked_size("step", self.step))
         if self.axes is not None:
             check_names(self.axes, "a kernel's array")
-            settle(self, axes=tuple(self.axes))
+            set_fields(self, axes=tuple(self.axes))
         if self.start is not None:
             if not isinstance(self.start, Mapping):
                 raise TypeError(f"start must map axis names to lags, got {self.start!r}")
-            settle(self, start={name: real("start", lag) for name, lag in self.start.items()})
+            set_fields(self, start={name: real("start", lag) for name, lag in self.start.items()})
         if self.mismatch is not None:
-            settle(self, mismatch=real("mismatch", self.mismatch, 0))
+            set_fields(self, mismatch=real("mismatch", self.mismatch, 0))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_literal": None}  # it may hold a function that cannot be pickled
@@ -139,5 +136,5 @@ def from_array(array: Any, step: Size | None = None, *, interpolation: str = "li
         )
 
     kernel = on(axes)
-    settle(kernel, _literal=lambda: on({n: literal_spacing(array[n].values) for n in axes}))
+    set_fields(kernel, _literal=lambda: on({n: literal_spacing(array[n].values) for n in axes}))
     return kernel

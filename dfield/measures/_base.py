@@ -1,15 +1,22 @@
-"""What every measure provides."""
+"""What every measure provides, and the sum of measures."""
 
+import functools
+import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats, Integers
-from dfield._model.cells import Cells
+from dfield._arguments import set_fields
+from dfield._arrays import Coordinates, Floats, Integers
+from dfield._description import Part, projections
+from dfield._geometry.cells import Cells
 from dfield._random.stream import Stream
+from dfield._random.variates import Variates
+from dfield.measures._inferred import TRIAL_CELLS, disagreement, mean_of, norm_of_tails, variance_of
 from dfield.measures._profile import Profile
 from dfield.measures._scatter import Scatter, cell_side
 
@@ -33,12 +40,65 @@ def merged_norms(pairs: Iterable[tuple[float, Any]]) -> list[tuple[float, Any]]:
     return [(s, factors[s]) for s in sorted(factors)]
 
 
-class Measure(ABC):
-    """A Lévy basis Λ.
+class Measure(Part, ABC):
+    """The base of all Lévy bases Λ. Subclass it for a law that dfield lacks.
 
-    Quantities are per unit volume at the positions `x`. A homogeneous measure ignores `x`, which
-    may then be None, and returns plain numbers.
+    Two methods are required, `sample` and `cumulant`. The mean, the variance and the norm of the
+    error are worked out from the cumulant, unless you give `unit_mean`, `unit_variance` or `norms`.
+    Planning draws some thousand cells, and refuses a sampler that disagrees with the cumulant.
+
+    Make the subclass a frozen dataclass, or keep each argument of `__init__` under its own name.
+    A store then records the arguments and a fingerprint of both methods, and a spec can name the
+    class as `type = "module:Class"`. It can be added to other measures and be `Inhomogeneous`.
+
+    Examples
+    --------
+    >>> @dataclass(frozen=True)
+    ... class Skellam(measures.Measure):
+    ...     intensity: float
+    ...
+    ...     def sample(self, random, volume):
+    ...         mean = self.intensity * volume
+    ...         return random.poisson(mean) - random.poisson(mean)
+    ...
+    ...     def cumulant(self, u):
+    ...         return 2 * self.intensity * (np.cos(u) - 1)
+    >>> round(Model(kernels.Ball(2.0), Skellam(3.0)).theory("x").variance(), 3)
+    24.0
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Quantities are asked for at positions `x`, which a homogeneous measure need not take."""
+        super().__init_subclass__(**options)
+        for name, count in {"cumulant": 2, "unit_mean": 1, "unit_variance": 1, "norms": 1}.items():
+            method = vars(cls).get(name)
+            if method and len(inspect.signature(method).parameters) == count:
+                setattr(cls, name, _ignoring_position(method, count))
+
+    def sample(self, random: Variates, volume: Any) -> Any:
+        """Λ on cells of this volume, which is a number or an array and may be 0.
+
+        Take all randomness from `random`, and make the same calls in the same order every time.
+        Each call gives an array with an independent number for each cell: `uniform()`,
+        `normal(mean, variance)`, `gamma(shape, rate)`, `poisson(mean)`, `stable(alpha, beta)` or
+        `inverse_gaussian(mean, precision)`.
+        """
+        raise TypeError(f"{type(self).__name__} needs a method sample(self, random, volume)")
+
+    @abstractmethod
+    def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
+        """ψ(u) = ln E exp(iuΛ) on a unit volume, for an array `u`.
+
+        A measure that varies in space is asked at the positions `x`, here and below.
+        """
+
+    def unit_mean(self, x: Coordinates | None = None) -> Any:
+        """E Λ on a unit volume, or None if it does not exist."""
+        return mean_of(self.cumulant)
+
+    def unit_variance(self, x: Coordinates | None = None) -> Any:
+        """Var Λ on a unit volume, or None if it does not exist."""
+        return variance_of(self.cumulant)
 
     @property
     def homogeneous(self) -> bool:
@@ -50,35 +110,87 @@ class Measure(ABC):
         """Whether no increment is ever negative."""
         return False
 
-    @abstractmethod
+    @property
+    def takes_density(self) -> bool:
+        """Whether a cell's volume can be replaced by a density's integral."""
+        return self.homogeneous
+
+    def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
+        """Like `draw`, with `volume` ≥ 0 a number or an array of shape `cells.shape`."""
+        random = Variates(stream, cells.index)
+        values = np.asarray(self.sample(random, volume))
+        if values.shape != random.shape or values.dtype.kind not in "iuf":
+            raise TypeError(
+                f"{type(self).__name__}.sample must return real numbers in the shape of the arrays "
+                f"that `random` gives, {random.shape}; got {values.dtype} in shape {values.shape}"
+            )
+        return np.ascontiguousarray(values, np.float64)
+
+    def check_volume(self, volume: float) -> None:
+        """Refuse a cell volume on which increments cannot be drawn."""
+
     def draw(self, stream: Stream, cells: Cells) -> Floats:
         """Λ(Δ_k), as a new C-ordered array of shape (realizations, *cells.shape)."""
+        self.check_volume(cells.volume)
+        return self.draw_on(stream, cells, cells.volume)
 
-    @abstractmethod
-    def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
-        """ψ(u) = ln E exp(iuΛ), with `u` broadcast against `x`."""
+    def validate(self, cells: Cells) -> None:
+        """Refuse, before any work, cells that cannot be drawn. `cells` is all that a run needs."""
+        self.validate_on(cells, cells.volume)
 
-    @abstractmethod
-    def unit_mean(self, x: Coordinates | None = None) -> Any:
-        """E Λ, or None if it does not exist."""
+    def validate_on(self, cells: Cells, volume: float) -> None:
+        """Like `validate`, for cells whose volume is taken to be `volume`."""
+        self.check_volume(volume)
+        if not self.built_in and (fault := self._trial(volume)):
+            raise ValueError(
+                f"{type(self).__name__} draws other increments than its cumulant describes: on "
+                f"cells of volume {volume:g}, {fault}. Correct `sample` or `cumulant`"
+            )
 
-    @abstractmethod
-    def unit_variance(self, x: Coordinates | None = None) -> Any:
-        """Var Λ, or None if it does not exist."""
+    def _trial(self, volume: float) -> str | None:
+        """A user's sampler against its cumulant, and against itself on a part of the cells."""
+        draws = self._fixed_draws(range(TRIAL_CELLS), volume)
+        if not np.allclose(self._fixed_draws(range(5, 9), volume), draws[5:9], rtol=1e-9, atol=0):
+            return "a cell's value depends on something other than `random` and `volume`"
+        return disagreement(self.cumulant, volume, draws)
+
+    def _fixed_draws(self, indices: range, volume: float) -> Floats:
+        return self.draw_on(Stream(0, range(1)), Cells(("x",), (volume,), (indices,)), volume)[0]
+
+    def draw_weighted(self, stream: Stream, cells: Cells, density: Profile) -> Floats:
+        """Like `draw`, with each cell's volume replaced by the density's integral over it."""
+        return self.draw_on(stream, cells, self._volumes(cells, density))
+
+    def _volumes(self, cells: Cells, density: Profile) -> Any:
+        averages = density.averages(cells)
+        # Where a density fades away, increments may rightly underflow to 0.
+        if (largest := np.max(averages, initial=0.0)) > 1:
+            self.check_volume(float(largest) * cells.volume)
+        return averages * cells.volume
+
+    def _check_size(self, quantity: str, volume: float, *factors: float, power: float = 1) -> None:
+        """Refuse a volume for which volume^power times the `factors` is out of float64's reach."""
+        logarithms = [math.log10(f) if f else -math.inf for f in (volume, *map(abs, factors))]
+        exponent = power * logarithms[0] + sum(logarithms[1:])
+        if not abs(exponent) <= MAX_EXPONENT:
+            way = "smaller" if exponent > 0 else "larger"
+            raise ValueError(
+                f"{type(self).__name__} on cells of volume {volume:g} has a {quantity} of "
+                f"1e{exponent:.0f}, and float64 needs it between 1e-{MAX_EXPONENT} and "
+                f"1e{MAX_EXPONENT}; use {way} cells, or rescale the measure"
+            )
 
     def norms(self, x: Coordinates | None = None) -> list[tuple[float, Any]]:
         """The pairs (s, c) that measure the error as Σ (∫ c |f − f̃|^s)^(1/s), by rising s.
 
         There is one pair, except for a sum of measures that need different norms.
         """
-        return [(2.0, self.unit_variance(x))]
+        variance = self.unit_variance(x)
+        return [norm_of_tails(self.cumulant) if variance is None else (2.0, variance)]
 
     def stable_law(self, x: Coordinates | None = None) -> StableLaw | None:
         """The parameters of a stable measure, or None for any other."""
         return None
-
-    def validate(self, cells: Cells) -> None:  # noqa: B027
-        """Refuse, before any work, cells that cannot be drawn. `cells` is all that a run needs."""
 
     def approximation(self, volume: float) -> dict[str, float]:
         """Figures for the plan, if increments on cells of this volume are not drawn exactly."""
@@ -86,7 +198,11 @@ class Measure(ABC):
 
     def fingerprint(self, cells: Cells) -> list[float]:
         """Numbers that tell one user's function or distribution from another, on these cells."""
-        return []
+        if self.built_in:
+            return []
+        psi = self.cumulant(np.geomspace(1e-3, 1e3, 25))
+        parts = np.real(psi), np.imag(psi), np.arcsinh(self._fixed_draws(range(4096), cells.volume))
+        return [number for part in parts for number in projections(part)]
 
     def point_intensity(self) -> float:
         """An upper bound on the mean number of points, or inf if the measure has none to list."""
@@ -121,51 +237,118 @@ class Measure(ABC):
         return set(cells.size) == {self.point_cell(len(cells.size))}
 
     def __add__(self, other: "Measure") -> "Measure":
-        from dfield.measures._sum import Sum  # it builds on this module
-
         return Sum([self, other]) if isinstance(other, Measure) else NotImplemented
 
 
-class Scalable(Measure):
-    """A measure whose increment depends on a cell through its volume, which can be replaced."""
+#: The name under which dfield 0.1 had the base of homogeneous measures.
+Scalable = Measure
 
-    @abstractmethod
-    def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
-        """Like `draw`, with `volume` ≥ 0 a number or an array of shape `cells.shape`."""
 
-    def check_volume(self, volume: float) -> None:
-        """Refuse a cell volume on which increments cannot be drawn."""
+def _ignoring_position(method: Callable[..., Any], count: int) -> Callable[..., Any]:
+    @functools.wraps(method, assigned=("__name__", "__doc__"))
+    def anywhere(*arguments: Any) -> Any:
+        return method(*arguments[:count])
+
+    return anywhere
+
+
+@dataclass(frozen=True)
+class Sum(Measure):
+    """The sum of independent `terms`, also written a + b. Equal terms are independent too."""
+
+    terms: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.terms, list | tuple):
+            raise TypeError(f"Sum takes a list of measures, as in Sum([a, b]), got {self.terms!r}")
+        if not self.terms:
+            raise ValueError("Sum needs at least one measure, got none")
+        terms: list[Measure] = []
+        for term in self.terms:
+            if not isinstance(term, Measure):
+                raise TypeError(f"each term of a Sum must be a measure, got {term!r}")
+            terms += term.terms if isinstance(term, Sum) else [term]  # brackets change no bits
+        set_fields(self, terms=tuple(terms))
+
+    @property
+    def homogeneous(self) -> bool:
+        return all(term.homogeneous for term in self.terms)
+
+    @property
+    def nonnegative(self) -> bool:
+        return all(term.nonnegative for term in self.terms)
+
+    def _branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
+        return ((term, stream.branch(number)) for number, term in enumerate(self.terms))
 
     def draw(self, stream: Stream, cells: Cells) -> Floats:
-        self.check_volume(cells.volume)
-        return self.draw_on(stream, cells, cells.volume)
+        if not self.homogeneous and self._holds_points(cells):
+            return self.scatter(stream, cells, cells.volume).sums(stream, cells)
+        return _accumulate(term.draw(own, cells) for term, own in self._branches(stream))
+
+    def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
+        return _accumulate(term.draw_on(own, cells, volume) for term, own in self._branches(stream))
+
+    def check_volume(self, volume: float) -> None:
+        for term in self.terms:
+            term.check_volume(volume)
 
     def validate(self, cells: Cells) -> None:
-        self.validate_on(cells, cells.volume)
+        for term in self.terms:
+            term.validate(cells)
 
-    def validate_on(self, cells: Cells, volume: float) -> None:
-        """Like `validate`, for cells whose volume is taken to be `volume`."""
-        self.check_volume(volume)
+    def approximation(self, volume: float) -> dict[str, float]:
+        figures: dict[str, float] = {}
+        for term in self.terms:
+            for name, value in term.approximation(volume).items():
+                known = figures.get(name, 0.0)
+                figures[name] = max(known, value) if name == "jump_cut" else known + value
+        return figures
 
-    def draw_weighted(self, stream: Stream, cells: Cells, density: Profile) -> Floats:
-        """Like `draw`, with each cell's volume replaced by the density's integral over it."""
-        return self.draw_on(stream, cells, self._volumes(cells, density))
+    def fingerprint(self, cells: Cells) -> list[float]:
+        return [value for term in self.terms for value in term.fingerprint(cells)]
 
-    def _volumes(self, cells: Cells, density: Profile) -> Any:
-        averages = density.averages(cells)
-        # Where a density fades away, increments may rightly underflow to 0.
-        if (largest := np.max(averages, initial=0.0)) > 1:
-            self.check_volume(float(largest) * cells.volume)
-        return averages * cells.volume
+    def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
+        return sum(term.cumulant(u, x) for term in self.terms)
 
-    def _check_size(self, quantity: str, volume: float, *factors: float, power: float = 1) -> None:
-        """Refuse a volume for which volume^power times the `factors` is out of float64's reach."""
-        logarithms = [math.log10(f) if f else -math.inf for f in (volume, *map(abs, factors))]
-        exponent = power * logarithms[0] + sum(logarithms[1:])
-        if not abs(exponent) <= MAX_EXPONENT:
-            way = "smaller" if exponent > 0 else "larger"
-            raise ValueError(
-                f"{type(self).__name__} on cells of volume {volume:g} has a {quantity} of "
-                f"1e{exponent:.0f}, and float64 needs it between 1e-{MAX_EXPONENT} and "
-                f"1e{MAX_EXPONENT}; use {way} cells, or rescale the measure"
-            )
+    def unit_mean(self, x: Coordinates | None = None) -> Any:
+        return _total([term.unit_mean(x) for term in self.terms])
+
+    def unit_variance(self, x: Coordinates | None = None) -> Any:
+        return _total([term.unit_variance(x) for term in self.terms])
+
+    def norms(self, x: Coordinates | None = None) -> list[tuple[float, Any]]:
+        return merged_norms(pair for term in self.terms for pair in term.norms(x))
+
+    def stable_law(self, x: Coordinates | None = None) -> StableLaw | None:
+        laws = [term.stable_law(x) for term in self.terms]
+        if not all(law and law.alpha == laws[0].alpha for law in laws):
+            return None
+        control = sum(law.control for law in laws)
+        skew = sum(law.beta * law.control for law in laws)
+        return StableLaw(laws[0].alpha, skew / np.where(control > 0, control, 1.0), control)
+
+    def point_intensity(self) -> float:
+        return sum(term.point_intensity() for term in self.terms)
+
+    def point_cell(self, dimensions: int) -> float | None:
+        side = super().point_cell(dimensions)
+        return side and min(side, *(term.point_cell(dimensions) for term in self.terms))
+
+    def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
+        return Scatter.union(
+            [term.scatter(own, cells, volume) for term, own in self._branches(stream)]
+        )
+
+
+def _accumulate(arrays: Iterable[Floats]) -> Floats:
+    """Add into the first array, so that only two are held at a time."""
+    rest = iter(arrays)
+    total = next(rest)
+    for array in rest:
+        total += array
+    return total
+
+
+def _total(moments: list[Any]) -> Any:
+    return None if any(moment is None for moment in moments) else sum(moments)

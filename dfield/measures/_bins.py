@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Floats
+from dfield._arrays import Floats
+from dfield._quadrature.rules import gauss_nodes
 
 #: Where |ux| is below this, exp(iux) is replaced by its series up to the fourth power.
 _SERIES_LIMIT = 2e-3
@@ -61,7 +62,7 @@ class Bins:
 
     def integrals(self, function: Callable[[Floats], Floats]) -> Floats:
         """∫ function over each bin, by the two-point Gauss rule."""
-        y = np.sqrt(1 / 3)
+        y = gauss_nodes(2)[0][1]
         low, high = function(self.middle - y * self.half), function(self.middle + y * self.half)
         return self.mass * ((1 - y * self.tilt) * low + (1 + y * self.tilt) * high) / 2
 
@@ -116,9 +117,9 @@ class Bins:
             part = slice(start, stop)
             if segment not in self._splines:
                 self._splines[segment] = self._spline(segment * _SEGMENT)
-            spline, doubtful = self._splines[segment]
+            spline, uncertain = self._splines[segment]
             values[part] = spline(logs[part])
-            rough = doubtful[np.searchsorted(spline.x[1:-1], logs[part])]
+            rough = uncertain[np.searchsorted(spline.x[1:-1], logs[part])]
             values[part][rough] = self._direct(sizes[part][rough])
         return values
 
@@ -134,16 +135,16 @@ class Bins:
         knots = np.linspace(start, start + _SEGMENT, 17)
         values = self._direct(np.exp(knots))
         floor = 1e-3 * np.abs(values).max() + 1e-290
-        doubtful = np.ones(knots.size - 1, bool)
-        while doubtful.any() and knots.size < _MAX_KNOTS:
-            after = np.flatnonzero(doubtful) + 1
+        uncertain = np.ones(knots.size - 1, bool)
+        while uncertain.any() and knots.size < _MAX_KNOTS:
+            after = np.flatnonzero(uncertain) + 1
             middles = (knots[after - 1] + knots[after]) / 2
             exact = self._direct(np.exp(middles))
             miss = np.abs(CubicSpline(knots, values)(middles) - exact)
-            doubtful[after - 1] = miss > _INTERPOLATION_ERROR * (np.abs(exact) + floor)
-            doubtful = np.insert(doubtful, after, doubtful[after - 1])
+            uncertain[after - 1] = miss > _INTERPOLATION_ERROR * (np.abs(exact) + floor)
+            uncertain = np.insert(uncertain, after, uncertain[after - 1])
             knots, values = np.insert(knots, after, middles), np.insert(values, after, exact)
-        return CubicSpline(knots, values), doubtful
+        return CubicSpline(knots, values), uncertain
 
 
 def heavy_norm(tail_index: float) -> float:

@@ -1,4 +1,4 @@
-"""The compound Poisson basis."""
+"""The compound Poisson basis, and the table of its jumps."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,16 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from dfield._model.arrays import Coordinates, Floats, Integers
-from dfield._model.cells import Cells
-from dfield._model.validation import positive, settle
+from dfield._arguments import positive, set_fields
+from dfield._arrays import Coordinates, Floats, Integers
+from dfield._geometry.cells import Cells
 from dfield._random.jumps import jump_uniforms
 from dfield._random.poisson import poisson
 from dfield._random.stream import Stream
-from dfield.measures._base import Scalable
+from dfield.measures._base import Measure
 from dfield.measures._bins import Bins, heavy_norm
-from dfield.measures._jump_law import frozen, is_discrete, is_named, tabulate, tail_index
 from dfield.measures._scatter import Scatter
 
 #: Every jump is drawn, so a cell may hold no more than this many on average.
@@ -24,7 +24,7 @@ _BATCH = 2**18
 
 
 @dataclass(frozen=True)
-class CompoundPoisson(Scalable):
+class CompoundPoisson(Measure):
     """The sum of Poi(intensity·v) independent `jumps`, a frozen SciPy distribution, on volume v."""
 
     intensity: float
@@ -32,12 +32,12 @@ class CompoundPoisson(Scalable):
     _moments: tuple[float, float] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        settle(self, intensity=positive("intensity", self.intensity), jumps=frozen(self.jumps))
+        set_fields(self, intensity=positive("intensity", self.intensity), jumps=_frozen(self.jumps))
         with np.errstate(all="ignore"):
-            settle(self, _moments=tuple(map(float, self.jumps.stats("mv"))))
+            set_fields(self, _moments=tuple(map(float, self.jumps.stats("mv"))))
         # What cannot be drawn is refused here, and not by the planner or a worker.
-        if is_discrete(self.jumps):
-            settle(self, _table=tabulate(self.jumps))
+        if _is_discrete(self.jumps):
+            set_fields(self, _table=_tabulate(self.jumps))
         self.norms()
 
     def __repr__(self) -> str:
@@ -51,7 +51,7 @@ class CompoundPoisson(Scalable):
 
     @cached_property
     def _table(self) -> Bins:
-        return tabulate(self.jumps)
+        return _tabulate(self.jumps)
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         out = poisson(stream, cells.index, self.intensity * volume)
@@ -70,7 +70,7 @@ class CompoundPoisson(Scalable):
 
     def _marks(self, stream: Stream, cells: Cells, counts: Integers, first: int = 0) -> Floats:
         chances = jump_uniforms(stream.branch(0), cells.index, counts, first)[0]
-        if is_discrete(self.jumps):  # SciPy searches for each such quantile, slowly
+        if _is_discrete(self.jumps):  # SciPy searches for each such quantile, slowly
             before = self._table.mass_before
             return self._table.middle[np.searchsorted(before[1:-1], chances * before[-1])]
         return np.asarray(self.jumps.ppf(chances), np.float64)
@@ -92,7 +92,7 @@ class CompoundPoisson(Scalable):
         return Scatter.spread(stream, cells, counts, self._marks(stream, cells, counts))
 
     def fingerprint(self, cells: Cells) -> list[float]:
-        if is_named(self.jumps):
+        if _is_named(self.jumps):
             return []
         quantiles = self.jumps.ppf([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]).tolist()
         return quantiles + [moment for moment in self._moments if math.isfinite(moment)]
@@ -103,7 +103,7 @@ class CompoundPoisson(Scalable):
     def unit_mean(self, x: Coordinates | None = None) -> float | None:
         # For some laws SciPy evaluates the formula for a moment where it has ceased to hold.
         mean = self._moments[0]
-        exists = self.unit_variance() is not None or tail_index(self._table) > 1
+        exists = self.unit_variance() is not None or _tail_index(self._table) > 1
         return self.intensity * mean if exists and math.isfinite(mean) else None
 
     def unit_variance(self, x: Coordinates | None = None) -> float | None:
@@ -114,7 +114,7 @@ class CompoundPoisson(Scalable):
     def norms(self, x: Coordinates | None = None) -> list[tuple[float, Any]]:
         if (variance := self.unit_variance()) is not None:
             return [(2.0, variance)]
-        index = tail_index(self._table)
+        index = _tail_index(self._table)
         if index < 0.099:
             raise ValueError(
                 f"the jumps of CompoundPoisson have a tail like x^-{index:.2g}, too heavy for "
@@ -122,3 +122,95 @@ class CompoundPoisson(Scalable):
             )
         s = heavy_norm(min(index, 2.0))
         return [(s, self.intensity * float(self._table.integrals(lambda x: np.abs(x) ** s).sum()))]
+
+
+_MAX_ATOMS = 2**21
+_MISSING_MASS = 1e-11
+
+
+def _frozen(jumps: Any) -> Any:
+    """A frozen distribution of one variable with valid parameters."""
+    if getattr(jumps, "numargs", None) == 0:  # as made by rv_histogram or rv_discrete(values=…)
+        jumps = jumps()
+    if not all(hasattr(jumps, name) for name in ("dist", "kwds", "ppf")):
+        raise TypeError(
+            "jumps must be a frozen SciPy distribution, such as scipy.stats.expon(scale=2), "
+            f"got {jumps!r}"
+        )
+    ends = np.asarray(jumps.support(), np.float64)
+    if ends.shape != (2,) or np.isnan(ends).any():
+        raise ValueError(
+            f"jumps must have one valid value for each parameter, but {jumps.dist.name} got "
+            f"{(*jumps.args, *jumps.kwds.values())}"
+        )
+    return jumps
+
+
+def _is_discrete(jumps: Any) -> bool:
+    """Whether the law is made of atoms."""
+    return hasattr(jumps.dist, "pmf")
+
+
+def _is_named(jumps: Any) -> bool:
+    """Whether SciPy has this law under its name, so that name and arguments say all."""
+    from scipy import stats  # slow to import; whoever has a distribution has done so
+
+    return type(getattr(stats, jumps.dist.name, None)) is type(jumps.dist)
+
+
+def _tail_index(table: Bins) -> float:
+    """The a with P(|J| > x) ≈ x^(−a) far out, or inf for a bounded law."""
+    near, far = (table.reach[np.searchsorted(table.mass_before[1:], p)] for p in (1e-6, 1e-9))
+    return math.log(1e3) / math.log(far / near) if far > near > 0 else math.inf
+
+
+def _tabulate(jumps: Any) -> Bins:
+    """The law as a table."""
+    return _atoms(jumps) if _is_discrete(jumps) else _quantiles(jumps)
+
+
+def _quantiles(jumps: Any) -> Bins:
+    """Bins between quantiles, which crowd together in both tails."""
+    tails = expit(np.linspace(-34.0, 0.0, 1701))
+    centres = (tails[:-1] + tails[1:]) / 2
+    parts = []
+    for quantile in (jumps.ppf, jumps.isf):
+        with np.errstate(all="ignore"):
+            edges, medians = quantile(tails), quantile(centres)
+            middle, half = (edges[:-1] + edges[1:]) / 2, np.abs(np.diff(edges)) / 2
+            # By Simpson's rule the bin's mean lies two thirds of the way from middle to median.
+            tilt = np.where(half > 0, 2 * (medians - middle) / half, 0.0)
+        parts.append(np.array([middle, half, tilt, np.diff(tails)]))
+    table = np.concatenate(parts, axis=1)
+    usable = np.isfinite(table).all(axis=0)
+    if table[3, ~usable].sum() > 1e-9:
+        raise ValueError(
+            f"the jumps' distribution {jumps.dist.name} has quantiles that are not finite; "
+            "use one with a lighter tail"
+        )
+    middle, half, tilt, mass = table[:, usable]
+    return Bins.ordered(middle, half, tilt, mass, compensated=False)
+
+
+def _atoms(jumps: Any) -> Bins:
+    if hasattr(jumps.dist, "xk"):
+        sizes, mass = jumps.dist.xk + (jumps.support()[0] - jumps.dist.xk[0]), jumps.dist.pk
+    else:
+        sizes, mass = _lattice(jumps)
+    zeros = np.zeros(sizes.size)
+    return Bins.ordered(sizes.astype(np.float64), zeros, zeros, mass, compensated=False)
+
+
+def _lattice(jumps: Any) -> tuple[Any, Any]:
+    """Widen a window around the median until next to nothing lies at its ends or beyond."""
+    median, count = jumps.median(), 64
+    while count <= _MAX_ATOMS:
+        sizes = median + np.arange(-count // 2, count // 2)
+        mass = jumps.pmf(sizes)
+        if mass.sum() > 0.999 and (mass[0] + mass[-1]) * count < _MISSING_MASS:
+            return sizes, mass
+        count *= 8
+    raise ValueError(
+        f"the jumps' distribution {jumps.dist.name} spreads over more than {_MAX_ATOMS:,} values; "
+        "use a continuous one, such as scipy.stats.pareto"
+    )

@@ -3,23 +3,23 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.cells import Cells
-from dfield._model.validation import positive, real, settle
+from dfield._arguments import positive, real, set_fields
+from dfield._arrays import Coordinates, Floats
+from dfield._geometry.cells import Cells
 from dfield._random.gaussian import gaussian
 from dfield._random.stream import Stream
-from dfield.measures._base import Scalable
+from dfield.measures._base import Measure
 
 
 @dataclass(frozen=True)
-class Gaussian(Scalable):
+class Gaussian(Measure):
     """N(mean·v, variance·v) on volume v."""
 
     mean: float = 0.0
     variance: float = 1.0
 
     def __post_init__(self) -> None:
-        settle(self, mean=real("mean", self.mean), variance=positive("variance", self.variance))
+        set_fields(self, mean=real("mean", self.mean), variance=positive("variance", self.variance))
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return gaussian(stream, cells.index, self.mean * volume, self.variance * volume)

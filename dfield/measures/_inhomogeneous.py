@@ -4,14 +4,13 @@ import math
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.cells import Cells
-from dfield._model.validation import positive, settle
+from dfield._arguments import positive, set_fields
+from dfield._arrays import Coordinates, Floats
+from dfield._geometry.cells import Cells
 from dfield._random.stream import Stream
-from dfield.measures._base import Measure, Scalable, StableLaw
+from dfield.measures._base import Measure, StableLaw
 from dfield.measures._profile import Profile, Quantity, profile
 from dfield.measures._scatter import Scatter, power_of_two
-from dfield.measures._stable import Stable
 
 #: Point cells must lie inside a DataArray, so at least this many of them fit along it.
 _POINT_CELLS_ACROSS = 64
@@ -27,7 +26,7 @@ class Inhomogeneous(Measure):
     a function's `maximum`, a number that it never exceeds.
     """
 
-    measure: Scalable
+    measure: Measure
     density: Any = field(compare=False)
     _: KW_ONLY
     maximum: float | None = None
@@ -37,9 +36,7 @@ class Inhomogeneous(Measure):
         if not isinstance(self.measure, Measure):
             raise TypeError(f"Inhomogeneous needs a measure such as Gamma(1), got {self.measure!r}")
         inner = type(self.measure).__name__
-        if not (isinstance(self.measure, Scalable) and self.measure.homogeneous) and not isinstance(
-            self.measure, Stable
-        ):
+        if not self.measure.takes_density:
             raise ValueError(
                 f"this {inner} already varies in space, so it cannot take a density; give each "
                 "term one Inhomogeneous, with the product of the densities"
@@ -48,10 +45,10 @@ class Inhomogeneous(Measure):
         if self.maximum is not None:
             high = positive("maximum", self.maximum)
             advice += ", or raise maximum="
-            settle(self, maximum=high)
+            set_fields(self, maximum=high)
         quantity = Quantity("density", f"Inhomogeneous({inner})", 0.0, high, advice)
         density = profile(self.density, quantity)
-        settle(self, density=density.source, _density=density)
+        set_fields(self, density=density.source, _density=density)
 
     @property
     def homogeneous(self) -> bool:
@@ -67,7 +64,7 @@ class Inhomogeneous(Measure):
         return self.measure.draw_weighted(stream, cells, self._density)
 
     def validate(self, cells: Cells) -> None:
-        self.measure.validate_on(cells, (self._density.survey(cells) or 1.0) * cells.volume)
+        self.measure.validate_on(cells, (self._density.check(cells) or 1.0) * cells.volume)
 
     def approximation(self, volume: float) -> dict[str, float]:
         bound = self._density.bound()
@@ -116,7 +113,7 @@ class Inhomogeneous(Measure):
                 "give it maximum=, or use Step()"
             )
         if 0 not in cells.shape:  # a bad value must not pass because no point fell on it
-            self._density.survey(cells)
+            self._density.check(cells)
         layers = [self._layer(stream, cells, volume, 0.0, min(bound, 1.0))]
         if bound > 1:
             layers.append(self._layer(stream.branch(_UPPER_LAYER), cells, volume, 1.0, bound - 1))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Floats
+from dfield._arrays import Floats
+from dfield._quadrature.rules import gauss_nodes
 from dfield.measures._bins import Bins
 
 #: The table holds the jumps with SMALLEST ≤ |x| ≤ LARGEST.
@@ -17,7 +18,7 @@ _MAX_HALVINGS, _MAX_BINS = 30, 2**17
 #: How far the density may stray from a line across a bin, relative to its size there.
 _MISFIT = 5e-3
 # Two probes without weight find a step that lies outside the Gauss nodes.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_NODES, _WEIGHTS = gauss_nodes(5)
 _NODES, _WEIGHTS = np.r_[_NODES, -0.9999, 0.9999], np.r_[_WEIGHTS, 0.0, 0.0]
 
 

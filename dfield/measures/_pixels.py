@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Floats, Integers
-from dfield._model.spacing import label_error
+from dfield._arrays import Floats, Integers
+from dfield._geometry.spacing import label_error
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.cells import Cells
-from dfield._model.validation import positive, settle
+from dfield._arguments import positive, set_fields
+from dfield._arrays import Coordinates, Floats
+from dfield._geometry.cells import Cells
 from dfield._random.poisson import poisson
 from dfield._random.stream import Stream
-from dfield.measures._base import Scalable
+from dfield.measures._base import Measure
 from dfield.measures._scatter import Scatter
 
 
 @dataclass(frozen=True)
-class Poisson(Scalable):
+class Poisson(Measure):
     """Poi(intensity·v) on volume v."""
 
     intensity: float
 
     def __post_init__(self) -> None:
-        settle(self, intensity=positive("intensity", self.intensity))
+        set_fields(self, intensity=positive("intensity", self.intensity))
 
     @property
     def nonnegative(self) -> bool:

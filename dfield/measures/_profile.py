@@ -10,15 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.cells import Cells
-from dfield._model.validation import real
+from dfield._arguments import real
+from dfield._arrays import Coordinates, Floats
+from dfield._geometry.cells import Cells
+from dfield._quadrature.rules import gauss_nodes
 from dfield.measures._pixels import Pixels
 
-_SURVEY_SIZE, _FINGERPRINT_SIZE = 2**16, 2**12
-# Gauss–Legendre nodes on [0, 1], with weights in proportion.
-_TWO_NODES = ((0.5 - math.sqrt(1 / 12), 1.0), (0.5 + math.sqrt(1 / 12), 1.0))
-_THREE_NODES = ((0.5 - math.sqrt(0.15), 5.0), (0.5, 8.0), (0.5 + math.sqrt(0.15), 5.0))
+_CHECKED_CELLS, _FINGERPRINT_SIZE = 2**16, 2**12
 
 
 class Quantity(NamedTuple):
@@ -64,7 +62,7 @@ class Profile(ABC):
         """The average over each cell: one number, or an array of shape `cells.shape`."""
 
     @abstractmethod
-    def survey(self, cells: Cells) -> float:
+    def check(self, cells: Cells) -> float:
         """Check the values on any number of cells, and return the largest that was seen."""
 
     @abstractmethod
@@ -104,7 +102,7 @@ class Constant(Profile):
     def averages(self, cells: Cells) -> float:
         return self.source
 
-    def survey(self, cells: Cells) -> float:
+    def check(self, cells: Cells) -> float:
         return self.source
 
     def bound(self) -> float:
@@ -139,10 +137,10 @@ class Function(Profile):
             total, weights = total + weight * self.at(x), weights + weight
         return np.broadcast_to(total / weights, cells.shape)
 
-    def survey(self, cells: Cells) -> float:
-        if math.prod(cells.shape) <= _SURVEY_SIZE:
+    def check(self, cells: Cells) -> float:
+        if math.prod(cells.shape) <= _CHECKED_CELLS:
             return float(self.averages(cells).max(initial=self.quantity.low))
-        return float(self.at(_scattered(cells, _SURVEY_SIZE)).max())
+        return float(self.at(_scattered(cells, _CHECKED_CELLS)).max())
 
     def bound(self) -> float:
         return self.quantity.high
@@ -195,7 +193,7 @@ class Raster(Profile):
         values = values.reshape(values.shape + (1,) * (len(names) - values.ndim))
         return np.broadcast_to(values.transpose([*map(names.index, cells.names)]), cells.shape)
 
-    def survey(self, cells: Cells) -> float:
+    def check(self, cells: Cells) -> float:
         return float(self._under(cells)[0].max())
 
     def bound(self) -> float:
@@ -233,7 +231,8 @@ def weighted_averages(values: Profile, density: Profile, cells: Cells) -> Floats
 def _nodes(cells: Cells) -> Iterator[tuple[Coordinates, float]]:
     """One quadrature node of every cell at a time, with its weight."""
     corners = np.ix_(*(np.arange(k.start, k.stop, k.step) for k in cells.index))
-    rule = _THREE_NODES if len(corners) <= 2 else _TWO_NODES
+    nodes, weights = gauss_nodes(3 if len(corners) <= 2 else 2)
+    rule = list(zip(0.5 + nodes / 2, weights, strict=True))
     for node in itertools.product(rule, repeat=len(corners)):
         axes = zip(cells.names, corners, node, cells.size, strict=True)
         yield {name: (k + y) * h for name, k, (y, _), h in axes}, math.prod(w for _, w in node)

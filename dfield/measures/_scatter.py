@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfield._model.arrays import Floats, Integers
-from dfield._model.cells import Cells
+from dfield._arrays import Floats, Integers
+from dfield._geometry.cells import Cells
 from dfield._random.jumps import jump_uniforms
 from dfield._random.stream import Stream
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Floats
-from dfield._model.cells import Cells
+from dfield._arrays import Floats
+from dfield._geometry.cells import Cells
 from dfield._random.gaussian import gaussian
 from dfield._random.jumps import binned_sums
 from dfield._random.poisson import poisson

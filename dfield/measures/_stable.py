@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.cells import Cells
-from dfield._model.validation import positive, real, settle
+from dfield._arguments import positive, real, set_fields
+from dfield._arrays import Coordinates, Floats
+from dfield._geometry.cells import Cells
 from dfield._random.stable import stable
 from dfield._random.stream import Stream
-from dfield.measures._base import MAX_EXPONENT, Scalable, StableLaw
+from dfield.measures._base import MAX_EXPONENT, Measure, StableLaw
 from dfield.measures._profile import Constant, Profile, Quantity, profile, weighted_averages
 
 MIN_ALPHA = 0.1
@@ -20,7 +20,7 @@ _BETA = Quantity("beta", "Stable", -1.0, 1.0, "bring it into that range, as with
 
 
 @dataclass(frozen=True)
-class Stable(Scalable):
+class Stable(Measure):
     """S_α(scale·v^(1/α), β, 0) on volume v, in the form of Samorodnitsky and Taqqu (SciPy's S1).
 
     `beta` may vary in space: give a DataArray, or a function of a mapping from axis names to
@@ -40,7 +40,7 @@ class Stable(Scalable):
                 f"scale = {scale!r}; move a factor into the kernel's amplitude"
             )
         skewness = profile(self.beta, _BETA)
-        settle(self, alpha=alpha, beta=skewness.source, scale=scale, _skewness=skewness)
+        set_fields(self, alpha=alpha, beta=skewness.source, scale=scale, _skewness=skewness)
 
     @property
     def homogeneous(self) -> bool:
@@ -49,6 +49,10 @@ class Stable(Scalable):
     @property
     def nonnegative(self) -> bool:
         return self.alpha < 1 and self.homogeneous and self.beta == 1
+
+    @property
+    def takes_density(self) -> bool:
+        return True
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         beta = self._skewness.averages(cells)
@@ -63,7 +67,7 @@ class Stable(Scalable):
 
     def validate_on(self, cells: Cells, volume: float) -> None:
         self.check_volume(volume)
-        self._skewness.survey(cells)
+        self._skewness.check(cells)
 
     def fingerprint(self, cells: Cells) -> list[float]:
         return self._skewness.fingerprint(cells)

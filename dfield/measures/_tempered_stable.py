@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.special import log1p
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.cells import Cells
-from dfield._model.validation import positive, real, settle
+from dfield._arguments import positive, real, set_fields
+from dfield._arrays import Coordinates, Floats
+from dfield._geometry.cells import Cells
 from dfield._random.gaussian import gaussian
 from dfield._random.stream import Stream
 from dfield._random.tempered import tempered
-from dfield.measures._base import Scalable
+from dfield.measures._base import Measure
 from dfield.measures._levy_density import SMALLEST, tabulate
 from dfield.measures._split_jumps import SplitJumps
 from dfield.measures._stable import MIN_ALPHA
@@ -25,7 +25,7 @@ _MAX_EXACT_WEIGHT, _MIN_TABLE_WEIGHT = 1e20, 1e-30
 
 
 @dataclass(frozen=True)
-class TemperedStable(Scalable):
+class TemperedStable(Measure):
     """`Stable(alpha, beta, scale)` with its Lévy density multiplied by exp(−rate·|x|).
 
     For α < 1 it is the sum of its jumps, drawn exactly, and β = 1 makes it one-sided. For α ≥ 1 it
@@ -38,10 +38,10 @@ class TemperedStable(Scalable):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        settle(
+        set_fields(
             self, alpha=real("alpha", self.alpha, MIN_ALPHA, 2), beta=real("beta", self.beta, -1, 1)
         )
-        settle(self, rate=positive("rate", self.rate), scale=positive("scale", self.scale))
+        set_fields(self, rate=positive("rate", self.rate), scale=positive("scale", self.scale))
         real("scale·rate", self.scale * self.rate, 1e-140, 1e140)
 
     @property

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Coordinates, Floats
-from dfield._model.cells import Cells
-from dfield._model.validation import real, settle
+from dfield._arguments import real, set_fields
+from dfield._arrays import Coordinates, Floats
+from dfield._geometry.cells import Cells
 from dfield._random.stream import Stream
-from dfield.measures._base import Scalable, merged_norms
+from dfield.measures._base import Measure, merged_norms
 from dfield.measures._bins import heavy_norm
 from dfield.measures._levy_density import LevyDensity, Tail, tabulate
 from dfield.measures._split_jumps import SplitJumps
@@ -20,7 +20,7 @@ _MARGIN = 0.02
 
 
 @dataclass(frozen=True)
-class Triplet(Scalable):
+class Triplet(Measure):
     """ψ(u) = iu·drift − variance·u²/2 + ∫ (exp(iux) − 1 − iux·1{|x| ≤ 1}) levy_density(x) dx.
 
     `levy_density` takes an array of jump sizes of either sign. Large jumps are drawn and small
@@ -43,7 +43,7 @@ class Triplet(Scalable):
                 "jumps, or CompoundPoisson for jumps of nearly one size"
             )
         jumps = SplitJumps(drift, variance, table, density.variance_below(table))
-        settle(self, drift=drift, variance=variance, _jumps=jumps, _tail=tail)
+        set_fields(self, drift=drift, variance=variance, _jumps=jumps, _tail=tail)
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return self._jumps.draw(stream, cells, volume)
@@ -55,12 +55,12 @@ class Triplet(Scalable):
         return self._jumps.approximation(volume)
 
     def fingerprint(self, cells: Cells) -> list[float]:
-        def probe(frequency: float) -> Callable[[Floats], Floats]:
+        def weight(frequency: float) -> Callable[[Floats], Floats]:
             return lambda x: (
                 np.minimum(x * x, 1) * (2 + np.sin(frequency * np.log(np.abs(x)) + np.sign(x)))
             )
 
-        return [float(self._jumps.table.integrals(probe(f)).sum()) for f in (0, 0.3, 1, 3)]
+        return [float(self._jumps.table.integrals(weight(f)).sum()) for f in (0, 0.3, 1, 3)]
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return self._jumps.cumulant(u)

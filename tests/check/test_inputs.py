@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dfield import Axis, Grid, Simulation, check, kernels, measures
-from dfield._check import tiles
+from dfield._check import field as tiles
 from dfield._storage import reading
 from tests.check.rates import CASES, STABLE, grid, simulation
 

@@ -7,8 +7,8 @@ import psutil
 import pytest
 from distributed import default_client
 
-from dfield._cli.cluster import Cluster, add_cluster_options, add_storage_options, storage_options
-from dfield._cli.cluster_signals import postponing_interrupts
+from dfield._cli.cluster import Cluster, postponing_interrupts
+from dfield._cli.options import add_cluster_options, add_storage_options, storage_options
 from tests.storage.processes import free_port
 
 

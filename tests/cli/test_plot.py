@@ -12,7 +12,7 @@ from scipy import stats
 
 from dfield import Axis, Grid, Points, Simulation, Step, kernels, measures
 from dfield._cli.main import main
-from dfield._cli.picture import view
+from dfield._cli.picture import selection as view
 from dfield._cli.picture.drawing import draw
 from dfield._cli.picture.scale import fit_scale
 from dfield._storage import open_field

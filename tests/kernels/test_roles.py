@@ -22,7 +22,18 @@ def correlation(row, **lag):
 
 @pytest.mark.parametrize(
     "names",
-    ["x z", "y z", "lon lat", "Easting Northing", "west_east south_north", "x time", "rlon depth"],
+    [
+        "x z",
+        "y z",
+        "lon lat",
+        "Easting Northing",
+        "west_east south_north",
+        "x time",
+        "lons lats",
+        "XLONG XLAT",
+        "xt_ocean yt_ocean",
+        "rlon depth",
+    ],
 )
 def test_an_angle_turns_from_the_first_part_to_the_second_in_any_order(names):
     first, second = names.split()
@@ -68,7 +79,7 @@ def test_a_gstools_model_lies_along_a_section(order):
     assert "'x' is its x, 'z' is its y" in str(plan)
 
 
-@pytest.mark.parametrize("order", ["x y time", "time y x", "y time x", "x y hour"])
+@pytest.mark.parametrize("order", ["x y time", "time y x", "y time x", "x y frame"])
 def test_a_temporal_gstools_model_finds_its_time(order):
     model = gstools.Gaussian(temporal=True, spatial_dim=2, len_scale=[6, 4, 2])
     (time,) = set(order.split()) - {"x", "y"}
@@ -77,3 +88,23 @@ def test_a_temporal_gstools_model_finds_its_time(order):
         expected = np.exp(-np.pi / 4 * (3 / length) ** 2)
         assert correlation(row, **{name: 3}) == pytest.approx(expected, abs=2e-3)
     assert f"'{time}' is its time" in str(plan)
+
+
+def test_an_axis_of_dates_is_time_under_any_name():
+    kernel, when = (
+        kernels.Gaussian({"when": 1.0, "row": 4.0}, angle=20),
+        Axis("2024-01-01", 1, 4, unit="days"),
+    )
+    found = [
+        Simulation(kernel, measures.Gaussian(), grid, method=Step(cell=1))
+        for grid in (Grid(when=when, row=AXIS), Grid(row=AXIS, when=when))
+    ]
+    first, second = (sim.theory.covariance({"when": 1, "row": 3}) for sim in found)
+    assert first == pytest.approx(second, rel=1e-5)
+    assert all("'row' is its x, 'when' is its y" in str(sim.plan) for sim in found)
+
+
+def test_a_guess_at_time_draws_a_warning():
+    model = gstools.Gaussian(temporal=True, spatial_dim=1, len_scale=[3, 1])
+    with pytest.warns(UserWarning, match="takes 'distance' for it"):
+        kernels.from_covariance(model, Grid(distance=AXIS, frame=AXIS))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import special
 
 from dfield import Axis, Grid, Simulation, Step, kernels, measures
 from tests.twins import cube, field
@@ -141,3 +142,12 @@ def test_a_data_array_brings_its_lags_and_axis_names():
 def test_bad_kernels_are_refused_before_any_work(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         Simulation(build(), NOISE, cube(2, 4))
+
+
+@pytest.mark.parametrize("nu", [0.05, 0.5, 1.0, 1.5, 7.3, 30])
+def test_the_tabulated_matern_kernel_is_scipys(nu):
+    r, order = np.geomspace(1e-9, 600, 20_000), nu / 2 - 1 / 4
+    ratio = kernels.Matern(nu, 1.0).profile({"x": r}) / (
+        r**order * special.kve(order, r) * np.exp(-r)
+    )
+    assert np.abs(ratio / ratio[0] - 1).max() < 1e-12

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dfield._model.cells import Cells
+from dfield._geometry.cells import Cells
 from dfield._random.stream import Stream
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dfield import measures as m
-from dfield._model.cells import Cells
+from dfield._geometry.cells import Cells
 from dfield._random.stream import Stream
 
 RAMP = xr.DataArray(np.arange(40.0) / 39, {"x": np.arange(-20.0, 20)})

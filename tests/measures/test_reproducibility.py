@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dfield import measures as m
-from dfield._model.description import describe
+from dfield._description import describe
 from dfield._random.stream import Stream
 from tests.measures import pinned
 from tests.measures.drawing import box, gamma_density

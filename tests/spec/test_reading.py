@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dfield import Axis, Grid, Step, kernels, load_spec, measures
+from dfield._spec.stored import toml
 from dfield._spec.text import MAX_SPEC_BYTES
-from dfield._spec.writing import toml
 
 CLEAN = """\
 # Größe des Feldes

@@ -10,8 +10,8 @@ import zarr
 
 import dfield
 from dfield import Axis, Grid, Points, Step, kernels, measures
+from dfield import _description as description
 from dfield._cli.main import main
-from dfield._model import description
 from tests.storage.stores import contents, crashed_after, simulation, stamps, status
 from tests.storage.test_refusals import assert_refused
 from tests.storage.test_resume import crashes, field, written

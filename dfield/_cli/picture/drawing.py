@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -11,18 +12,19 @@ import xarray as xr
 from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import FuncNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+from dfield._arguments import choice
+from dfield._arrays import Floats
 from dfield._cli.picture.scale import Scale, fit_scale
-from dfield._cli.picture.view import View, point_coordinates
+from dfield._cli.picture.selection import View, point_coordinates
 from dfield._cli.picture.words import axis_label, date_label, model_title, plain, stored_calendar
+from dfield._geometry.dates import from_ticks, ticks_per
 from dfield._graph.job import REALIZATION
-from dfield._model.arrays import Floats
-from dfield._model.dates import from_ticks, ticks_per
-from dfield._model.validation import choice
 from dfield._storage.reading import UNFINISHED_ADVICE
 
 _PIXELS = 1024
@@ -234,3 +236,14 @@ def _day_label(days: float, calendar: str) -> str:
 def _tick_labels(scale: Scale) -> list[str]:
     labels = (f"{t:g}" if abs(t) > 1e3 * abs(scale.centre) else f"{t:.10g}" for t in scale.ticks())
     return [label.replace("-", "−") for label in labels]
+
+
+def check_target(path: Path) -> None:
+    """Refuse a file that cannot be written before a large store is read for it."""
+    formats = [f".{name}" for name in FigureCanvasBase.get_supported_filetypes()]
+    choice(f"the ending of {path}", path.suffix.lower(), formats)
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def save(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=150, bbox_inches="tight", pad_inches=0.15)

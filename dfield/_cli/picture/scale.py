@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dfield._model.arrays import Floats
+from dfield._arrays import Floats
 
 #: The share of values at each end that may lie beyond a colour scale.
 _CLIPPED = 0.001

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dfield._cli.terminal import printable
-from dfield._model.dates import calendar_of, decoded
+from dfield._geometry.dates import calendar_of, decoded
 
 #: Defaults that say nothing about the picture.
 _PLAIN = (("amplitude", 1), ("scale", 1))
@@ -45,7 +45,8 @@ def model_title(dataset: xr.Dataset) -> str:
 
 
 def _part(description: dict[str, Any], family: str) -> str:
-    name = str(description.get("type", "")).title().replace("_", "")
+    name = str(description.get("type", ""))
+    name = name.partition(":")[2] or name.title().replace("_", "")
     numbers = ", ".join(
         f"{key} {value:.4g}"
         for key, value in description.items()

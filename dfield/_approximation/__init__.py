@@ -1,1 +1,0 @@
-"""From a kernel to weights on cells, with their error."""

@@ -1,0 +1,134 @@
+"""Parts of a model as strict JSON, in the form that a spec file gives them."""
+
+import hashlib
+import inspect
+import json
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dfield._arrays import Floats
+
+#: Larger arrays are recorded by digest, since attributes are read whole at every opening.
+MAX_INLINE_VALUES = 10_000
+_BUILT_IN_TYPES: set[str] = set()
+
+
+def type_name(cls: Any) -> str:
+    """`NormalInverseGaussian` is `normal_inverse_gaussian`."""
+    return _snake_case(cls.__name__)
+
+
+def _snake_case(name: str) -> str:
+    return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
+
+
+class Part:
+    """A kernel, a measure or a method: dfield's own, or a user's subclass."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if _is_built_in(cls):
+            _BUILT_IN_TYPES.add(type_name(cls))
+
+    @property
+    def built_in(self) -> bool:
+        return _is_built_in(type(self))
+
+    def description(self) -> dict[str, Any]:
+        """The type, and those arguments of the constructor that are kept and are not None.
+
+        A user's class goes by "module:Class", so it is never taken for a built-in of its name.
+        """
+        cls = type(self)
+        kind = type_name(cls) if self.built_in else f"{cls.__module__}:{cls.__name__}"
+        return {"type": kind} | {name: _labelled(v) for name, v in self._arguments().items()}
+
+    def _arguments(self) -> dict[str, Any]:
+        kept = {
+            name: getattr(self, name, None) for name in inspect.signature(type(self)).parameters
+        }
+        return {name: value for name, value in kept.items() if value is not None}
+
+    def __repr__(self) -> str:
+        arguments = (f"{name}={value!r}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def _is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("dfield.")
+
+
+def _labelled(value: Any) -> Any:
+    """An argument's description, or only a label if JSON cannot hold it."""
+    try:
+        json.dumps(described := describe(value))
+    except (TypeError, ValueError):
+        return _function(value)
+    return described
+
+
+def same_type(stored: Any, wanted: Any) -> bool:
+    """Whether two described types may be one. A user's class is told by its fingerprint.
+
+    dfield 0.1 described such a class like its own, by its name in snake case.
+    """
+    if stored == wanted or not (isinstance(stored, str) and ":" in str(wanted)):
+        return bool(stored == wanted)
+    former = _snake_case(wanted.partition(":")[2])
+    return ":" in stored or (stored == former and former not in _BUILT_IN_TYPES)
+
+
+def projections(values: Floats) -> list[float]:
+    """A fingerprint: sums with no cancellation, so that they agree to rounding on any machine."""
+    shares = np.arange(1, len(values) + 1) * 0.7548776662466927 % 1
+    return [float(np.abs(values) @ shares), float((np.abs(values) + values / 2) @ (1 - shares))]
+
+
+def describe(value: Any) -> Any:
+    """Strict JSON for a value."""
+    if hasattr(value, "description"):
+        return value.description()
+    if hasattr(value, "dims") and hasattr(value, "coords"):
+        coords = {str(dim): describe(value[dim].values) for dim in value.dims}
+        return {"dims": list(coords), "coords": coords, "data": describe(value.values)}
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        return _distribution(value)
+    if hasattr(value, "calendar") and hasattr(value, "isoformat"):
+        return value.isoformat()
+    if isinstance(value, np.ndarray) and value.size and hasattr(value.flat[0], "calendar"):
+        value = np.array(describe(value.tolist()))  # the bytes of objects are only addresses
+    if isinstance(value, np.ndarray) and value.size > MAX_INLINE_VALUES:
+        digest = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
+        return {"shape": list(value.shape), "sha256": digest}
+    if isinstance(value, np.ndarray | np.generic):
+        return describe((value.astype(str) if value.dtype.kind == "M" else value).tolist())
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if callable(value):
+        return _function(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)  # JSON has no infinity
+    if isinstance(value, int) and abs(value) > 2**53:
+        return str(value)  # other readers would round it
+    return value
+
+
+def _distribution(frozen: Any) -> dict[str, Any]:
+    """Parameters go by name and defaults are left out, so that one law has one description."""
+    defaults = {"loc": 0, "scale": 1}
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), *defaults]
+    given = describe(dict(zip(names, frozen.args, strict=False)) | frozen.kwds)
+    kept = [name for name in names if given.get(name) not in (None, defaults.get(name))]
+    return {"distribution": frozen.dist.name, "kwds": {name: given[name] for name in kept}}
+
+
+def _function(value: Any) -> dict[str, str]:
+    """The name is a label only: the fingerprint tells one function from another."""
+    name = getattr(value, "__qualname__", type(value).__qualname__)
+    return {"function": f"{getattr(value, '__module__', None)}:{name}"}

@@ -1,0 +1,1 @@
+"""Axes, domains and cells."""

@@ -1,0 +1,167 @@
+"""The field and its increments as lazy Dask arrays."""
+
+import itertools
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.array.core import normalize_chunks
+from numpy.typing import NDArray
+
+from dfield._arrays import Floats
+from dfield._geometry.cells import Box, shape_of
+from dfield._graph.job import Job, Region
+from dfield._operators.base import Halo
+from dfield._operators.noise import HeldNoise
+
+#: For each dimension, the size of every chunk along it.
+Splits = tuple[tuple[int, ...], ...]
+
+
+def field_array(
+    job: Job, region: Region | None = None, handle: Any = None, splits: Splits | None = None
+) -> da.Array:
+    """The field on a region made of whole chunks, in the job's halo mode.
+
+    `handle` is a Future or Delayed that holds the job, which then reaches each worker once.
+    """
+    region = region or tuple(slice(0, size) for size in job.shape)
+    splits = splits or normalize_chunks(job.chunks, tuple(s.stop - s.start for s in region))
+    handle = _shared(job) if handle is None else handle
+    edges = [_edges(part.start, sizes) for part, sizes in zip(region, splits, strict=True)]
+    if job.halo == "overlap" and job.operator.halo:
+        return _with_overlap(job, job.operator.halo, handle, edges).rechunk(splits)
+    return _generated(_regenerated, "field", splits, job.dtype, job=handle, cuts=_Cuts(edges))
+
+
+def increments_array(job: Job, hull: Box, chunks: Sequence[int]) -> da.Array:
+    """Λ on the cells of `hull`, realisations first if the job has that dimension."""
+    lead = len(job.shape) - len(job.domain.shape)
+    splits = normalize_chunks((*job.chunks[:lead], *chunks), (*job.shape[:lead], *shape_of(hull)))
+    starts = [0] * lead + [k.start for k in hull]
+    cuts = _Cuts([_edges(start, sizes) for start, sizes in zip(starts, splits, strict=True)])
+    return _generated(_drawn, "increments", splits, np.float64, job=_shared(job), cuts=cuts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cuts:
+    """The edges of the blocks on each dimension, in a wrapper that Dask does not search through."""
+
+    edges: Sequence[NDArray[np.int64]]
+
+    def region(self, block_id: Sequence[int]) -> Region:
+        pairs = zip(self.edges, block_id, strict=True)
+        return tuple(slice(int(line[i]), int(line[i + 1])) for line, i in pairs)
+
+
+def _edges(start: int, sizes: Sequence[int]) -> NDArray[np.int64]:
+    return start + np.cumsum([0, *sizes])
+
+
+def _name(kind: str) -> str:
+    # Hashing would cost a pass over the stencil, and cannot tell users' closures apart reliably.
+    return f"{kind}-{uuid.uuid4().hex}"
+
+
+def _shared(job: Job) -> Any:
+    return dask.delayed(job, name=_name("job"), traverse=False)
+
+
+def _generated(function: Any, kind: str, splits: Splits, dtype: Any, **arguments: Any) -> da.Array:
+    meta = np.empty((0,) * len(splits), dtype)
+    return da.map_blocks(
+        function, name=_name(kind), chunks=splits, dtype=dtype, meta=meta, **arguments
+    )
+
+
+def _regenerated(job: Job, cuts: _Cuts, block_id: Any = None) -> NDArray[Any]:
+    return job.block(cuts.region(block_id))
+
+
+def _drawn(job: Job, cuts: _Cuts, block_id: Any = None) -> Floats:
+    """Falling edges run from the top of a cell to the bottom of one, and give a mirrored block."""
+    which, space = job.split(cuts.region(block_id))
+    block = job.noise(which).read(tuple(range(*sorted((s.start, s.stop))) for s in space))
+    block = block[:, *(slice(None, None, 1 if s.stop > s.start else -1) for s in space)]
+    return block if job.realizations is not None else block[0]
+
+
+def _with_overlap(job: Job, needed: Halo, handle: Any, edges: list[Any]) -> da.Array:
+    """Each chunk of noise starts with its output chunk's first cell, so the halo is one-sided.
+
+    The last chunk holds the cells past the window, so no boundary mode has to invent any.
+    """
+    lead = len(edges) - len(needed.strides)
+    cells = needed.cells(tuple(range(line[0], line[-1]) for line in edges[lead:]))
+    groups, noise_edges, depth = edges[:lead], edges[:lead], {}
+    for axis, (line, stride, span, width) in enumerate(
+        zip(edges[lead:], needed.strides, cells, needed.shape, strict=True), lead
+    ):
+        halo = max(width - abs(stride), 0)
+        groups.append(_wide_enough(line, halo / abs(stride)))
+        ends = (span.start, span.stop) if stride > 0 else (span.stop, span.start)
+        noise_edges.append(np.append(ends[0] + stride * (groups[-1][:-1] - line[0]), ends[1]))
+        depth[axis] = (0, halo if len(groups[-1]) > 2 else 0)
+    noise = _generated(
+        _drawn, "increments", _sizes(noise_edges), np.float64, job=handle, cuts=_Cuts(noise_edges)
+    )
+    return da.map_overlap(
+        _overlapped,
+        noise,
+        depth=depth,
+        boundary="none",
+        trim=False,
+        allow_rechunk=False,
+        align_arrays=False,
+        name=_name("field"),
+        chunks=_sizes(groups),
+        dtype=job.dtype,
+        meta=np.empty((0,) * len(edges), job.dtype),
+        job=handle,
+        groups=_Cuts(groups),
+        cuts=_Cuts(edges),
+    )
+
+
+def _sizes(edges: list[Any]) -> Splits:
+    return tuple(tuple(np.abs(np.diff(line)).tolist()) for line in edges)
+
+
+def _wide_enough(edges: NDArray[np.int64], width: float) -> NDArray[np.int64]:
+    """`map_overlap` reaches one chunk away only, so chunks narrower than the halo are grouped."""
+    kept = [edges[0]]
+    for edge in edges[1:-1]:
+        if edge - kept[-1] >= width:
+            kept.append(edge)
+    return np.array([*kept, edges[-1]])
+
+
+def _overlapped(
+    noise: Floats, job: Job, groups: _Cuts, cuts: _Cuts, block_id: Any = None
+) -> NDArray[Any]:
+    """The field on one group of chunks, each computed just as it would be alone."""
+    needed, group = job.operator.halo, groups.region(block_id)
+    assert needed is not None
+    noise = noise if job.realizations is not None else noise[None]
+    noise = noise[:, *(slice(None, None, 1 if r > 0 else -1) for r in needed.strides)]
+    cells = needed.cells(tuple(range(s.start, s.stop) for s in job.split(group)[1]))
+    ends = zip(cells, needed.strides, noise.shape[1:], strict=True)
+    held = HeldNoise(noise, tuple(k.start if r > 0 else k.stop - n for k, r, n in ends))
+    inner = (
+        range(*np.searchsorted(line, (s.start, s.stop)))
+        for line, s in zip(cuts.edges, group, strict=True)
+    )
+    regions = [cuts.region(index) for index in itertools.product(*inner)]
+    if len(regions) == 1:
+        return job.block(group, held)
+    out = np.empty([s.stop - s.start for s in group], job.dtype)
+    for region in regions:
+        where = (
+            slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, group, strict=True)
+        )
+        out[*where] = job.block(region, held)
+    return out

@@ -1,0 +1,7 @@
+"""Each method turns a model on a domain into weights, their error and an operator."""
+
+from dfield._methods.exact import Exact
+from dfield._methods.step import Step
+from dfield._methods.wavelet import Wavelet
+
+__all__ = ["Exact", "Step", "Wavelet"]

@@ -1,0 +1,191 @@
+"""What every method provides, and the approximation that it makes of a model."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfield._arrays import Floats, Integers
+from dfield._description import Part
+from dfield._geometry.cells import Cells
+from dfield._methods.problem import Problem, footprint_size
+from dfield._methods.worst import Errors, Rows, Worst, errors_on, worst_error
+from dfield._model.decay import decay
+from dfield._model.integrals import Integrals
+from dfield._model.integrands import Integrands
+from dfield._model.law import Law
+from dfield._operators.base import Operator
+from dfield._operators.moving import Interleaved, MovingAverage
+from dfield._operators.noise import DrawnNoise, Noise
+from dfield._operators.running import RunningSums, SummedSteps
+from dfield._operators.weighted import WeightedSum
+from dfield._random.stream import Stream
+from dfield._weights import Lattice, Row, collected
+
+#: Each serves some kernels and domains, far faster than a `WeightedSum`.
+_QUICK_OPERATORS = (RunningSums, SummedSteps, Interleaved)
+
+
+class Remedies(NamedTuple):
+    """What to do about a large error of values and of differences; None to accept it."""
+
+    values: str | None = None
+    differences: str | None = None
+
+
+class Method(Part, ABC):
+    """A way to turn the integral into a sum."""
+
+    @abstractmethod
+    def approximate(self, problem: Problem) -> "Approximation":
+        """Choose the weights, and measure their error."""
+
+    def remedies(self, cell: Mapping[str, float]) -> Remedies:
+        """The advice in a warning, given the cell that was used."""
+        finer = {name: float(f"{size / 4:.15g}") for name, size in cell.items()}
+        size = next(iter(finer.values())) if len(set(finer.values())) == 1 else finer
+        return Remedies(
+            differences=f"use finer cells, as in Step(cell={size}), or kernels.from_covariance, "
+            "which is exact on the grid"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """f̃_t for every output point, its error, and the operator that sums it."""
+
+    problem: Problem
+    lattice: Lattice
+    errors: Errors
+    operator: Operator
+    #: The weights by output point, unless they are the lattice's own.
+    rows: Rows | None = None
+    #: The terms of a series that were kept and computed.
+    terms: tuple[int, int] | None = None
+
+    @property
+    def cell(self) -> dict[str, float]:
+        return dict(zip(self.lattice.space, self.lattice.cell.tolist(), strict=True))
+
+    @cached_property
+    def cells(self) -> Cells:
+        """Those that the field needs, as far as a sample of its points shows."""
+        return Cells(tuple(self.cell), tuple(self.cell.values()), self.problem.hull(self.lattice))
+
+    @property
+    def integrals(self) -> Integrals:
+        problem, hull = self.problem, self.lattice.interior(self.cells.index)
+        return Integrals(problem.given, problem.measure, problem.domain, hull)
+
+    @cached_property
+    def periods(self) -> tuple[range | None, ...]:
+        """On each periodic axis, the cells that repeat."""
+        problem = self.problem
+        if problem.domain.periods and not problem.convolves(self.lattice.cell):
+            raise ValueError(
+                "a periodic axis needs cells that divide the grid's step on every axis"
+            )
+        return tuple(
+            ends and range(k := math.floor(ends[0] / h + 0.25), k + round((ends[1] - ends[0]) / h))
+            for ends, h in zip(problem.stretches, self.lattice.cell, strict=True)
+        )
+
+    @property
+    def source(self) -> Callable[[Stream], Noise]:
+        """Λ for a seed and some realisations."""
+        cells = self.cells
+        return partial(DrawnNoise, self.problem.measure, cells.names, cells.size, self.periods)
+
+    def row(self, flat: int) -> Row:
+        """f̃_t at one output point."""
+        if self.rows is not None:
+            return self.rows(flat)
+        return self.lattice.footprints(self.problem.at([flat])).row()
+
+    def points(self, noise: Any) -> tuple[Integers, Floats, Floats]:
+        """The realisation, position and mark of each of the measure's points near the field."""
+        raise ValueError("only Exact() has points; the other methods have increments()")
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the computed values have one law at every point, and so do their differences."""
+        return self.problem.convolves(self.lattice.cell) and self.problem.measure.homogeneous
+
+    def law(self, flat: int, base: int | None = None) -> Law:
+        """That of the computed value at one output point, less the one at `base`."""
+        cells, weights = self.row(flat).entries()
+        if base is not None:
+            others, taken = self.row(base).entries()
+            cells, weights = np.concatenate([cells, others]), np.concatenate([weights, -taken])
+            for axis, period in enumerate(self.periods):
+                if period is not None:
+                    cells[:, axis] = period.start + (cells[:, axis] - period.start) % len(period)
+            cells, weights = collected(cells, weights)
+        x = dict(zip(self.lattice.space, ((cells + 0.5) * self.lattice.cell).T, strict=True))
+        return Law(self.problem.measure, weights, np.full(len(weights), self.lattice.volume), x)
+
+    def notes(self) -> Iterator[tuple[str, str]]:
+        """The method's own lines in the plan."""
+        sizes = ", ".join(f"{name} {size:.6g}" for name, size in self.cell.items())
+        if halo := self.operator.halo:
+            steps = " x ".join(str(abs(r)) for r in halo.strides)
+            stencil = " x ".join(f"{n:,}" for n in halo.shape)
+            yield "cell", f"{sizes}; {steps} to a grid step; the stencil has {stencil}"
+        else:
+            under = footprint_size(self.problem, self.lattice)
+            yield "cell", f"{sizes}; up to about {under:,.0f} cells under one kernel"
+        if self.terms is not None:
+            yield "terms", f"{self.terms[0]:,} kept of {self.terms[1]:,} computed"
+        if figures := self.problem.measure.approximation(self.lattice.volume):
+            shown = (f"{name.replace('_', ' ')} {value:.3g}" for name, value in figures.items())
+            yield "increments", f"approximate: {', '.join(shown)}"
+
+
+def on_lattice(problem: Problem, lattice: Lattice, found: Worst | None = None) -> Approximation:
+    """The approximation by a lattice's own weights, whose worst error may already be `found`."""
+    operator: Operator
+    rows = None
+    if problem.convolves(lattice.cell):
+        operator, rows = moved(problem, lattice, lattice.footprints(problem.at([0])).row())
+    else:
+        hull = problem.hull(lattice)
+        quick = (kind.of(lattice, problem.domain, hull) for kind in _QUICK_OPERATORS)
+        operator = next(filter(None, quick), None) or WeightedSum(lattice, problem.domain)
+    errors = errors_on(problem, lattice, found or worst_error(problem, lattice, rows), rows)
+    return Approximation(problem, lattice, errors, operator, rows)
+
+
+def moved(problem: Problem, lattice: Lattice, stencil: Row) -> tuple[Operator, Rows]:
+    """The first output point's weights, moved across the grid."""
+    strides = problem.domain.strides(lattice.space, lattice.cell)
+    assert strides is not None
+    operator = MovingAverage(stencil, strides)
+    return operator, partial(operator.row, problem.domain.shape)
+
+
+def approximate(method: Method, problem: Problem) -> Approximation:
+    """The method's approximation, after wrapping a kernel that is wider than a periodic axis."""
+    if not any(problem.stretches):
+        return method.approximate(problem)
+    integrands = Integrands.at(problem.kernel, problem.space, problem.at([0]))
+    periods = np.array([problem.domain.periods.get(name, math.inf) for name in problem.space])
+
+    def fits(reach: float) -> bool:
+        low, high = integrands.cut(reach)
+        return bool((high - low <= periods * (1 + 1e-9)).all())
+
+    fading = None if integrands.bounded else decay(integrands, problem.exponents[0])
+    if fits(0.0 if fading is None else fading.reach(fading.total / 2)):
+        try:
+            found = method.approximate(problem)
+        except ValueError:
+            if fits(math.inf):
+                raise
+        else:
+            if fits(found.lattice.reach):
+                return found
+    return method.approximate(problem.wrapped())

@@ -1,0 +1,158 @@
+"""A model on a domain, and what follows from it before any cell is chosen."""
+
+import copy
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dfield._arguments import set_fields
+from dfield._arrays import Coordinates, Floats, Integers, Names
+from dfield._geometry.cells import Box, box_between, flat_indices, slabs, snapped
+from dfield._geometry.domains import Domain
+from dfield._model.decay import on_domain
+from dfield._model.integrals import inside
+from dfield._model.integrands import Integrands
+from dfield._model.periodic import Wrapped
+from dfield._quadrature.rules import low_discrepancy
+from dfield._weights import Lattice
+from dfield.kernels._base import Kernel
+from dfield.measures._base import Measure
+
+#: The most output points at which the error is measured.
+MAX_TEST_POINTS = 1024
+_DENSITY_POINTS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    kernel: Kernel
+    measure: Measure
+    domain: Domain
+    realizations: int
+    #: The kernel as it was given, before any wrapping.
+    given: Kernel = field(init=False)
+
+    def __post_init__(self) -> None:
+        kernel = on_domain(self.kernel, self.domain, self.at(self.even_points(8)))
+        set_fields(self, kernel=kernel, given=kernel)
+
+    @functools.cached_property
+    def stretches(self) -> tuple[tuple[float, float] | None, ...]:
+        """On each periodic axis, the stretch of space that repeats."""
+        found = {}
+        for name, period in self.domain.periods.items():
+            if not (self.stationary and self.measure.homogeneous):
+                raise ValueError(
+                    f"axis {name!r} is periodic, which needs a stationary kernel and a measure "
+                    "that is the same everywhere; make the axis plain"
+                )
+            axis = self.domain.axes[name]
+            low = float(axis.positions([0, axis.size - 1]).min())
+            found[name] = low, low + period
+        return tuple(found.get(name) for name in self.space)
+
+    def wrapped(self) -> "Problem":
+        """The problem with its kernel wrapped around the periodic axes.
+
+        A period starts on a cell's edge, so that no cell lies under both of its ends.
+        """
+        windows = {
+            name: (
+                (float(snapped(axis.origin / h)) % 1 - axis.size // 2) * h,
+                axis.size * h,
+            )
+            for (name, axis), h in zip(self.domain.axes.items(), self.steps.tolist(), strict=True)
+            if axis.periodic
+        }
+        twin = copy.copy(self)
+        set_fields(twin, kernel=Wrapped.of(self.kernel, self.space, windows))
+        return twin
+
+    @functools.cached_property
+    def space(self) -> Names:
+        return self.kernel.space(self.at([0]))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.domain.shape)
+
+    @property
+    def stationary(self) -> bool:
+        return self.kernel.stationary
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the kernel's support is, at the points where the error is measured."""
+        return Integrands.at(self.kernel, self.space, self.at(self.test_points[:64])).bounded
+
+    def at(self, flat: Integers | list[int]) -> Coordinates:
+        return self.domain.positions(np.asarray(flat))
+
+    @functools.cached_property
+    def steps(self) -> Floats:
+        """The grid's step on each axis of x, or NaN where it has none."""
+        axes = self.domain.axes
+        return np.array([abs(axes[n].step) if n in axes else math.nan for n in self.space])
+
+    def convolves(self, cell: Floats) -> bool:
+        """Whether one stencil serves every output point."""
+        return self.stationary and self.domain.strides(self.space, cell) is not None
+
+    @functools.cached_property
+    def exponents(self) -> list[float]:
+        """The s of each of the measure's norms."""
+        return [s for s, _ in self.measure.norms(self.inside([0]))]
+
+    def inside(self, flat: Integers | list[int]) -> Coordinates | None:
+        """A place in each of these points' supports, if the measure needs to be told one."""
+        if self.measure.homogeneous:
+            return None
+        centre = inside(Integrands.at(self.kernel, self.space, self.at(flat)))
+        return dict(zip(self.space, centre.T, strict=True))
+
+    @functools.cached_property
+    def test_points(self) -> Integers:
+        """Output points at which to measure the error, the likeliest to be worst coming first."""
+        points = [*self.domain.extremes(), *self._densest(), *self.even_points(MAX_TEST_POINTS)]
+        return np.array(list(dict.fromkeys(map(int, points))))
+
+    def even_points(self, count: int) -> Integers:
+        """All output points if there are at most `count`; any first few are evenly spread."""
+        shape = np.array(self.domain.shape)
+        index = (low_discrepancy(count, len(shape)) * shape[:, None]).astype(np.int64)
+        flat = np.ravel_multi_index(tuple(index), self.domain.shape)
+        if self.size > count:
+            return flat
+        flat = np.concatenate([flat, np.arange(self.size)])
+        return flat[np.sort(np.unique(flat, return_index=True)[1])]
+
+    def _densest(self) -> Integers:
+        if self.measure.homogeneous:
+            return np.zeros(0, np.int64)
+        flat = self.even_points(_DENSITY_POINTS if self.stationary else 4 * MAX_TEST_POINTS)
+        control = np.broadcast_to(self.measure.norms(self.inside(flat))[0][1], flat.shape)
+        return flat[np.argsort(-control, kind="stable")[:4]]
+
+    def hull(self, lattice: Lattice, *, exhaustive: bool = False) -> Box:
+        """The cells that the field needs.
+
+        The extreme points settle this, except for a user's support, which may move in any way and
+        is only sampled unless the search is `exhaustive`.
+        """
+        hull = lattice.footprints(self.at(self.test_points)).hull()
+        if exhaustive and self.kernel.custom and not self.stationary:
+            for part in slabs(tuple(map(range, self.domain.shape)), 2**18):
+                more = lattice.footprints(self.at(flat_indices(part, self.domain.shape))).hull()
+                ends = np.array([[(k.start, k.stop) for k in box] for box in (hull, more)])
+                hull = box_between(ends[..., 0].min(axis=0), ends[..., 1].max(axis=0))
+        return hull
+
+
+def footprint_size(problem: Problem, lattice: Lattice) -> float:
+    """The most cells under one kernel, found without counting in integers that might overflow."""
+    t = problem.at(problem.test_points[: 1 if problem.stationary else 64])
+    low, high = Integrands.at(problem.kernel, problem.space, t).cut(lattice.reach)
+    with np.errstate(over="ignore"):
+        return float(np.maximum((high - low) / lattice.cell, 1).prod(axis=1).max())

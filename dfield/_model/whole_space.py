@@ -1,0 +1,85 @@
+"""A rule for integrals of a kernel over all of space."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dfield._arrays import Floats
+from dfield._model.decay import decay
+from dfield._model.integrands import Integrands
+from dfield._quadrature.adaptive import Boxes, adapted_rule
+from dfield._quadrature.rules import Rule
+from dfield._quadrature.shells import shells
+
+#: The uncertainty left in one box, as a share of the whole integral, by dimension.
+_PRECISION = {1: 1e-11, 2: 1e-9, 3: 1e-7, 4: 1e-6}
+
+
+def rule_over_space(
+    integrands: Integrands,
+    s: float,
+    reach: float,
+    *,
+    effort: int,
+    control: Callable[[Floats], Any] = lambda x: 1.0,
+) -> tuple[Rule, int]:
+    """A rule adapted to control·Σ|f_t|^s over all the points t, from about `effort` boxes.
+
+    Also gives the number of nodes, at the end, that lie past the cut at `reach`.
+    """
+    rows = np.arange(len(integrands.low))
+    dimensions = len(integrands.space)
+
+    def density(x: Floats) -> Floats:
+        at = rows.reshape(-1, *[1] * (x.ndim - 1))
+        return control(x) * (np.abs(integrands.off_poles(at, x[:, None])) ** s).sum(axis=0)
+
+    def boxes(cut: float) -> tuple[Floats, Floats]:
+        low, high = integrands.cut(cut)
+        return low.min(axis=0), high.max(axis=0)
+
+    count = max(2, round(effort ** (1 / dimensions) / len(rows) / 2) * 2)
+    mesh = Boxes.between(_edges(integrands, reach, count))
+    if not mesh.owner.size:
+        return Rule(boxes(reach)[0][:, None], np.zeros(1)), 0
+    mass = float(density(mesh.low + 0.4 * mesh.width) @ mesh.volume)
+    crowd = max(effort // 2**dimensions, 128)
+    rule = adapted_rule(density, mesh, _PRECISION[dimensions] * mass, crowd)
+    if integrands.bounded:
+        return rule, 0
+    tail = shells(
+        boxes, density, reach, max(effort // 8, 512), mass, thorough=integrands.kernel.custom
+    )
+    return Rule.join([rule, tail]), len(tail.weight)
+
+
+def bulk_reach(integrands: Integrands, s: float) -> float:
+    """Where adaptive boxes should end. Most of a slow tail is left to the shells."""
+    if integrands.bounded:
+        return 1.0
+    fadings = [decay(integrands.take([row]), s) for row in range(len(integrands.low))]
+    reaches = [min(f.reach(1e-7 * f.total), 32 * f.reach(f.total / 2)) for f in fadings if f.total]
+    return max((r for r in reaches if math.isfinite(r)), default=1.0)
+
+
+def _edges(integrands: Integrands, reach: float, count: int) -> list[Floats]:
+    """Even steps across a bounded stretch; steps that grow towards a cut."""
+    inner, outer = integrands.cut(0.0), integrands.cut(reach)
+    growing = np.linspace(0, 1, count // 2 + 1) ** 2
+    edges = []
+    for axis in range(len(integrands.space)):
+        lines = []
+        for row in range(len(integrands.low)):
+            (a, b), (first, last) = (
+                (box[0][row, axis], box[1][row, axis]) for box in (inner, outer)
+            )
+            lines += [
+                np.linspace(a, b, count + 1),
+                a + (first - a) * growing,
+                b + (last - b) * growing,
+            ]
+        line = np.unique(np.concatenate(lines))
+        edges.append(line[np.diff(line, prepend=-np.inf) > 1e-13 * np.abs(line).max()])
+    return edges

@@ -1,0 +1,1 @@
+"""Numerical integration that knows no kernel."""

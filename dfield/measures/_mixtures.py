@@ -1,0 +1,125 @@
+"""Gaussian and Poisson bases that run on a random clock."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import log1p
+
+from dfield._arguments import positive, real, set_fields
+from dfield._arrays import Coordinates, Floats
+from dfield._random.variates import Variates
+from dfield.measures._base import Measure
+
+
+@dataclass(frozen=True)
+class NormalInverseGaussian(Measure):
+    """NIG(α, β, δ·v, μ·v) on volume v: N(μv + βT, T) with T inverse Gaussian."""
+
+    alpha: float
+    beta: float = 0.0
+    delta: float = 1.0
+    mu: float = 0.0
+
+    def __post_init__(self) -> None:
+        alpha, beta = positive("alpha", self.alpha), real("beta", self.beta)
+        if not abs(beta) < alpha:
+            raise ValueError(f"beta must be smaller in size than alpha = {alpha!r}, got {beta!r}")
+        delta, mu = positive("delta", self.delta), real("mu", self.mu)
+        set_fields(self, alpha=alpha, beta=beta, delta=delta, mu=mu)
+
+    @property
+    def _gamma(self) -> float:
+        return math.sqrt(self.alpha - self.beta) * math.sqrt(self.alpha + self.beta)
+
+    def sample(self, random: Variates, volume: Any) -> Floats:
+        delta = self.delta * volume
+        time = random.inverse_gaussian(delta / self._gamma, delta * self._gamma)
+        return random.normal(self.mu * volume + self.beta * time, time)
+
+    def check_volume(self, volume: float) -> None:
+        self._check_size("mean mixing variance", volume, self.delta, 1 / self._gamma)
+        self._check_size("squared delta", volume, self.delta, self.delta, power=2)
+
+    def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
+        normal = u * (2j * self.beta - u)
+        root = np.sqrt(self._gamma**2 - normal)
+        return 1j * self.mu * u + self.delta * normal / (self._gamma + root)
+
+    def unit_mean(self, x: Coordinates | None = None) -> float:
+        return self.mu + self.delta * self.beta / self._gamma
+
+    def unit_variance(self, x: Coordinates | None = None) -> float:
+        return self.delta / self._gamma * (self.alpha / self._gamma) ** 2
+
+
+@dataclass(frozen=True)
+class VarianceGamma(Measure):
+    """N(μv + θT, σ²T) on volume v, with T gamma of mean v and variance ν·v."""
+
+    sigma: float
+    nu: float
+    theta: float = 0.0
+    mu: float = 0.0
+
+    def __post_init__(self) -> None:
+        set_fields(self, sigma=positive("sigma", self.sigma), nu=positive("nu", self.nu))
+        set_fields(self, theta=real("theta", self.theta), mu=real("mu", self.mu))
+
+    def sample(self, random: Variates, volume: Any) -> Floats:
+        time = random.gamma(volume / self.nu, 1 / self.nu)
+        return random.normal(self.mu * volume + self.theta * time, self.sigma * self.sigma * time)
+
+    def check_volume(self, volume: float) -> None:
+        self._check_size("shape", volume, 1 / self.nu)
+        self._check_size("variance", volume, self.sigma, self.sigma)
+
+    def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
+        normal = u * (1j * self.theta - 0.5 * self.sigma**2 * u)
+        return 1j * self.mu * u - log1p(-self.nu * normal) / self.nu
+
+    def unit_mean(self, x: Coordinates | None = None) -> float:
+        return self.mu + self.theta
+
+    def unit_variance(self, x: Coordinates | None = None) -> float:
+        return self.sigma**2 + self.nu * self.theta**2
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Measure):
+    """SciPy's nbinom(shape·v, probability) on volume v: Poisson with a gamma mean."""
+
+    shape: float
+    probability: float
+
+    def __post_init__(self) -> None:
+        probability = real("probability", self.probability)
+        if not 0 < probability < 1:
+            raise ValueError(f"probability must lie strictly between 0 and 1, got {probability!r}")
+        set_fields(self, shape=positive("shape", self.shape), probability=probability)
+
+    @property
+    def nonnegative(self) -> bool:
+        return True
+
+    @property
+    def _odds(self) -> float:
+        return self.probability / (1 - self.probability)
+
+    def sample(self, random: Variates, volume: Any) -> Floats:
+        return random.poisson(random.gamma(self.shape * volume, self._odds))
+
+    def check_volume(self, volume: float) -> None:
+        self._check_size("shape", volume, self.shape)
+        self._check_size("mean", volume, self.shape, 1 / self._odds)
+        self._check_size("jump size", 1.0, 1 / self._odds)
+
+    def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
+        return -self.shape * log1p(-np.expm1(1j * np.asarray(u)) / self._odds)
+
+    def unit_mean(self, x: Coordinates | None = None) -> float:
+        return self.shape / self._odds
+
+    def unit_variance(self, x: Coordinates | None = None) -> float:
+        return self.unit_mean() / self.probability
