@@ -45,7 +45,7 @@ def test_a_log_gets_plain_lines_and_no_warning(processes, tmp_path):
     assert contents(tmp_path / "store") == contents(tmp_path / "whole")
 
 
-def test_it_says_that_a_worker_compiles_until_the_code_is_cached(processes, tmp_path):
+def test_it_says_that_a_worker_compiles(processes, tmp_path):
     (tmp_path / "model.py").write_text(
         "import multiprocessing\n"
         "from dfield._compile import compiled\n"
@@ -58,10 +58,9 @@ def test_it_says_that_a_worker_compiles_until_the_code_is_cached(processes, tmp_
         'measure = { type = "gaussian" }\n'
         "grid.x = { start = 0.0, step = 0.25, size = 4 }\n"
     )
-    for store, compiles in [("first", True), ("second", False)]:
-        run = processes.dfield("run", "spec.toml", store, "--workers", "1")
-        assert run.finish() == 0, run.output
-        assert (", compiling\n" in run.output) == compiles, run.output
+    run = processes.dfield("run", "spec.toml", "store", "--workers", "1")
+    assert run.finish() == 0, run.output
+    assert ", compiling\n" in run.output
 
 
 def test_a_terminal_gets_a_bar(processes):

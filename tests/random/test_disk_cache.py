@@ -12,6 +12,7 @@ import pytest
 from numba.core import caching
 
 from dfield._compile import compiled
+from dfield._compile.events import listening
 
 #: Numba freezes MARK into the code, so a result tells which compilation it came from.
 SOURCE = "def marked(x):\n    return MARK\n"
@@ -40,6 +41,13 @@ def fresh(tmp_path, cache):
 
 def files(folder):
     return sorted(path for path in folder.rglob("*") if path.is_file())
+
+
+def test_loading_is_not_reported_as_compiling(fresh):
+    heard = []
+    with listening(lambda _, active: heard.append(active)):
+        assert [fresh(1)(0), fresh(2)(0)] == [1, 1]
+    assert heard == [True, False]
 
 
 def flip_a_bit(data):
