@@ -49,9 +49,10 @@ def test_it_says_that_a_worker_compiles(processes, tmp_path):
     (tmp_path / "model.py").write_text(
         "import multiprocessing\n"
         "from dfield._compile import compiled\n"
-        "one = compiled(lambda: 1)\n"
         "def kernel(t, x):\n"
-        "    return (one() if multiprocessing.parent_process() else 1) + 0 * (t['x'] - x['x'])\n"
+        "    if multiprocessing.parent_process():\n"
+        "        compiled(lambda: 1)()\n"
+        "    return 1 + 0 * (t['x'] - x['x'])\n"
     )
     (tmp_path / "spec.toml").write_text(
         'kernel = { type = "general", func = "model:kernel", support = { x = [0, 1] } }\n'
