@@ -168,6 +168,10 @@ class StationaryKernel(Kernel):
         """The mean of g over boxes of lags, or None if it has no closed form."""
         return None
 
+    def autocorrelation(self, lag: Coordinates) -> Any:
+        """∫ g(u) g(u + lag) du, or None if it has no closed form."""
+        return None
+
     def meets(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
         """False for boxes of lags on which g is known to be 0."""
         return True

@@ -117,7 +117,7 @@ def _gstools_roles(model: Any, names: Names, grid: Any) -> dict[str, str]:
         raise ValueError(
             f"the GSTools model has dim={model.dim}, but the grid has the axes {names}"
         )
-    named, dated = named_roles(names), getattr(grid, "dated", ())
+    named, dated = named_roles(names), list(getattr(grid, "dated", ()))
     time = dated[0] if len(dated) == 1 else named.get("time")
     roles = ["x", "y", "z", "fourth axis"][: len(names)]
     if model.temporal:

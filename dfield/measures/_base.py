@@ -192,6 +192,15 @@ class Measure(Part, ABC):
         """The parameters of a stable measure, or None for any other."""
         return None
 
+    def components(self, x: Coordinates | None = None) -> list[tuple["Measure", Any]]:
+        """Independent homogeneous measures that add up to this one, and their densities at `x`."""
+        return [(self, 1.0)]
+
+    @property
+    def jump_rate(self) -> float:
+        """The mean number of jumps in a unit volume, if Λ is 0 without any; else infinity."""
+        return self.point_intensity()
+
     def approximation(self, volume: float) -> dict[str, float]:
         """Figures for the plan, if increments on cells of this volume are not drawn exactly."""
         return {}
@@ -327,6 +336,9 @@ class Sum(Measure):
         control = sum(law.control for law in laws)
         skew = sum(law.beta * law.control for law in laws)
         return StableLaw(laws[0].alpha, skew / np.where(control > 0, control, 1.0), control)
+
+    def components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
+        return [pair for term in self.terms for pair in term.components(x)]
 
     def point_intensity(self) -> float:
         return sum(term.point_intensity() for term in self.terms)

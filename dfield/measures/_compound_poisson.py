@@ -84,6 +84,10 @@ class CompoundPoisson(Measure):
                 "which replaces a crowd of jumps by a Gaussian"
             )
 
+    @property
+    def jump_rate(self) -> float:
+        return self.intensity * (1 - (float(self.jumps.pmf(0)) if _is_discrete(self.jumps) else 0))
+
     def point_intensity(self) -> float:
         return self.intensity
 

@@ -90,6 +90,9 @@ class Inhomogeneous(Measure):
         law = self.measure.stable_law(x)
         return law and law._replace(control=self._weighted(law.control, x))
 
+    def components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
+        return [(part, self._weighted(share, x)) for part, share in self.measure.components(x)]
+
     def _weighted(self, value: Any, x: Coordinates | None) -> Any:
         return None if value is None else value * self._density.at(x)
 

@@ -104,6 +104,10 @@ class NegativeBinomial(Measure):
         return True
 
     @property
+    def jump_rate(self) -> float:
+        return -self.shape * math.log(self.probability)
+
+    @property
     def _odds(self) -> float:
         return self.probability / (1 - self.probability)
 

@@ -94,3 +94,9 @@ class Stable(Measure):
 
     def stable_law(self, x: Coordinates | None = None) -> StableLaw:
         return StableLaw(self.alpha, self._skewness.at(x), self.scale**self.alpha)
+
+    def components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
+        if self.homogeneous:
+            return [(self, 1.0)]
+        beta = self._skewness.at(x)
+        return [(Stable(self.alpha, sign, self.scale), (1 + sign * beta) / 2) for sign in (1, -1)]
