@@ -35,14 +35,33 @@ def check(
 ) -> Report:
     """Compare the field in a store or dataset with its model's marginal law and dependence.
 
-    The field is read once, in bounded memory. `model` replaces the model in the attributes, and is
-    needed if that holds a function of the user's. The report's verdict is
+    The field is read once, in bounded memory.
 
-    - "fail" if a value is missing or the law is off, which a right field suffers with a
-      probability of about `false_alarm` at most;
-    - "pass" if not, and a relative change of `sensitivity` in the amount of noise would have been
-      found nine times in ten;
-    - "inconclusive" if there is too little data to say either.
+    Parameters
+    ----------
+    source : path, URL, Zarr store, Dataset or DataArray
+        The field.
+    model : Simulation, optional
+        Replaces the model in the attributes. It is needed if that holds a user's function or class.
+    false_alarm : float
+        The chance, at most and roughly, that a right field fails.
+    sensitivity : float
+        A pass means that this relative change in the amount of noise would have been found nine
+        times in ten.
+    storage_options : mapping, optional
+        For the driver of a URL.
+
+    Returns
+    -------
+    Report
+        Its verdict is "pass", "fail", or "inconclusive" if the data are too few to say either.
+
+    Examples
+    --------
+    >>> model = Model(kernels.Epanechnikov(8.0), measures.Stable(1.5))
+    >>> sim = simulate(model, Grid(x=Axis(0, 1, 200_000)), method=Step(), seed=1)
+    >>> check(sim.to_xarray()).verdict
+    'pass'
     """
     false_alarm = real("false_alarm", false_alarm, 1e-9, 0.5)
     sensitivity = positive("sensitivity", sensitivity)

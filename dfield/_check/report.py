@@ -32,14 +32,32 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The outcome of `check`. It is true only if the verdict is "pass"."""
+    """The outcome of `check`. It is true only if the verdict is "pass".
+
+    Attributes
+    ----------
+    verdict, reason : str
+        "pass", "fail" or "inconclusive", and why.
+    sensitivity : float
+        The least relative change in the amount of noise that the data would have shown.
+    comparisons : tuple
+        Each quantity and frequency that was compared.
+    relative_error, difference_error : float or None
+        How far the model that was compared is from the continuous one, as its plan states.
+
+    Examples
+    --------
+    >>> model = Model(kernels.Epanechnikov(8.0), measures.Stable(1.5))
+    >>> sim = simulate(model, Grid(x=Axis(0, 1, 100)), method=Step(), seed=1)
+    >>> report = check(sim.to_xarray())
+    >>> report.verdict, bool(report)
+    ('inconclusive', False)
+    """
 
     verdict: Literal["pass", "fail", "inconclusive"]
     reason: str
-    #: The least relative change in the amount of noise that the data would have shown.
     sensitivity: float = math.inf
     comparisons: tuple[Comparison, ...] = ()
-    #: How far the model that was compared is from the continuous one, as its plan states.
     relative_error: float | None = None
     difference_error: float | None = None
 
@@ -78,7 +96,14 @@ class Report:
         ]
 
     def figure(self) -> "Figure":
-        """The comparisons as a Matplotlib figure; needs the `plot` extra."""
+        """The comparisons as a Matplotlib figure; needs the `plot` extra.
+
+        Examples
+        --------
+        >>> model = Model(kernels.Epanechnikov(8.0), measures.Stable(1.5))
+        >>> sim = simulate(model, Grid(x=Axis(0, 1, 1000)), method=Step(), seed=1)
+        >>> check(sim.to_xarray()).figure().savefig("check.png")
+        """
         from dfield._check.figure import draw
 
         return draw(self.verdict, self.reason, self._by_quantity())

@@ -23,8 +23,24 @@ _NESTED = {("measure", "measure"), ("kernel", "grid")}
 def load_spec(path: str | os.PathLike[str]) -> Simulation:
     """The Simulation that a TOML file describes.
 
-    A spec that names a function as "module:function" imports that module, from the spec's folder
+    A spec that names a function or class as "module:name" imports that module, from its own folder
     if it is there. Read a spec from a stranger as you would a script.
+
+    Parameters
+    ----------
+    path : path
+        The spec. `dfield new` prints one to start from.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("field.toml").write_text('''
+    ... kernel = { type = "gaussian", sigma = 8 }
+    ... measure = { type = "gamma", shape = 0.5 }
+    ... grid.x = { start = 0, step = 1, size = 1000 }
+    ... ''')
+    >>> load_spec("field.toml").measure
+    Gamma(shape=0.5, rate=1.0)
     """
     file = Path(path).expanduser()
     if file.is_dir():

@@ -31,6 +31,20 @@ def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) ->
 
     A store holds neither the user's own functions nor very large arrays. Each is left as a blank
     that `load_spec` refuses until it is filled in, and a comment and a warning say so.
+
+    Parameters
+    ----------
+    store : path, URL or Zarr store
+        Finished or not.
+    storage_options : mapping, optional
+        For the driver of a URL.
+
+    Examples
+    --------
+    >>> model = Model(kernels.Epanechnikov(8.0), measures.Stable(1.5))
+    >>> simulate(model, Grid(x=Axis(0, 1, 100)), method=Step(), seed=7).to_zarr("field.zarr")
+    >>> stored_spec("field.zarr").splitlines()[0]
+    'seed = 7'
     """
     dataset = open_field(store, storage_options, complete=False)
     blanks: list[str] = []

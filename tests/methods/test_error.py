@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 
 import numpy as np
 import pytest
@@ -309,3 +310,34 @@ def test_the_mean_error_needs_a_moment_that_exists():
     assert plan.mean_error(1) == pytest.approx(2 / math.pi * special.gamma(1 / 3) * plan.error)
     with pytest.raises(ValueError, match="infinite unless p < alpha"):
         plan.mean_error(1.5)
+
+
+@pytest.mark.parametrize("node", ["center", "corner", "average"])
+@pytest.mark.parametrize("alpha", [0.5, 1.0, 2.0])
+@pytest.mark.parametrize(
+    "kernel", [kernels.Epanechnikov(3.0, 1e3), kernels.Pyramid(2.5), kernels.Matern(2.5, 1.0)]
+)
+def test_the_bound_holds_for_the_error_as_quadrature_gives_it(kernel, alpha, node):
+    """`plan.error` is held to the bound, so it could never show this to be wrong."""
+    sim = Simulation(kernel, measures.Stable(alpha), cube(2, 2), method=Step(cell=0.5, node=node))
+    measured = sim._approximation.errors.accuracy.measured
+    assert sim.plan.error / 1.021 <= measured <= sim.plan.error_bound
+
+
+@pytest.mark.parametrize(
+    ("kernel", "measure", "words"),
+    [
+        (kernels.Pyramid(9.0), measures.Gaussian(), "proved"),
+        (kernels.Gaussian(9.0), measures.Gaussian(), "an estimate: .* cut-off tail"),
+        (
+            kernels.Pyramid(9.0),
+            measures.Inhomogeneous(measures.Gaussian(), lambda x: 2 + np.sin(x["x"])),
+            "an estimate: .* density",
+        ),
+        (kernels.Ball(9.0), measures.Gaussian(), "none"),
+    ],
+)
+def test_a_bound_is_called_proved_only_if_nothing_in_it_is_sampled(kernel, measure, words):
+    text = str(Simulation(kernel, measure, cube(1, 4), method=Step(cell=1)).plan)
+    assert re.search(f"error bound .*{words}", text)
+    assert ("proved" in text) == (words == "proved")
