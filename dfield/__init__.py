@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dfield._geometry.axis import Axis
     from dfield._geometry.domains import Grid, Points
     from dfield._methods.exact import Exact
+    from dfield._methods.multiscale.method import Multiscale
     from dfield._methods.step import Step
     from dfield._methods.wavelet import Wavelet
     from dfield._model.model import Model
@@ -23,6 +24,7 @@ __all__ = [
     "Exact",
     "Grid",
     "Model",
+    "Multiscale",
     "Points",
     "Simulation",
     "Step",
@@ -43,6 +45,7 @@ _HOMES = {
     "Exact": "_methods.exact",
     "Grid": "_geometry.domains",
     "Model": "_model.model",
+    "Multiscale": "_methods.multiscale.method",
     "Points": "_geometry.domains",
     "Simulation": "_simulation",
     "Step": "_methods.step",

@@ -39,7 +39,10 @@ class Plan:
     bias, rms_error : float or None
         E(X − X̃) and (E(X − X̃)²)^(1/2) where `error` is largest, if they exist.
     cell : mapping
-        The cell size by axis name.
+        The cell size by axis name, on level 0.
+    levels : tuple of int
+        The levels that have weights; level ℓ has cells 2^ℓ times as large. Only `Multiscale` has
+        any but 0.
     terms_kept, terms_computed : int or None
         The Haar terms of `Wavelet`.
     chunks : mapping
@@ -65,6 +68,7 @@ class Plan:
     bias: float | None
     rms_error: float | None
     cell: Mapping[str, float]
+    levels: tuple[int, ...]
     terms_kept: int | None
     terms_computed: int | None
     chunks: Mapping[str, int]
@@ -145,6 +149,7 @@ def plan_of(job: Job, approximation: Approximation, method: Method, halo_reason:
         bias=moments.bias,
         rms_error=moments.rms,
         cell=dict(job.cell),
+        levels=approximation.levels,
         terms_kept=kept,
         terms_computed=computed,
         chunks=dict(zip(job.dims, job.chunks, strict=True)),
@@ -185,6 +190,9 @@ def _error_lines(problem: Problem, errors: Errors) -> Iterable[tuple[str, str]]:
             "differences",
             text + ", over a sample of points" * (sampled or not problem.stationary),
         )
+    if errors.difference_parts:
+        shares = errors.difference_parts.items()
+        yield "their parts", ", ".join(f"{name} {100 * share:.3g} %" for name, share in shares)
     yield "error bound", _bound(problem, errors)
     if (law := moments.stable) is not None:
         p = 1.0 if law.alpha > 1 else law.alpha / 2

@@ -11,7 +11,7 @@ from dfield._graph.chunking import Chunking, choose_chunks, choose_halo
 from dfield._graph.job import REALIZATION, Job
 from dfield._methods.base import Approximation, Method, approximate
 from dfield._methods.exact import Exact
-from dfield._methods.problem import Problem, footprint_size
+from dfield._methods.problem import Problem
 from dfield._methods.step import Step
 from dfield._model.integrands import Integrands
 from dfield._model.model import Model
@@ -51,8 +51,7 @@ def plan_field(model: Model, domain: Domain, method: Method | None, options: Opt
 
     lead = {} if numbers is None else {REALIZATION: len(numbers)}
     shape = lead | dict(zip(domain.dims, domain.shape, strict=True))
-    footprint = footprint_size(approximation.problem, approximation.lattice)
-    chunking = choose_chunks(options.chunks, shape, len(lead), operator, footprint)
+    chunking = choose_chunks(options.chunks, shape, len(lead), operator, approximation.footprint)
     job = Job(
         operator=operator,
         source=source,
@@ -107,6 +106,6 @@ def _kernel_fingerprint(approximation: Approximation) -> list[float]:
     unit = low_discrepancy(_PAIRS, len(low) + 5)[: len(low)]
     values = integrands.off_poles(rows, low + (high - low) * unit)
     prints = projections(values) + projections((high - low).ravel())
-    if problem.convolves(lattice.cell) and approximation.rows is not None:
+    if problem.convolves(lattice.cell) and approximation.operator.halo:
         prints += projections(approximation.row(0).weights.ravel())
     return prints

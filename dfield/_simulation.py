@@ -20,7 +20,7 @@ from dfield._graph.job import Job
 from dfield._graph.labels import labelled, on_cells, on_points
 from dfield._graph.lazy import field_array, increments_array
 from dfield._methods.base import Approximation, Method
-from dfield._methods.step import Step
+from dfield._methods.multiscale.method import Multiscale
 from dfield._model.model import Model
 from dfield._model.theory import Theory
 from dfield._plan import Plan, caution
@@ -54,8 +54,8 @@ def simulate(
         The field.
     domain : Grid or Points
         Where it is wanted.
-    method : Step, Wavelet or Exact, optional
-        How the integral becomes a sum. By default `Step()`.
+    method : Multiscale, Step, Wavelet or Exact, optional
+        How the integral becomes a sum. By default `Multiscale()`.
     seed : int, optional
         From 0 to 2^128 − 1. If left out it is drawn, and recorded in `seed` and in the output.
     realizations : int or range, optional
@@ -82,7 +82,7 @@ def simulate(
     """
     require(model, Model, "model must be a dfield.Model(kernel, measure)")
     sim = Simulation.__new__(Simulation)
-    method = Step() if method is None else method
+    method = Multiscale() if method is None else method
     sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo)
     return sim
 
@@ -100,7 +100,7 @@ class Simulation:
         The noise Λ.
     domain : Grid or Points
         Where the field is wanted.
-    method : Step, Wavelet or Exact, optional
+    method : Multiscale, Step, Wavelet or Exact, optional
         How the integral becomes a sum. By default `Exact()` for shot noise, else `Step()`.
     seed : int, optional
         From 0 to 2^128 − 1. If left out it is drawn, and recorded in `seed` and in the output.
@@ -138,7 +138,7 @@ class Simulation:
 
     def _begin(self, model: Model, domain: Domain, method: Method | None, *given: Any) -> None:
         require(domain, Domain, "domain must be a dfield.Grid or dfield.Points")
-        require(method, Method | None, "method must be Step(), Wavelet() or Exact()")
+        require(method, Method | None, "method must be Step(), Multiscale(), Wavelet() or Exact()")
         seed, realizations, dtype, chunks, halo = given
         self._model, self._seed_drawn = model, seed is None
         self._options = Options(
@@ -260,8 +260,13 @@ class Simulation:
             worker_timeout=worker_timeout,
         )
 
-    def increments(self) -> xr.DataArray:
+    def increments(self, level: int | str | None = None) -> xr.DataArray:
         """Λ(Δ_k) on every cell that the field needs, lazily, with cell centres as coordinates.
+
+        Parameters
+        ----------
+        level : int or "remainder", optional
+            One of `plan.levels`, or the noise of a Gaussian remainder. By default the finest level.
 
         Examples
         --------
@@ -270,19 +275,23 @@ class Simulation:
         >>> sim.increments().x.values[:2].tolist()
         [-19.5, -18.5]
         """
-        job, approximation = self._job, self._approximation
-        hull = approximation.problem.hull(approximation.lattice, exhaustive=True)
+        source, cell, hull = self._approximation.increments(level)
+        job = replace(self._job, source=source, cell=cell)
         room = _INCREMENTS_PER_CHUNK // min(job.chunks[0] if job.realizations else 1, 1024)
         chunks = [round(room ** (1 / len(hull)))] * len(hull)
         return on_cells("increments", job, increments_array(job, hull, chunks), hull)
 
-    def weights(self, /, **point: Any) -> xr.DataArray:
+    def weights(self, level: int | str | None = None, /, **point: Any) -> xr.DataArray:
         """f̃_t at one output point, on the cells where it may be non-zero.
 
-        Its product with `increments()`, summed over space, is the field at that point.
+        Its product with `increments()`, summed over space, is the field at that point, but for
+        a Gaussian remainder. So is the sum of those products over the levels.
 
         Parameters
         ----------
+        level : int or "remainder", optional
+            One of `plan.levels`, or the remainder. By default the sum of all levels, on the finest
+            cells. It may be given by name, unless an axis is called "level".
         **point : float or date
             The point's coordinates by axis name. On `Points`, its number as `point` will do.
 
@@ -294,8 +303,10 @@ class Simulation:
         >>> np.allclose(by_hand, sim.to_xarray().field.sel(x=5))
         True
         """
-        row = self._approximation.row(self.domain.index_of(point))
-        return on_cells("weights", self._job, row.weights.copy(), row.box)
+        if "level" not in self.domain.names:
+            level = point.pop("level", level)
+        cell, row = self._approximation.weights(self.domain.index_of(point), level)
+        return on_cells("weights", replace(self._job, cell=cell), row.weights.copy(), row.box)
 
     def points(self) -> xr.Dataset:
         """For `Exact`, the measure's points within reach of the field, with their marks.

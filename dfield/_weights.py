@@ -57,6 +57,10 @@ class Lattice:
     def volume(self) -> float:
         return float(self.cell.prod())
 
+    @property
+    def sizes(self) -> dict[str, float]:
+        return dict(zip(self.space, self.cell.tolist(), strict=True))
+
     def interior(self, box: Box) -> tuple[Floats, Floats]:
         """Two corners just inside these cells."""
         low, high = np.array([(k.start + 1e-6, k.stop - 1e-6) for k in box]).T * self.cell
@@ -278,3 +282,12 @@ def collected(cells: Integers, weights: Floats) -> tuple[Integers, Floats]:
     order = np.lexsort(cells.T)
     starts = np.flatnonzero(np.append(True, np.diff(cells[order], axis=0).any(axis=1)))
     return cells[order[starts]], np.add.reduceat(weights[order], starts)
+
+
+def places_among(cells: Integers, wanted: Integers) -> Integers:
+    """Where each of the `wanted` cells is among `cells`, which are in the order of `collected`."""
+    both = np.concatenate([cells, wanted])
+    order = np.lexsort(both.T)
+    places = np.empty(len(both), np.int64)
+    places[order] = np.cumsum(order < len(cells)) - 1
+    return places[len(cells) :]

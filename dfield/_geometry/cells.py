@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -103,3 +103,9 @@ class Cells:
             for k, h in zip(self.index, self.size, strict=True)
         ]
         return dict(zip(self.names, np.meshgrid(*lines, indexing="ij", sparse=True), strict=True))
+
+
+def hull_of(boxes: Iterable[Box]) -> Box:
+    """The smallest box that holds these."""
+    axes = zip(*boxes, strict=True)
+    return tuple(range(min(k.start for k in ks), max(k.stop for k in ks)) for ks in axes)

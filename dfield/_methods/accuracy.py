@@ -15,6 +15,7 @@ from dfield._geometry.cells import along
 from dfield._methods.nodes import Sample
 from dfield._model.integrals import where_known
 from dfield._model.law import StableParameters, stable_parameters
+from dfield._quadrature.rules import Rule
 from dfield._weights import Footprints, lags
 from dfield.kernels._base import StationaryKernel
 from dfield.measures._base import Measure
@@ -189,10 +190,15 @@ class Moments(NamedTuple):
     stable: StableParameters | None = None
 
 
-def error_moments(comparison: Comparison, error: float) -> Moments:
-    """`error` replaces the sample's own figure where both are the same thing."""
-    rule, difference = comparison.sample.rule, comparison.difference
-    measure, x = comparison.measure, comparison.x
+def error_moments(
+    rule: Rule,
+    difference: Floats,
+    measure: Measure,
+    x: Coordinates | None,
+    error: float,
+    unbiased: bool = False,
+) -> Moments:
+    """From f − f̃ at a rule's nodes. `error` replaces their figure where both are the same thing."""
     exponents = [s for s, _ in measure.norms(x)]
     stable = bias = rms = None
     if (law := measure.stable_law(x)) is not None:
@@ -200,7 +206,7 @@ def error_moments(comparison: Comparison, error: float) -> Moments:
         if exponents == [law.alpha]:
             stable = stable._replace(scale=error)
     if (mean := measure.unit_mean(x)) is not None:
-        bias = float(rule.integrate(mean * difference)) + 0.0
+        bias = 0.0 if unbiased else float(rule.integrate(mean * difference)) + 0.0
     if bias is not None and (variance := measure.unit_variance(x)) is not None:
         deviation = math.sqrt(rule.integrate(variance * difference**2))
         if stable is not None:

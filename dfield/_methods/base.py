@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._description import Part
-from dfield._geometry.cells import Cells
+from dfield._geometry.cells import Box, Cells
 from dfield._methods.problem import Problem, footprint_size
 from dfield._methods.worst import Errors, Rows, Worst, errors_on, worst_error
 from dfield._model.decay import decay
@@ -69,12 +69,15 @@ class Approximation:
 
     @property
     def cell(self) -> dict[str, float]:
-        return dict(zip(self.lattice.space, self.lattice.cell.tolist(), strict=True))
+        """That of level 0."""
+        return self.lattice.sizes
 
     @cached_property
     def cells(self) -> Cells:
         """Those that the field needs, as far as a sample of its points shows."""
-        return Cells(tuple(self.cell), tuple(self.cell.values()), self.problem.hull(self.lattice))
+        return Cells(
+            self.lattice.space, tuple(self.lattice.cell.tolist()), self.problem.hull(self.lattice)
+        )
 
     @property
     def integrals(self) -> Integrals:
@@ -99,6 +102,33 @@ class Approximation:
         """Λ for a seed and some realisations."""
         cells = self.cells
         return partial(DrawnNoise, self.problem.measure, cells.names, cells.size, self.periods)
+
+    @property
+    def footprint(self) -> float:
+        """The most cells under one kernel."""
+        return footprint_size(self.problem, self.lattice)
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """Those that have weights, from fine to coarse."""
+        return (0,)
+
+    def checked_level(self, level: Any, others: Sequence[str] = ()) -> int:
+        if isinstance(level, bool) or level not in self.levels:
+            first, last = self.levels[0], self.levels[-1]
+            allowed = " or ".join([f"{first}" + f" to {last}" * (last > first), *map(repr, others)])
+            raise ValueError(f"level must be {allowed}, as in plan.levels, got {level!r}")
+        return int(level)
+
+    def increments(self, level: Any) -> tuple[Callable[[Stream], Noise], dict[str, float], Box]:
+        """Λ on a level or by default the finest, its cell, and the cells that the field needs."""
+        self.checked_level(self.levels[0] if level is None else level)
+        return self.source, self.lattice.sizes, self.problem.hull(self.lattice, exhaustive=True)
+
+    def weights(self, flat: int, level: Any) -> tuple[dict[str, float], Row]:
+        """A cell and one point's weights: those of a level, or by default all, on the finest."""
+        self.checked_level(self.levels[0] if level is None else level)
+        return self.lattice.sizes, self.row(flat)
 
     def row(self, flat: int) -> Row:
         """f̃_t at one output point."""
@@ -130,17 +160,19 @@ class Approximation:
 
     def notes(self) -> Iterator[tuple[str, str]]:
         """The method's own lines in the plan."""
-        sizes = ", ".join(f"{name} {size:.6g}" for name, size in self.cell.items())
+        sizes = ", ".join(f"{name} {size:.6g}" for name, size in self.lattice.sizes.items())
         if halo := self.operator.halo:
             steps = " x ".join(str(abs(r)) for r in halo.strides)
             stencil = " x ".join(f"{n:,}" for n in halo.shape)
             yield "cell", f"{sizes}; {steps} to a grid step; the stencil has {stencil}"
         else:
-            under = footprint_size(self.problem, self.lattice)
-            yield "cell", f"{sizes}; up to about {under:,.0f} cells under one kernel"
+            yield "cell", f"{sizes}; up to about {self.footprint:,.0f} cells under one kernel"
         if self.terms is not None:
             yield "terms", f"{self.terms[0]:,} kept of {self.terms[1]:,} computed"
-        if figures := self.problem.measure.approximation(self.lattice.volume):
+        yield from self.measure_notes()
+
+    def measure_notes(self) -> Iterator[tuple[str, str]]:
+        if figures := self.problem.measure.approximation(self.cells.volume):
             shown = (f"{name.replace('_', ' ')} {value:.3g}" for name, value in figures.items())
             yield "increments", f"approximate: {', '.join(shown)}"
 

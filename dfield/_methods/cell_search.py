@@ -41,6 +41,8 @@ class Search:
     #: The most cells under one kernel.
     limit: float = MAX_FOOTPRINT
     slack: float = 0.0
+    #: Keeps the cell to these sizes times a power of two; NaN leaves an axis's size open.
+    family: Floats | None = None
     _seen: dict[int, Accuracy] = field(default_factory=dict)
     _suspects: list[int] = field(default_factory=list)
 
@@ -50,8 +52,11 @@ class Search:
         widths = self._widths()
         steps = self.problem.steps
         self._base = np.where(np.isnan(steps), 2 ** np.ceil(np.log2(widths)), steps)
+        if self.family is not None:
+            family = np.where(np.isnan(self.family), self._base, self.family)
+            self._base = family * 2 ** np.floor(np.log2((self._base / family).min()) + 1e-6)
         coarseness = self._base / widths
-        self._pace = coarseness / coarseness.max()
+        self._pace = coarseness / coarseness.max() if self.family is None else np.ones(len(widths))
 
     def run(self) -> tuple[Lattice, Worst]:
         while True:
@@ -93,9 +98,13 @@ class Search:
         return np.where(widths > 0, widths.astype(np.float32), 1.0).astype(np.float64)
 
     def _cell(self, divisions: int) -> Floats:
+        if self.family is not None:
+            return self._base / 2 ** (divisions - 1).bit_length()
         return self._base / np.ceil(divisions * self._pace * (1 - 1e-6))
 
     def _used(self, divisions: int) -> float:
+        if self.family is not None:
+            divisions = 2 ** (divisions - 1).bit_length()
         if divisions not in self._seen:
             lattice = self._affordable(divisions)
             self._seen[divisions] = self._check_cut(estimate(self.problem, lattice, self._suspects))

@@ -126,14 +126,22 @@ def _share(
     for axis in np.flatnonzero(periods):
         turns = np.round((x[axis] - (low[axis] + high[axis]) / 2) / periods[axis])
         x[axis] -= periods[axis] * turns
-    far_exact = far.footprint.integrands.off_poles(0, x) / unit
-    far_miss = far_exact - far.weights(x.reshape(len(x), -1)).reshape(x.shape[1:]) / unit
-    exact, miss = exact / unit, (exact - approximate) / unit
-    claim, far_claim = (
-        np.abs(e) + 1e-6 * np.abs(f) for e, f in ((miss, exact), (far_miss, far_exact))
-    )
-    claim, far_claim = claim * claim, far_claim * far_claim
-    weight = rule.weight * claim / np.where(claim > 0, claim + far_claim, 1.0)
-    parts = np.abs(miss - far_miss), np.abs(exact - far_exact), np.abs(exact)
+    far_exact = far.footprint.integrands.off_poles(0, x)
+    far_approximate = far.weights(x.reshape(len(x), -1)).reshape(x.shape[1:])
+    share, miss, step = shared(exact, approximate, far_exact, far_approximate, unit)
+    parts, weight = (np.abs(miss), np.abs(step), np.abs(exact / unit)), rule.weight * share
     norms = own.measure.norms(own.x)
     return np.array([[(c * weight * part**s).sum(axis=1) for part in parts] for s, c in norms])
+
+
+def shared(
+    exact: Floats, approximate: Floats, far_exact: Floats, far_approximate: Floats, unit: float
+) -> tuple[Floats, Floats, Floats]:
+    """At one point's nodes: their share in the pair's integrals, and in multiples of `unit` the
+    error of the difference and the difference itself."""
+    exact, far_exact = exact / unit, far_exact / unit
+    miss, far_miss = exact - approximate / unit, far_exact - far_approximate / unit
+    claim, far_claim = (
+        np.square(np.abs(e) + 1e-6 * np.abs(f)) for e, f in ((miss, exact), (far_miss, far_exact))
+    )
+    return claim / np.where(claim > 0, claim + far_claim, 1.0), miss - far_miss, exact - far_exact

@@ -67,7 +67,8 @@ def _on_support(
     Mirroring cancels the slope within a cell, which would otherwise drown the bias.
     """
     pairs = count // 2
-    chosen, chance = _choose_cells(weights, s, pairs)
+    chosen, chances = choose_cells(weights, s, pairs)
+    chance = chances.ravel()[chosen]
     index = np.unravel_index(chosen, weights.shape)
     low = np.array([line[k] for line, k in zip(edges, index, strict=True)])
     width = np.array([line[k + 1] for line, k in zip(edges, index, strict=True)]) - low
@@ -90,8 +91,8 @@ def _on_support(
     return parts
 
 
-def _choose_cells(weights: Floats, s: float, count: int) -> tuple[Integers, Floats]:
-    """Flat indices, at even steps through the cumulated chances, and those cells' chances."""
+def choose_cells(weights: Floats, s: float, count: int) -> tuple[Integers, Floats]:
+    """Flat indices, at even steps through the cumulated chances, and every cell's chance."""
     scaled = (weights / (np.abs(weights).max() or 1.0)).astype(np.float32)
     roughness = np.zeros_like(scaled)
     for axis in range(scaled.ndim):
@@ -101,7 +102,7 @@ def _choose_cells(weights: Floats, s: float, count: int) -> tuple[Integers, Floa
     roughness += roughness.mean(dtype=np.float64) * _EVEN_SHARE / (1 - _EVEN_SHARE) or 1.0
     cumulated = np.cumsum(roughness, dtype=np.float64)
     chosen = np.searchsorted(cumulated, (np.arange(count) + 0.5) * (cumulated[-1] / count))
-    return chosen, roughness.ravel()[chosen] / cumulated[-1]
+    return chosen, roughness / cumulated[-1]
 
 
 def _off_support(edges: list[Floats], covered: list[Floats], weights: Floats) -> Sample:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dfield._arguments import set_fields
 from dfield._arrays import Coordinates, Floats, Integers, Names
-from dfield._geometry.cells import Box, box_between, flat_indices, slabs, snapped
+from dfield._geometry.cells import Box, flat_indices, hull_of, slabs, snapped
 from dfield._geometry.domains import Domain
 from dfield._model.decay import on_domain
 from dfield._model.integrals import inside
@@ -145,8 +145,7 @@ class Problem:
         if exhaustive and self.kernel.custom and not self.stationary:
             for part in slabs(tuple(map(range, self.domain.shape)), 2**18):
                 more = lattice.footprints(self.at(flat_indices(part, self.domain.shape))).hull()
-                ends = np.array([[(k.start, k.stop) for k in box] for box in (hull, more)])
-                hull = box_between(ends[..., 0].min(axis=0), ends[..., 1].max(axis=0))
+                hull = hull_of([hull, more])
         return hull
 
 

@@ -28,9 +28,9 @@ _FARTHEST = 1e12
 _TAILS = 6
 
 
-def rounded_reach(reach: float) -> float:
+def rounded_reach(reach: float, farthest: float = _FARTHEST) -> float:
     """The next on a fixed ladder, so that rounding on another machine gives the same cut."""
-    return 2 ** (math.ceil(32 * math.log2(min(reach, _FARTHEST))) / 32)
+    return 2 ** (math.ceil(32 * math.log2(min(reach, farthest))) / 32)
 
 
 class _Tail(NamedTuple):

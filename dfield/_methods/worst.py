@@ -93,6 +93,8 @@ class Errors(NamedTuple):
     points: int
     #: The norm of each part of the error.
     parts: Mapping[str, float]
+    #: Those of the error of differences, as relative errors.
+    difference_parts: Mapping[str, float] | None = None
 
     @classmethod
     def of(
@@ -100,9 +102,10 @@ class Errors(NamedTuple):
     ) -> "Errors":
         """`other` compares at another point, for a `cost` in cells; None if all are alike."""
         accuracy, comparison = found.accuracy, found.comparison
+        rule, difference = comparison.sample.rule, comparison.difference
         return cls(
             accuracy,
-            error_moments(comparison, accuracy.error),
+            error_moments(rule, difference, problem.measure, comparison.x, accuracy.error),
             difference_error(problem, found.worst, comparison, other, cost),
             found.points,
             {"tail": accuracy.tail} if accuracy.tail else {},

@@ -25,6 +25,18 @@ class Decay(NamedTuple):
         index = int(np.searchsorted(-self.left, -max(allowed, 1e-14 * self.total)))
         return float(self.reaches[index]) if index < len(self.reaches) else math.inf
 
+    def far_reach(self, allowed: float) -> float:
+        """Like `reach`, with a slow tail continued as a power past the last node."""
+        if (reach := self.reach(allowed)) < math.inf:
+            return reach
+        near, far = np.searchsorted(self.reaches, self.reaches[-1] / np.array([256, 1]))
+        if not self.left[near] > self.left[far] > 1e-14 * self.total:
+            return float(self.reaches[-1])
+        rate = math.log(self.left[near] / self.left[far]) / math.log(256)
+        return float(
+            self.reaches[-1] * math.exp(min(math.log(self.left[far] / allowed) / rate, 200))
+        )
+
 
 def decay(integrands: Integrands, s: float) -> Decay:
     """How quickly the kernel at one point fades."""

@@ -36,6 +36,8 @@ class Law:
     #: Where each cell is; None once cells have been merged.
     x: Coordinates | None
     tail: float | None = None
+    #: The share by which ln φ differs between the points that this law stands for.
+    spread: float = 0.0
 
     @property
     def unit(self) -> float:
@@ -57,7 +59,7 @@ class Law:
     def uncertainty(self, u: Floats, logarithm: Any) -> Floats:
         """How far φ(u) may be from that of a right field."""
         if self.tail is None:
-            return np.zeros(len(u))
+            return self.spread * np.abs(logarithm.real) * np.exp(logarithm.real)
         return _QUADRATURE * np.abs(logarithm) + 2 * u * self.tail
 
     def rough(self) -> "Law":

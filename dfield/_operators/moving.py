@@ -59,14 +59,15 @@ class MovingAverage(Operator):
         wide = min((2 * self.halo.widths).prod(), 2**24)
         return max(CHUNK_VALUES / math.prod(self.refinement), 2**16, wide)
 
-    def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
+    def apply(self, noise: Noise, window: Box, out: NDArray[Any], *, add: bool = False) -> None:
+        """With `add`, the field is added to `out`, which is float64."""
         if not self._by_phases(shape_of(window)):
             for part in tiles(window, self._tile(shape_of(window))):
-                self._sum_directly(noise, part, out[:, *slices(part, window)])
+                self._sum_directly(noise, part, out[:, *slices(part, window)], add)
             return
         block = math.prod(n + m for n, m in zip(shape_of(window), self._phase_shape, strict=True))
         for some in batches(len(noise), _BATCH_CELLS / block):
-            self._sum_phases(noise.part(some), window, self._ascending(out[some]))
+            self._sum_phases(noise.part(some), window, self._ascending(out[some]), add)
 
     def explain(self, shape: tuple[int, ...]) -> str:
         direct = not self._by_phases(shape) or cost(self._phase_shape, shape)[2] == "direct"
@@ -117,11 +118,11 @@ class MovingAverage(Operator):
     def _ascending(self, out: NDArray[Any]) -> NDArray[Any]:
         return out[:, *(slice(None, None, 1 if r > 0 else -1) for r in self.strides)]
 
-    def _sum_phases(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
+    def _sum_phases(self, noise: Noise, window: Box, out: NDArray[Any], add: bool) -> None:
         corner = [k.start for k in self.halo.cells(window)]
         # float32 is rounded once, at the end.
         total = out if len(self._phases) == 1 or out.dtype == np.float64 else np.empty(out.shape)
-        if not self._phases:
+        if not (self._phases or add):
             total[...] = 0
         for number, (offset, shape, convolver) in enumerate(self._phases):
             box = tuple(
@@ -130,7 +131,7 @@ class MovingAverage(Operator):
                     corner, offset, self.refinement, window, shape, strict=True
                 )
             )
-            convolver.apply(noise.read(box), total, add=number > 0)
+            convolver.apply(noise.read(box), total, add=add or number > 0)
         if total is not out:
             out[...] = total
 
@@ -142,7 +143,7 @@ class MovingAverage(Operator):
             sides[spans.argmax()] = -(-sides[spans.argmax()] // 2)
         return sides
 
-    def _sum_directly(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
+    def _sum_directly(self, noise: Noise, window: Box, out: NDArray[Any], add: bool) -> None:
         weights, cells = self.stencil.weights, self.halo.cells(window)
         terms = "...{0},{0}->...".format("ijkl"[: weights.ndim])
         every = tuple(slice(None, None, r) for r in self.refinement)
@@ -152,9 +153,8 @@ class MovingAverage(Operator):
             views = sliding_window_view(blocks, weights.shape, tuple(range(1, blocks.ndim)))[
                 :, *every
             ]
-            out[some] = self._ascending(
-                np.array([np.einsum(terms, view, weights) for view in views])
-            )
+            sums = self._ascending(np.array([np.einsum(terms, view, weights) for view in views]))
+            out[some] = out[some] + sums if add else sums
 
 
 _MAX_PERIOD, _MAX_STENCILS, _MAX_WEIGHTS = 16, 256, 2**24

@@ -17,7 +17,7 @@ from dfield._geometry.cells import FUZZ, Box, shape_of, slices, tiles
 from dfield._geometry.domains import Domain
 from dfield._operators.base import NOISE_AT_ONCE, WindowOperator, batches
 from dfield._operators.moving import MovingAverage
-from dfield._operators.noise import DrawnNoise, HeldNoise, Noise
+from dfield._operators.noise import HeldNoise, Noise
 from dfield._weights import Lattice, Row
 from dfield.kernels._processes import LevySheet
 
@@ -63,14 +63,13 @@ class RunningSums(WindowOperator):
         return _CACHE_BYTES + 8 * (32 * _TILE_CELLS + realizations * math.prod(shape))
 
     def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
-        assert isinstance(noise, DrawnNoise)
         inside, corner = (dict.fromkeys(self.lattice.space, np.float64(at)) for at in (0.5, 1))
         amplitude = self.lattice.kernel.values(corner, inside)
         for part in tiles(window, [4 * _TILE_CELLS] * len(window)):
             total = self._sums(noise, part)
             np.multiply(total, amplitude, out=out[:, *slices(part, window)])
 
-    def _sums(self, noise: DrawnNoise, window: Box) -> Floats:
+    def _sums(self, noise: Noise, window: Box) -> Floats:
         total = np.zeros((len(noise), *shape_of(window)))
         axes = [self._taps(axis, indices) for axis, indices in enumerate(window)]
         tile = math.prod(min(self._side, len(k)) for k in self.hull)
@@ -117,7 +116,7 @@ class RunningSums(WindowOperator):
         return sides
 
     def _sweep(
-        self, noise: DrawnNoise, signs: Index, indices: Iterator[Index]
+        self, noise: Any, signs: Index, indices: Iterator[Index]
     ) -> Iterator[tuple[Index, Floats]]:
         """The running sums on these tiles, by way of the tiles whose faces are not remembered."""
         wanted = set(indices)
@@ -145,7 +144,7 @@ class RunningSums(WindowOperator):
             if index in wanted:
                 yield index, sums
 
-    def _increments(self, noise: DrawnNoise, signs: Index, index: Index) -> Floats:
+    def _increments(self, noise: Noise, signs: Index, index: Index) -> Floats:
         """A tile's increments, ordered away from the origin."""
         box = []
         for sign, i, hull in zip(signs, index, self.hull, strict=True):

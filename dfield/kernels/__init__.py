@@ -5,7 +5,8 @@ from dfield.kernels._causal import AmbitCone, OrnsteinUhlenbeck
 from dfield.kernels._covariance import from_covariance
 from dfield.kernels._custom import General, Stationary
 from dfield.kernels._matern import Matern
-from dfield.kernels._processes import FractionalMotion, LevyProcess, LevySheet
+from dfield.kernels._power_law import PowerLaw
+from dfield.kernels._processes import FractionalField, FractionalMotion, LevyProcess, LevySheet
 from dfield.kernels._pyramid import Pyramid
 from dfield.kernels._radial import Ball, Epanechnikov, Exponential, Gaussian, RadialKernel
 from dfield.kernels._sampled import Sampled, from_array
@@ -15,6 +16,7 @@ __all__ = [
     "Ball",
     "Epanechnikov",
     "Exponential",
+    "FractionalField",
     "FractionalMotion",
     "Gaussian",
     "General",
@@ -23,6 +25,7 @@ __all__ = [
     "LevySheet",
     "Matern",
     "OrnsteinUhlenbeck",
+    "PowerLaw",
     "Pyramid",
     "RadialKernel",
     "Sampled",

@@ -24,6 +24,7 @@ _SHORTCUTS = (
     "causal_power",
     "cumulative",
     "holder_constants",
+    "pinned",
     "single_bump",
     "slope",
 )
@@ -109,6 +110,10 @@ class Kernel(Part, ABC):
     @property
     def causal_power(self) -> float | None:
         """The p, if the kernel is a multiple of (t − x)₊^p − (−x)₊^p."""
+        return None
+
+    def pinned(self, space: Names) -> "tuple[StationaryKernel, float] | None":
+        """The g and the p, if the kernel is g(t − x) − g(−x) with g(λu) = λ^p g(u)."""
         return None
 
     def anchor(self, t: Coordinates, space: Names) -> Floats:

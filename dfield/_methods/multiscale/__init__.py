@@ -1,0 +1,1 @@
+"""The multiscale method: fine cells near the output point, and coarse ones far from it."""

@@ -1,0 +1,215 @@
+"""A stationary kernel g cut into bands, one for each level from 0 up.
+
+Let G_0 = g, and let G_(ℓ+1) be g with its inner part, up to R cells
+of level ℓ, replaced smoothly by a polynomial fitted to g just there. The band G_ℓ − G_(ℓ+1) is then
+R cells in radius and smooth on its own level. Rings cut out by windows alone would have the same
+radius, but steep sides, which ruin the differences between neighbouring points.
+
+Positions count cells of level 0 from the output point.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfield._arrays import Floats
+from dfield._geometry.cells import (
+    Box,
+    box_between,
+    shape_of,
+    size_of,
+    slabs,
+    slices,
+    snapped,
+)
+from dfield._model.integrands import Integrands
+from dfield._operators.levels import NEIGHBOURS
+from dfield._quadrature.rules import gauss_nodes, low_discrepancy
+from dfield._weights import Row
+
+#: A window is 1 up to this share of its radius.
+FLAT = 0.5
+_DEGREE, _FITTED_CELLS = 4, 2000
+#: The top band may be this much wider than the others, rather than have another above it.
+_TOP_ROOM = 1.5
+#: An endless kernel fades out between its reach and this many times as far.
+FADED = 1.3
+_CORNER = 0.499
+_IN_CACHE = 2**15
+
+
+class TooCostly(ValueError):
+    """The stencils would have more cells than are allowed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The kernel g, as seen from a node at `phase` within its cell of level 0."""
+
+    at_zero: Integrands
+    cell: Floats
+    phase: Floats
+    #: Where an endless support begins to fade, as in `Integrands.cut`.
+    reach: float
+    #: The most cells in one stencil.
+    limit: float
+
+    def __call__(self, x: Sequence[Any] | Floats) -> Floats:
+        return self.at_zero.off_poles(0, [line * h for line, h in zip(x, self.cell, strict=True)])
+
+    def box(self, stretch: float = FADED) -> tuple[Floats, Floats]:
+        """The corners of all that is kept."""
+        low, high = self.at_zero.cut(stretch * self.reach)
+        return low[0] / self.cell, high[0] / self.cell
+
+    def place(self, level: int) -> Floats:
+        """Where a node lies in its cell of this level."""
+        return np.ldexp(self.phase, -level) % 1
+
+    def cells(self, low: Floats, high: Floats, level: int) -> Box:
+        """Those of a level that lie between two corners, counted from the node's own."""
+        first, stop = (snapped(np.ldexp(x, -level) + self.place(level)) for x in (low, high))
+        self.require_room(np.prod(np.ceil(stop) - np.floor(first)))
+        return box_between(np.floor(first), np.maximum(np.ceil(stop), np.floor(first) + 1))
+
+    def require_room(self, cells: float) -> None:
+        if not cells <= self.limit:
+            raise TooCostly(f"over {cells:.2g} weights on one level")
+
+    def centres(self, box: Box, level: int) -> tuple[Floats, ...]:
+        lines = (
+            np.arange(k.start, k.stop) + 0.5 - at
+            for k, at in zip(box, self.place(level), strict=True)
+        )
+        return np.ix_(*(np.ldexp(line, level) for line in lines))
+
+    def averages(self, box: Box, level: int) -> tuple[Floats, Floats]:
+        """By Gauss's rule, the mean of g on each cell, and its mean distance from that."""
+        self.require_room(size_of(box))
+        gauss = list(itertools.product(np.ldexp(gauss_nodes(2)[0] / 2, level), repeat=len(box)))
+        corners = [[math.ldexp(side, level)] * len(box) for side in (-_CORNER, _CORNER)]
+        mean, spread = np.empty((2, *shape_of(box)))
+        for part in slabs(box, _IN_CACHE):
+            centres, where = self.centres(part, level), slices(part, box)
+            values = np.array([self(list(map(np.add, centres, at))) for at in gauss + corners])
+            mean[where] = values[:-2].mean(axis=0)
+            distances = np.abs(values - mean[where])
+            # A corner sees a jump that the other nodes miss, but must not make too much of a pole.
+            jump = np.minimum(distances[-2:].max(axis=0), 4 * np.abs(mean[where]).max() or np.inf)
+            spread[where] = np.maximum(distances[:-2].mean(axis=0), jump / (2 * len(box) + 2))
+        return mean, spread
+
+    def fading(self, x: Sequence[Floats]) -> Any:
+        """1 within the reach, falling smoothly to 0 at the box's endless sides."""
+        factor: Any = 1.0
+        for axis, line in enumerate(x):
+            for near, far in zip(self.box(1.0), self.box(), strict=True):
+                if far[axis] != near[axis]:
+                    factor = factor * _step((line - near[axis]) / (far[axis] - near[axis]))
+        return factor
+
+
+def _step(u: Floats) -> Floats:
+    """1 up to 0, and 0 from 1 on, with two smooth derivatives."""
+    u = np.clip(u, 0.0, 1.0)
+    return 1 - u * u * u * (10 + u * (6 * u - 15))
+
+
+def _window(x: Sequence[Floats], radius: Floats) -> Floats:
+    distance = np.sqrt(sum((line / r) ** 2 for line, r in zip(x, radius, strict=True)))
+    return _step((distance - FLAT) / (1 - FLAT))
+
+
+class _Inside(NamedTuple):
+    """What takes g's place within a `radius`: a polynomial, blended in by the window."""
+
+    radius: Floats
+    coefficients: Floats
+
+    @classmethod
+    def fitted(cls, x: Sequence[Floats], values: Floats, radius: Floats) -> "_Inside":
+        """To g where the window falls, so that there the two differ as little as they can."""
+        window, d = _window(x, radius), len(x)
+        weight = (window * (1 - window)).ravel()
+        ring = np.flatnonzero(weight)
+        ring = (
+            ring[(low_discrepancy(_FITTED_CELLS, 1)[0] * len(ring)).astype(int)]
+            if len(ring) > _FITTED_CELLS
+            else ring
+        )
+        index = np.unravel_index(ring, window.shape)
+        u = [
+            np.vander(line.ravel()[k] / r, _DEGREE + 1, True)
+            for line, k, r in zip(x, index, radius, strict=True)
+        ]
+        powers = np.array([p for p in np.ndindex(*[_DEGREE + 1] * d) if sum(p) <= _DEGREE]).T
+        design = math.prod(line[:, p] for line, p in zip(u, powers, strict=True))
+        root, coefficients = np.sqrt(weight[ring]), np.zeros([_DEGREE + 1] * d)
+        coefficients[tuple(powers)] = np.linalg.lstsq(
+            design * root[:, None], values.ravel()[ring] * root
+        )[0]
+        return cls(radius, coefficients)
+
+    def taken(self, x: Sequence[Floats], values: Floats) -> Floats:
+        """g less the smoothed copy of it, from g's `values` on a box of cells."""
+        polynomial = self.coefficients
+        for line, r in zip(x, self.radius, strict=True):
+            polynomial = np.tensordot(
+                polynomial, np.vander(line.ravel() / r, _DEGREE + 1, True), (0, 1)
+            )
+        return _window(x, self.radius) * (values - polynomial)
+
+
+class Bands(NamedTuple):
+    """The stencils from level 0 up, and g's own averages and their spread on level 0's cells."""
+
+    rows: dict[int, Row]
+    averages: Floats
+    spread: Floats
+    #: Within these half-widths, no coarser level adds much error.
+    inner: Floats
+
+
+def bands_of(profile: Profile, radii: Sequence[float], top: int | None = None) -> Bands:
+    """`radii` count each level's cells on the kernel's narrowest axis; the last holds from there on.
+
+    A given `top` is an ordinary band, with no end to the kernel.
+    """
+    low, high = profile.box()
+    widths = np.maximum(-low, high)
+    aspect = (
+        (widths / widths.min()).astype(np.float32).astype(float)
+    )  # so that rounding tips nothing
+    rows, before = {}, None
+    for level in itertools.count() if top is None else range(top + 1):
+        reach = np.ldexp(np.ceil(radii[min(level, len(radii) - 1)] * aspect), level)
+        ending = top is None and bool((widths <= _TOP_ROOM * reach * (1 + 1e-6)).all())
+        first, last = (low, high) if ending else (-reach, reach)
+        if ending and before is not None:  # it must hold the windows below it, with their fringes
+            fringed = before.radius + 2**level * len(NEIGHBOURS) / 2
+            first, last = np.minimum(low, -fringed), np.maximum(high, fringed)
+        box = profile.cells(first, last, level)
+        x = profile.centres(box, level)
+        if level == 0:
+            averages, spread = profile.averages(box, 0)
+        values = averages if level == 0 else _coarse_averages(profile, x, level)
+        inside = None if ending else _Inside.fitted(x, values, reach)
+        band = values * profile.fading(x) if inside is None else inside.taken(x, values)
+        rows[level] = Row(
+            np.array([k.start for k in box]), band - before.taken(x, values) if before else band
+        )
+        if inside is None:
+            break
+        before = inside
+    inner = FLAT * np.ceil(radii[0] * aspect) if len(rows) > 1 else 2 * widths
+    return Bands(rows, averages, spread, inner)
+
+
+def _coarse_averages(profile: Profile, x: Sequence[Floats], level: int) -> Floats:
+    """Two nodes that mirror each other, since a centre is an edge of level 0, where g may jump."""
+    offset = math.ldexp(0.23, level)
+    return (profile([u - offset for u in x]) + profile([u + offset for u in x])) / 2

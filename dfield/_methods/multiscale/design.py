@@ -1,0 +1,242 @@
+"""The cheapest stencils that meet both tolerances."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dfield import _margins as margins
+from dfield._arrays import Floats
+from dfield._methods.accuracy import Accuracy, error_moments
+from dfield._methods.multiscale.bands import FADED, FLAT, Bands, Profile, TooCostly
+from dfield._methods.multiscale.details import Details, remainder_of
+from dfield._methods.multiscale.gauge import REGIONS, Lookup
+from dfield._methods.multiscale.targets import Limits, Readings, Target
+from dfield._methods.worst import Errors
+from dfield._operators.levels import Stencils, cells_per_point
+from dfield._weights import Row
+from dfield.measures._base import Measure
+
+#: By dimension, the radius of the narrowest bands that are tried.
+_FIRST_RADIUS = {1: 48, 2: 24, 3: 14, 4: 8}
+#: The most cells in a stencil, and the most that may be spent on passing a tolerance by far.
+_MAX_CELLS, _SPARE_CELLS = 2**25, 2**21
+#: The most increments for one output point, and the deepest level that they may come from.
+_MAX_PER_POINT, _DEEPEST = 2**16, 24
+#: A remainder costs the same however deep it goes.
+_DEEPEST_REMAINDER = 400
+#: A Gaussian field's differences get this, if it comes cheap: under 1 % of the variogram.
+_GAUSSIAN_DIFFERENCES = 0.075
+#: Shares of the tolerance: for the bands, and for fine levels that are left out.
+_BAND_SHARE, _DROPPED_SHARE = 0.85, 0.3
+_STEERING_NODES, _STATED_NODES = 2**11, 2**13
+_FINE, _BANDS, _ALL = slice(1), slice(1, 2), slice(None)
+
+
+class Design(NamedTuple):
+    stencils: Stencils
+    errors: Errors
+    #: Where an endless kernel ends.
+    reach: float
+    #: Whether the kernel was nowhere found to be negative.
+    nonnegative: bool
+
+
+def design(target: Target, limits: Limits) -> Design:
+    """Stencils within these limits, or a refusal that says what is in reach."""
+    gaussian = _is_gaussian(target.problem.measure)
+    if gaussian and limits.differences > _GAUSSIAN_DIFFERENCES:
+        with contextlib.suppress(TooCostly):
+            finer = limits._replace(differences=_GAUSSIAN_DIFFERENCES)
+            return _Search(target, finer, _SPARE_CELLS, gaussian).run()
+    search = _Search(target, limits, _MAX_CELLS, gaussian)
+    try:
+        return search.run()
+    except TooCostly as error:
+        remedy = (
+            "The kernel is too wide for its narrowest or sharpest part; use a coarser grid, or "
+            "give a cell in the kernel's own proportions"
+        )
+        if search.seen:
+            best = min(search.seen, key=lambda seen: max(np.divide(seen, limits)))
+            offer = np.maximum(margins.OFFERED_TOLERANCE * np.array(best), limits)
+            remedy = f"In reach: rtol={offer[0]:.2g}, difference_rtol={offer[1]:.2g}"
+        asked = f"rtol={limits.values:g}, difference_rtol={limits.differences:g}"
+        raise ValueError(f"{asked} would cost too much: {error}. {remedy}") from None
+
+
+def _is_gaussian(measure: Measure) -> bool:
+    """Whether there are no jumps, whatever the measure's class."""
+    if not (variance := measure.unit_variance()):
+        return False
+    u = np.geomspace(1, 1e40, 5) / math.sqrt(variance)
+    with np.errstate(all="ignore"):
+        return bool(np.allclose(measure.cumulant(u).real, -variance * u * u / 2, rtol=1e-9, atol=0))
+
+
+@dataclass(eq=False)
+class _Search:
+    """Widens the bands until their error fits, then halves cells until the rest does."""
+
+    target: Target
+    limits: Limits
+    #: The most in one stencil.
+    cells: int
+    #: Whether the levels below 0 will be drawn as one remainder.
+    gaussian: bool
+    #: The errors of each design that was affordable.
+    seen: list[Limits] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        target = self.target
+        self._s = target.problem.exponents[0]
+        self._margin = margins.raised(1.0, margins.LEVELS, self._s)
+        reach = target.reach(self.limits)
+        self._profile = Profile(target.at_zero, target.cell, target.phase, reach, self.cells)
+
+    def run(self) -> Design:
+        target = self.target
+        radii = [math.inf if target.periods.any() else _FIRST_RADIUS[len(target.cell)]]
+        while True:
+            bands = target.bands(self._profile, radii)
+            found = self._with_details(bands)
+            if isinstance(found, Design):
+                return found
+            if len(bands.rows) == 1:
+                raise TooCostly("ever finer cells")
+            radii = self._widened(radii, bands, found)
+
+    def _with_details(self, bands: Bands) -> Design | Readings:
+        """A design with these bands, or else the readings that show them to be too narrow."""
+        target, s = self.target, self._s
+        deepest = _DEEPEST_REMAINDER if self.gaussian else _DEEPEST
+        details = Details(self._profile, bands, s, deepest, None if self.gaussian else target.steps)
+        thresholds, before = np.ones(2), math.inf
+        halved, left = details.halved(thresholds)
+        while True:
+            rows = target.balanced(details.rows(halved))
+            self._require_affordable(rows)
+            readings = target.steering(
+                target.gauge(self._profile, rows, bands.inner, _STEERING_NODES)
+            )
+            narrow = len(bands.rows) > 1 and self._used(readings, _BANDS).max() > _BAND_SHARE
+            if self._used(readings).max() <= 1:
+                gauge = target.gauge(self._profile, rows, bands.inner, _STATED_NODES)
+                needed = self._without_idle_levels(rows, readings)
+                for kept in [needed, rows] if len(needed) < len(rows) else [rows]:
+                    readings = target.stated(replace(gauge, lookup=Lookup(kept, target.phase)))
+                    if self._used(readings).max() <= 1:
+                        return self._design(kept, readings)
+            self.seen.append(Limits(*self._used(readings) * self.limits))
+            whole, fine = self._used(readings) ** s, self._used(readings, _FINE) ** s
+            over, room = whole > 1, 0.99**s - (whole - fine)
+            stalled = whole.max() > 0.99 * before and thresholds.min() < 1e-6
+            if narrow or stalled or (room[over] < 0.1).any() or not left[over].all():
+                return readings
+            # What is left predicts the error well, but for a pole's own cell; hence modest steps.
+            cut = np.clip(room / np.where(over, fine, 1.0), 0.1, 0.93)
+            wanted, before = np.where(over, left * cut, np.inf), whole.max()
+            while (left > wanted).any():
+                factor = np.clip((wanted / np.where(left, left, 1.0)), 0.25, 0.7)
+                thresholds = np.where(left > wanted, thresholds * factor, thresholds)
+                halved, left = details.halved(thresholds)
+                if len(halved) == deepest and details.last_share > 0.8:
+                    raise TooCostly(f"cells more than 2^{deepest} times finer than the grid")
+
+    def _widened(self, radii: list[float], bands: Bands, readings: Readings) -> list[float]:
+        """From the level on which the bands' error begins to matter."""
+        s, excess = self._s, self._used(readings, _BANDS).max() / _BAND_SHARE
+        first = max(bands.rows)
+        for reading, limit in zip(readings, self.limits, strict=True):
+            distance = np.abs(reading.rule.x.T / bands.inner).max(axis=1)
+            order = np.argsort(distance)
+            order = order[distance[order] > 1]
+            mass = np.cumsum(
+                (reading.rule.weight * np.abs(reading.miss / reading.unit) ** s)[order]
+            )
+            allowed = 0.1 * (limit * reading.size / (reading.parts[1] or 1.0)) ** s
+            if mass.size and (past := np.searchsorted(mass, allowed * mass[-1])) < mass.size:
+                first = min(first, math.floor(math.log2(distance[order[past]] * FLAT)))
+        first = max(first - 1, 0) if excess > 1 else 0
+        radii = radii + radii[-1:] * (first + 1 - len(radii))
+        factor = min(max(1.05 * excess**0.9, 1.15), 3)
+        return radii[:first] + [radius * factor for radius in radii[first:]]
+
+    def _used(self, readings: Readings, regions: slice = _ALL) -> Floats:
+        """The shares of the limits that the errors take, or their parts in some regions."""
+        s = self._s
+        errors = [
+            one.error if regions == _ALL else math.fsum(one.parts[regions] ** s) ** (1 / s)
+            for one in readings
+        ]
+        return self._margin * np.divide(errors, [one.size or 1.0 for one in readings]) / self.limits
+
+    def _require_affordable(self, rows: Mapping[int, Row]) -> None:
+        if self.gaussian:
+            return
+        measure, d = self.target.problem.measure, len(self.target.cell)
+        top, finest = max(rows), min(rows)
+        reached = math.ldexp(rows[top].weights.size, (top - finest) * d)
+        if not measure.splits and reached > 8 * _MAX_CELLS:
+            cause = f"measures.{type(measure).__name__} has no exact split, so {reached:.2g} fine"
+            if self.seen:
+                raise TooCostly(f"{cause} cells would be summed under the kernel")
+            raise ValueError(
+                f"{cause} cells would be summed under the kernel. Use a coarser grid, or a "
+                "Gaussian, stable, gamma, Poisson, inverse Gaussian, NIG, variance gamma or "
+                "negative binomial measure; for shot noise, Exact()"
+            )
+        per_point = cells_per_point(rows, self.target.steps, sparse=measure.splits)
+        if per_point > _MAX_PER_POINT:
+            raise TooCostly(f"{per_point:.2g} increments for each point")
+
+    def _without_idle_levels(self, rows: dict[int, Row], readings: Readings) -> dict[int, Row]:
+        """A kernel that is smooth near its centre needs no fine levels, which cost the most."""
+        target, (s, c) = self.target, self.target.problem.measure.norms()[0]
+        sizes = np.array([reading.size for reading in readings])
+        if min(rows) < 0 or target.pinned or not sizes.all():
+            return rows
+        room = np.minimum(_DROPPED_SHARE**s, 1 - self._used(readings) ** s)
+        for level in range(max(rows)):
+            weights = rows[level].weights / sizes[0]
+            steps = (
+                np.abs(np.diff(weights, axis=axis)) * min(step / 2**level, 2) * sizes[0] / sizes[1]
+                for axis, step in enumerate(target.steps)
+            )
+            powers = (np.abs(weights) ** s).sum(), max((step**s).sum() for step in steps)
+            volume = math.ldexp(target.cell.prod(), level * weights.ndim)
+            room = room - c * volume * np.divide(powers, np.power(self.limits, s))
+            if room.min() < 0:
+                break
+            rows = {n: row for n, row in rows.items() if n != level}
+        return target.balanced(rows)
+
+    def _design(self, rows: dict[int, Row], readings: Readings) -> Design:
+        target, margin, differences = self.target, self._margin, readings.differences
+        relative, difference = (self._used(readings) * self.limits).tolist()
+        rows, values = target.completed(rows, readings.values, self.limits)
+        error, problem = margin * values.error, target.problem
+        # With bands the mass has been made up, and the nodes' own mean would only add their noise.
+        moments = error_moments(
+            values.rule, values.miss, problem.measure, None, error, max(rows) > 0
+        )
+        parts, shares = (
+            {
+                name: margin * part
+                for name, part in zip(REGIONS, sizes.tolist(), strict=True)
+                if part
+            }
+            for sizes in (values.parts, differences.parts / (differences.size or 1.0))
+        )
+        accuracy = Accuracy(error, relative, None, parts.get("tail", 0.0), measured=values.error)
+        remainder = remainder_of(rows) if self.gaussian and min(rows) < 0 else None
+        rows = {level: row for level, row in rows.items() if level >= 0 or not self.gaussian}
+        return Design(
+            Stencils(rows, tuple(target.phase.tolist()), target.pinned, remainder),
+            Errors(accuracy, moments, difference, problem.size, parts, shares),
+            FADED * self._profile.reach,
+            not target.pinned and bool(values.exact.min() >= 0),
+        )

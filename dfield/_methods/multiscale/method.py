@@ -1,0 +1,139 @@
+"""The multiscale method."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfield import _margins as margins
+from dfield._arguments import Size, checked_size, per_axis, positive, set_fields
+from dfield._arrays import Floats
+from dfield._geometry.cells import snapped
+from dfield._methods.accuracy import Tolerance
+from dfield._methods.base import Approximation, Method, Remedies, on_lattice
+from dfield._methods.cell_search import Search
+from dfield._methods.multiscale.design import design
+from dfield._methods.multiscale.on_tree import ManyLevels, OnTree
+from dfield._methods.multiscale.targets import Limits, PinnedTarget, Target
+from dfield._methods.problem import Problem
+from dfield._methods.worst import Worst
+from dfield._operators.levels import LevelSums
+from dfield._weights import Lattice
+
+#: The most cells of level 0 for one output point.
+_MAX_REFINEMENT = 64
+
+
+@dataclass(frozen=True)
+class Multiscale(Method):
+    """Use fine cells near each output point and coarse ones far from it.
+
+    The cells form a tree, in which each increment is exactly the sum of those of its halves. So a
+    wide or a rough kernel costs about as much as a small smooth one, and a grid that is 2^k times
+    finer zooms into the same realisation. That holds for stationary and fractional kernels on a
+    grid. Any other model gets the one level of the tree that meets the tolerances.
+
+    Parameters
+    ----------
+    rtol : float
+        The limit on `plan.relative_error`.
+    difference_rtol : float
+        On a grid, the limit on `plan.difference_error`. 20 % there is about 4 % of a variogram.
+    cell : float or mapping, optional
+        The size of a cell of level 0, or its size by axis name; level ℓ has cell·2^ℓ. By default
+        it is the grid's step. Fields with one seed and one family of cells see the same noise.
+
+    Examples
+    --------
+    >>> model = Model(kernels.Exponential(5000.0), measures.Stable(1.5))
+    >>> plan = simulate(model, Grid(y=Axis(0, 1, 100), x=Axis(0, 1, 100)), method=Multiscale()).plan
+    >>> plan.relative_error <= 0.05, plan.difference_error <= 0.2, len(plan.levels) > 1
+    (True, True, True)
+    """
+
+    rtol: float = 0.05
+    difference_rtol: float = 0.2
+    cell: Size | None = None
+
+    def __post_init__(self) -> None:
+        set_fields(self, **{n: positive(n, getattr(self, n)) for n in ("rtol", "difference_rtol")})
+        if self.cell is not None:
+            set_fields(self, cell=checked_size("cell", self.cell))
+
+    def approximate(self, problem: Problem) -> Approximation:
+        family = problem.steps if self.cell is None else per_axis("cell", self.cell, problem.space)
+        nodes = _nodes(problem, family, fixed=self.cell is not None)
+        if nodes is None:
+            return self._on_one_level(problem, family)
+        cell, base = nodes
+        strides = problem.domain.strides(problem.space, cell)
+        assert strides is not None
+        start = snapped(np.concatenate(list(problem.at([0]).values())) / cell)
+        # Rounded, so that every window on one lattice has the very same phase.
+        carry, phase = np.divmod(np.round(start % 1 * 2**28) / 2**28, 1)
+        first, steps = [int(j) for j in np.floor(start) + carry], tuple(map(abs, strides))
+        target = Target(problem, problem.kernel, cell, phase, steps)
+        if pinned := problem.kernel.pinned(problem.space):
+            target = PinnedTarget(problem, pinned[0], cell, phase, steps, pinned[1])
+        chosen = design(target, Limits(self.rtol, self.difference_rtol))
+        nonnegative = problem.measure.nonnegative and chosen.nonnegative
+        sums = LevelSums(chosen.stencils, first, strides, nonnegative)
+        lattice = Lattice(problem.kernel, problem.space, cell, "average", chosen.reach)
+        found = ManyLevels(problem, lattice, chosen.errors, sums, base=base, sums=sums)
+        found.require_drawable()
+        return found
+
+    def remedies(self, cell: Mapping[str, float]) -> Remedies:
+        return Remedies()
+
+    def _on_one_level(self, problem: Problem, family: Floats) -> Approximation:
+        """The search for a cell knows the error of values, so that is tightened until both fit."""
+        rtol, seen = self.rtol, None
+        while True:
+            try:
+                found = on_lattice(problem, *self._search(problem, family, rtol))
+            except ValueError as error:
+                if seen is None:
+                    raise
+                raise ValueError(
+                    f"difference_rtol={self.difference_rtol:g} would cost too much on this model. In "
+                    f"reach: difference_rtol={margins.OFFERED_TOLERANCE * seen:.2g}"
+                ) from error
+            seen = found.errors.difference
+            if seen is None or seen <= self.difference_rtol:
+                break
+            rtol = found.errors.accuracy.relative * min(max(self.difference_rtol / seen, 0.25), 0.9)
+        ratio = found.lattice.cell[0] / family[0]
+        base = round(math.log2(ratio)) if math.isfinite(ratio) else 0
+        return OnTree(problem, found.lattice, found.errors, found.operator, found.rows, base=base)
+
+    def _search(self, problem: Problem, family: Floats, rtol: float) -> tuple[Lattice, Worst]:
+        """Within the family of cells if that is affordable, and else with any cell."""
+        try:
+            return Search(problem, "center", Tolerance(rtol=rtol), family=family).run()
+        except ValueError:
+            if self.cell is not None:
+                raise
+        return Search(problem, "center", Tolerance(rtol=rtol)).run()
+
+
+def _nodes(problem: Problem, family: Floats, *, fixed: bool) -> tuple[Floats, int] | None:
+    """The coarsest cell that puts every output point on a node, and its level; None if none does."""
+    kernel, measure = problem.kernel, problem.measure
+    if not (problem.domain.axes and measure.homogeneous):
+        return None
+    if not (kernel.stationary or (kernel.pinned(problem.space) and measure.splits)):
+        return None
+    coarsest = math.floor(math.log2((problem.steps / family).min()) + 1e-6)
+    cells = [(np.ldexp(family, level), level) for level in range(coarsest, coarsest - 7, -1)]
+    if not fixed:
+        cells += [(family / parts, 0) for parts in range(3, 21)]
+    start = np.concatenate(list(problem.at([0]).values()))
+    for cell, level in cells:
+        strides = problem.domain.strides(problem.space, cell)
+        if strides is None or abs(math.prod(strides)) > _MAX_REFINEMENT:
+            continue
+        if kernel.stationary or not (snapped(start / cell) % 1).any():  # 0 must be a node too
+            return cell, level
+    return None

@@ -1,0 +1,289 @@
+"""Approximations whose increments are those of the tree: on one level of it, or on many."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from dfield._arrays import Floats, Integers
+from dfield._geometry.cells import Box, Cells, hull_of, shape_of, slices
+from dfield._methods.base import Approximation
+from dfield._model.integrals import Integrals
+from dfield._model.integrands import Integrands
+from dfield._model.law import Law
+from dfield._operators.levels import NEIGHBOURS, LevelNoise, LevelSums, Stencils, cells_per_point
+from dfield._operators.noise import Noise
+from dfield._random.stream import Stream
+from dfield._weights import Row, collected, places_among
+
+#: The most cells on which a point's weights on all levels are given as one array.
+_MAX_JOINED = 2**24
+
+
+#: The name of the level of the remainder.
+REMAINDER = "remainder"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnTree(Approximation):
+    """Weights on the tree's increments. The lattice is its level number `base`."""
+
+    base: int
+
+    @property
+    def cell(self) -> dict[str, float]:
+        return {name: math.ldexp(size, -self.base) for name, size in super().cell.items()}
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return (self.base,)
+
+    @property
+    def source(self) -> Callable[[Stream], Noise]:
+        return self._source(0)
+
+    def _source(self, level: int) -> Callable[[Stream], LevelNoise]:
+        names, cell = self.lattice.space, tuple(self.lattice.cell.tolist())
+        finest = self.levels[0] - self.base
+        return partial(LevelNoise, self.problem.measure, names, cell, self.periods, finest, level)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ManyLevels(OnTree):
+    sums: LevelSums
+
+    @property
+    def stencils(self) -> Stencils:
+        return self.sums.stencils
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return tuple(sorted(level + self.base for level in self.stencils.rows))
+
+    @cached_property
+    def cells(self) -> Cells:
+        level = min(self.stencils.rows)
+        return Cells(
+            self.lattice.space,
+            tuple(np.ldexp(self.lattice.cell, level).tolist()),
+            self._hull(level),
+        )
+
+    @property
+    def footprint(self) -> float:
+        return sum(row.weights.size for row in self.stencils.rows.values())
+
+    @property
+    def integrals(self) -> Integrals:
+        return Integrals(self.problem.given, self.problem.measure, self.problem.domain)
+
+    def require_drawable(self) -> None:
+        """The measure checks the finest cells itself."""
+        top, finest = max(self.stencils.rows), min(self.stencils.rows)
+        if max(max(-k.start, k.stop) for k in self.cells.index) >= 2**61:
+            raise ValueError(
+                f"cells 2^{-finest} times finer than the grid cannot be numbered this far from 0; "
+                "move the window nearer, or loosen the tolerances"
+            )
+        if self.problem.measure.splits:
+            with np.errstate(over="ignore"):
+                volume = float(np.ldexp(self.lattice.volume, (top + 8) * len(self.lattice.space)))
+            try:
+                self.problem.measure.check_volume(volume)
+            except ValueError as error:
+                raise ValueError(
+                    f"the kernel fades so slowly that it needs {top} levels, and the top ones are "
+                    "beyond float64. Choose a kernel that fades faster, or a larger rtol"
+                ) from error
+
+    def _hull(self, level: int | None) -> Box:
+        """The cells that the field needs on one level, or with None for the remainder."""
+        row = self.stencils.remainder if level is None else self.stencils.rows[level]
+        assert row is not None
+        nodes = self.sums.nodes(tuple(map(range, self.problem.domain.shape)))[0]
+        if level is not None and level > 0:
+            ends = ((k[0] >> level, k[-1] >> level) for k in nodes)
+            nodes = tuple(range(a + NEIGHBOURS.start, b + NEIGHBOURS.stop) for a, b in ends)
+        box = tuple(self.sums.cells(nodes, row, level or 0, sparse=False))
+        return hull_of([box, row.box]) if self.stencils.pinned else box
+
+    def _node(self, flat: int) -> list[int]:
+        return self.sums.node(list(map(int, np.unravel_index(flat, self.problem.domain.shape))))
+
+    def _own(self, level: Any) -> int | None:
+        """A user's name for a level, as the stencils count it."""
+        if level == REMAINDER and self.stencils.remainder:
+            return None
+        return self.checked_level(level, [REMAINDER] * bool(self.stencils.remainder)) - self.base
+
+    def _sizes(self, level: int | None) -> dict[str, float]:
+        return dict(
+            zip(self.lattice.space, np.ldexp(self.lattice.cell, level or 0).tolist(), strict=True)
+        )
+
+    def increments(self, level: Any) -> tuple[Callable[[Stream], Noise], dict[str, float], Box]:
+        if level is not None:
+            own = self._own(level)
+            source = self._source(own or 0)
+            return (
+                (partial(_remainder, source) if own is None else source),
+                self._sizes(own),
+                self._hull(own),
+            )
+        finest = min(self.stencils.rows)
+        hull = hull_of([_refined(self._hull(n), n - finest) for n in self.stencils.rows])
+        self._require_joinable(hull, 2**40)
+        return self._source(finest), self._sizes(finest), hull
+
+    def weights(self, flat: int, level: Any) -> tuple[dict[str, float], Row]:
+        node = self._node(flat)
+        if level is not None:
+            own = self._own(level)
+            return self._sizes(own), self._joined(
+                [(row, 0) for row in self.stencils.weights(node, own)]
+            )
+        finest = min(self.stencils.rows)
+        rows = [
+            (row, n - finest) for n in self.stencils.rows for row in self.stencils.weights(node, n)
+        ]
+        return self._sizes(finest), self._joined(rows)
+
+    def _joined(self, rows: list[tuple[Row, int]]) -> Row:
+        """The sum of rows, each with its cells halved so many times."""
+        boxes = [_refined(row.box, halvings) for row, halvings in rows]
+        hull = hull_of(boxes)
+        self._require_joinable(hull, max(_MAX_JOINED, 2 * rows[0][0].weights.size))
+        total = np.zeros(shape_of(hull))
+        for (row, halvings), box in zip(rows, boxes, strict=True):
+            total[slices(box, hull)] += np.kron(row.weights, np.ones([2**halvings] * len(hull)))
+        return Row(np.array([k.start for k in hull]), total)
+
+    def _require_joinable(self, hull: Box, limit: float) -> None:
+        if (cells := math.prod(float(k.stop - k.start) for k in hull)) > limit:
+            raise ValueError(
+                f"that would be {cells:.2g} cells; ask for one level at a time, from {self.levels[0]} "
+                f"to {self.levels[-1]}, and for a field that starts from 0 stay nearer to it"
+            )
+
+    def law(self, flat: int, base: int | None = None) -> Law:
+        """A point's weights depend a little on how it sits in its coarse cells, so the law of a
+        stationary field is the mean over a few points, and their spread is its uncertainty."""
+        pair = [(self._node(flat), 1)] + ([] if base is None else [(self._node(base), -1)])
+        shifts = (
+            (0, 0x1555555, 0x3779B97, 0x209E667)
+            if self.stationary and max(self.stencils.rows) > 0
+            else (0,)
+        )
+        laws = [
+            self._law([([j + shift for j in node], sign) for node, sign in pair])
+            for shift in shifts
+        ]
+        s, unit = self.problem.exponents[0], laws[0].unit
+        sizes = [float(law.volumes @ np.abs(law.weights / unit) ** s) for law in laws]
+        shift = np.repeat(shifts, [len(law.weights) for law in laws])
+        return Law(
+            self.problem.measure,
+            np.concatenate([law.weights for law in laws]),
+            np.concatenate([law.volumes for law in laws]) / len(laws),
+            {
+                n: np.concatenate([law.x[n] for law in laws]) - shift * h
+                for n, h in self._sizes(0).items()
+            },
+            spread=float(np.ptp(sizes)) / (max(sizes) or 1.0),
+        )
+
+    def _law(self, terms: list[tuple[list[int], int]]) -> Any:
+        """From the top down, each cell takes its parent's weight, and its volume from the parent."""
+        rows, d = self.stencils.rows, len(self.lattice.space)
+        parts: list[tuple[Integers, Floats, Floats, int]] = []
+        for level in sorted(rows, reverse=True):
+            cells, weights = self._collected(terms, level)
+            if parts:
+                above, inherited, volumes, _ = parts[-1]
+                parent = places_among(above, cells >> 1)
+                weights += inherited[parent]
+                np.subtract.at(volumes, parent, 0.5**d)
+            parts.append((cells, weights, np.ones(len(weights)), level))
+        if self.stencils.remainder:  # in two halves of opposite sign, so that it has no mean
+            cells, weights = self._collected(terms, None)
+            parts += [(cells, sign * weights, np.full(len(weights), 0.5), 0) for sign in (1, -1)]
+        x = (
+            np.concatenate([np.ldexp(cells + 0.5, level) for cells, *_, level in parts])
+            * self.lattice.cell
+        )
+        return Law(
+            self.problem.measure,
+            np.concatenate([weights for _, weights, *_ in parts]),
+            np.concatenate([np.ldexp(v, level * d) for *_, v, level in parts])
+            * self.lattice.volume,
+            dict(zip(self.lattice.space, x.T, strict=True)),
+        )
+
+    def _collected(
+        self, terms: list[tuple[list[int], int]], level: int | None
+    ) -> tuple[Integers, Floats]:
+        rows = [(row, sign) for node, sign in terms for row in self.stencils.weights(node, level)]
+        cells = np.concatenate(
+            [
+                row.first + np.indices(row.weights.shape).reshape(len(row.first), -1).T
+                for row, _ in rows
+            ]
+        )
+        for axis, period in enumerate(self.periods):
+            if period is not None and len(terms) > 1:
+                cells[:, axis] %= len(period) << -(level or 0)
+        return collected(cells, np.concatenate([sign * row.weights.ravel() for row, sign in rows]))
+
+    def notes(self) -> Iterator[tuple[str, str]]:
+        rows, levels = self.stencils.rows, self.levels
+        sizes = ", ".join(f"{name} {size:.6g}" for name, size in self.cell.items())
+        yield "cell", f"{sizes} on level 0, and twice as large on each level above"
+        shapes = [(" x ".join(map(str, rows[n - self.base].weights.shape)), n) for n in levels]
+        runs = [
+            (shape, [n for _, n in run])
+            for shape, run in itertools.groupby(shapes, lambda pair: pair[0])
+        ]
+        stencils = (f"{shape} on {ns[0]}" + f" to {ns[-1]}" * (len(ns) > 1) for shape, ns in runs)
+        yield "levels", f"{levels[0]} to {levels[-1]}, with stencils of {', '.join(stencils)}"
+        if row := self.stencils.remainder:
+            variance = self.problem.measure.unit_variance() * self.lattice.volume
+            deviation = math.sqrt(
+                variance * np.square(row.weights).sum() * (1 + self.stencils.pinned)
+            )
+            yield (
+                "remainder",
+                f"all finer levels are drawn as one Gaussian field with a standard deviation of "
+                f"{deviation:.3g}. It is no error, but a zoom draws it anew",
+            )
+        if levels[0] < self.base:
+            text = f"{cells_per_point(rows, self.sums.strides):,.0f} increments for each point"
+            if self.problem.stationary and np.isinf(self._at_zero()).any():
+                text += (
+                    ". With jumps, the kernel's pole makes the field unbounded and costly; "
+                    "kernels.from_covariance defines the model on the grid instead"
+                )
+            yield "fine cells", text
+        if not self.problem.measure.splits:
+            yield (
+                "increments",
+                "the measure has no exact split, so coarse cells are sums of the finest",
+            )
+        yield from self.measure_notes()
+
+    def _at_zero(self) -> Floats:
+        zero = dict.fromkeys(self.lattice.space, np.zeros(1))
+        return Integrands.at(self.problem.kernel, self.lattice.space, zero).values(
+            0, list(zero.values()), poles=True
+        )
+
+
+def _remainder(source: Callable[[Stream], LevelNoise], stream: Stream) -> Noise:
+    return source(stream).remainder
+
+
+def _refined(box: Box, halvings: int) -> Box:
+    return tuple(range(k.start << halvings, k.stop << halvings) for k in box)

@@ -1,0 +1,246 @@
+"""What stencils are designed for: a stationary field, or one that starts from 0.
+
+Nothing here depends on the window, but for the stated error of the second.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from dfield._arrays import Floats
+from dfield._methods.accuracy import Tolerance, not_integrable
+from dfield._methods.multiscale.bands import Bands, Profile, bands_of
+from dfield._methods.multiscale.gauge import Gauge, Reading
+from dfield._methods.problem import Problem
+from dfield._methods.tails import TailCut, rounded_reach
+from dfield._model.decay import Decay, decay
+from dfield._model.integrands import Integrands
+from dfield._model.whole_space import bulk_reach, rule_over_space
+from dfield._quadrature.rules import Rule
+from dfield._weights import Row
+from dfield.kernels._base import Kernel
+
+#: The share of the tolerance at which an endless kernel begins to fade.
+_TAIL_SHARE = 0.15
+#: Nodes that sit in their coarse cells in different ways: in thirds, and at random.
+_NODES = (0x555555555555555, 0x9E3779B97F4A7C1, 0x6A09E667F3BCC90, 0xBB67AE8584CAA73)
+
+
+class Limits(NamedTuple):
+    """On the relative errors of values and of differences."""
+
+    values: float
+    differences: float
+
+
+class Readings(NamedTuple):
+    """The worst of each that was found."""
+
+    values: Reading
+    differences: Reading
+
+
+def _worst(readings: Iterable[Reading]) -> Reading:
+    return max(readings, key=lambda reading: reading.relative)
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A moving average with the kernel g. Output points are `steps` cells of level 0 apart."""
+
+    problem: Problem
+    kernel: Kernel
+    cell: Floats
+    phase: Floats
+    steps: tuple[int, ...]
+
+    #: Whether the value at node 0 is taken off.
+    pinned: ClassVar[bool] = False
+    #: The bits of the nodes at which errors are measured.
+    node_bits: ClassVar[int] = 60
+
+    @cached_property
+    def at_zero(self) -> Integrands:
+        space = self.problem.space
+        return Integrands.at(self.kernel, space, dict.fromkeys(space, np.zeros(1)))
+
+    @cached_property
+    def periods(self) -> Floats:
+        """On each axis, the period in cells, or 0."""
+        lengths = [self.problem.domain.periods.get(name, 0.0) for name in self.problem.space]
+        return np.round(lengths / self.cell)
+
+    @cached_property
+    def _decay(self) -> Decay | None:
+        """Refuses a kernel whose integral against the measure does not exist."""
+        tails = TailCut(self.problem, "center", Tolerance()).tails
+        if tails and self._drifts and math.isinf(decay(self.at_zero, 1.0).total):
+            raise ValueError(not_integrable(self.problem.given, self.problem.measure, 1.0))
+        return tails[0].decay if tails else None
+
+    @property
+    def _drifts(self) -> bool:
+        law = self.problem.measure.stable_law()
+        return bool(self.problem.measure.unit_mean()) or (law is not None and law.alpha == 1)
+
+    def reach(self, limits: Limits) -> float:
+        """Where an endless kernel begins to fade."""
+        if self._decay is None:
+            return 1.0
+        allowed = (_TAIL_SHARE * min(limits)) ** self.problem.exponents[0] * self._decay.total
+        return rounded_reach(self._decay.far_reach(allowed), math.inf)
+
+    def bands(self, profile: Profile, radii: Sequence[float]) -> Bands:
+        return bands_of(profile, radii)
+
+    def gauge(self, profile: Profile, rows: Mapping[int, Row], inner: Floats, count: int) -> Gauge:
+        return Gauge.of(profile, rows, inner, self.problem.measure.norms(), self.periods, count)
+
+    def node(self, number: int) -> list[int]:
+        chosen = (_NODES[(number + axis) % len(_NODES)] for axis in range(len(self.cell)))
+        return [node % 2**self.node_bits for node in chosen]
+
+    def lags(self, steps: int) -> list[list[int]]:
+        """So many steps along each axis."""
+        return (steps * np.diag(self.steps)).tolist()
+
+    def steering(self, gauge: Gauge) -> Readings:
+        """At one node, and one step away from it."""
+        node = self.node(1)
+        return Readings(gauge.value(node), _worst(gauge.difference(node, k) for k in self.lags(1)))
+
+    def stated(self, gauge: Gauge) -> Readings:
+        return Readings(_worst(map(gauge.value, self._nodes(gauge))), self._differences(gauge))
+
+    def _nodes(self, gauge: Gauge) -> list[list[int]]:
+        others = [self.node(number) for number in range(3)] if gauge.lookup.banded else []
+        return [*others, [0] * len(self.cell)]
+
+    def _differences(self, gauge: Gauge) -> Reading:
+        """Every lag at one node on a part of the rule, then the worst lags at several nodes."""
+        longest, few, nodes = self._longest_lags(), gauge.thinned(7), self._nodes(gauge)
+        lags = [
+            lag
+            for power in range(min(int(max(longest)).bit_length(), 50) + 1)
+            for lag, most in zip(self.lags(2**power), longest, strict=True)
+            if power == 0 or 2**power <= most
+        ]
+        lags.sort(key=lambda lag: -few.difference(nodes[0], lag).relative)
+        pairs = [(node, lags[0]) for node in nodes[1:]] + [(nodes[0], lag) for lag in lags[:2]]
+        return _worst(gauge.difference(*pair) for pair in pairs)
+
+    def _longest_lags(self) -> Floats:
+        """In steps. Past the kernel's bulk, all lags have the error of the values."""
+        bulk = 1.0 if self._decay is None else 2 * self._decay.reach(self._decay.total / 2)
+        (low,), (high,) = self.at_zero.cut(bulk)
+        return np.where(self.periods, self.periods / 2, 2 * (high - low) / self.cell) / self.steps
+
+    @cached_property
+    def _mass(self) -> float:
+        """∫g, in cells."""
+        at_zero = self.at_zero
+        rule, _ = rule_over_space(at_zero, 1.0, bulk_reach(at_zero, 1.0), effort=2**13)
+        return float(rule.integrate(at_zero.off_poles(0, rule.x)) / self.cell.prod())
+
+    def balanced(self, rows: dict[int, Row]) -> dict[int, Row]:
+        """Under a wide kernel a mean dwarfs the spread, so the top band makes up any lost mass."""
+        top, d = max(rows), len(self.cell)
+        if top == 0 or not self.problem.measure.unit_mean():
+            return rows
+        lost = self._mass - sum(math.ldexp(row.weights.sum(), n * d) for n, row in rows.items())
+        first, weights = rows[top]
+        added = np.abs(weights) * math.ldexp(lost / (np.abs(weights).sum() or 1.0), -top * d)
+        return rows | {top: Row(first, weights + added)}
+
+    def completed(
+        self, rows: dict[int, Row], values: Reading, limits: Limits
+    ) -> tuple[dict[int, Row], Reading]:
+        """All the stencils, and the largest error of a value on the domain."""
+        return rows, values
+
+
+@dataclass(frozen=True, eq=False)
+class PinnedTarget(Target):
+    """g(t − x) − g(−x), with g a power of this `degree`. Each value is a difference from node 0."""
+
+    degree: float
+
+    pinned = True
+    # Errors are measured near 0, where the far levels keep their digits: on so many levels, with a
+    # rule out to 2^22 cells and lags up to 2^9 steps. From there on the field is self-similar.
+    node_bits = 13
+    _LEVELS, _REACH, _LAG = 30, 2.0**22, 2**9
+    #: The levels serve points up to so many doublings from 0, so that no window changes them.
+    _SPAN = 46
+
+    @property
+    def _fall(self) -> float:
+        """How much less of a difference's s-th power lies in each further octave."""
+        return 2 ** ((self.degree - 1) * self.problem.exponents[0] + len(self.cell))
+
+    def reach(self, limits: Limits) -> float:
+        s, d = self.problem.exponents[0], len(self.cell)
+        pole = self.degree * self.problem.exponents[-1] + d <= 0
+        if self._fall >= 1 or pole or (self._drifts and self.degree + d > 1):
+            failing = self.problem.exponents[-1] if pole else s if self._fall >= 1 else 1.0
+            raise ValueError(not_integrable(self.problem.given, self.problem.measure, failing))
+        return 1.0
+
+    def bands(self, profile: Profile, radii: Sequence[float]) -> Bands:
+        bands = bands_of(profile, [max(radii)], top=1)
+        return bands._replace(rows=self._continued(bands.rows, self._LEVELS))
+
+    def _continued(self, rows: Mapping[int, Row], top: int) -> dict[int, Row]:
+        """A power's bands are copies of the first."""
+        first, weights = rows[1]
+        copies = {n: Row(first, weights * 2 ** (self.degree * (n - 1))) for n in range(1, top + 1)}
+        return {level: row for level, row in rows.items() if level <= 0} | copies
+
+    def gauge(self, profile: Profile, rows: Mapping[int, Row], inner: Floats, count: int) -> Gauge:
+        outer = self._REACH * (self.cell * self.steps).max(), 1 / (1 - self._fall)
+        return Gauge.of(
+            profile, rows, inner, self.problem.measure.norms(), self.periods, count, outer
+        )
+
+    def steering(self, gauge: Gauge) -> Readings:
+        zero = [0] * len(self.cell)
+        near = _worst(gauge.difference(zero, lag) for lag in self.lags(1))
+        return Readings(_worst([near, gauge.difference(zero, self.node(0))]), near)
+
+    def stated(self, gauge: Gauge) -> Readings:
+        points = [*self.lags(1), self.lags(self._LAG)[0], self.node(0), self.node(1)]
+        values = _worst(gauge.difference([0] * len(self.cell), point) for point in points)
+        return Readings(values, _worst([self._differences(gauge), values]))
+
+    def _longest_lags(self) -> Floats:
+        return np.full(len(self.cell), self._LAG)
+
+    def balanced(self, rows: dict[int, Row]) -> dict[int, Row]:
+        return rows
+
+    def completed(
+        self, rows: dict[int, Row], values: Reading, limits: Limits
+    ) -> tuple[dict[int, Row], Reading]:
+        """The levels go on until a twentieth of the tolerance is left at the furthest point."""
+        problem, d, s = self.problem, len(self.cell), self.problem.exponents[0]
+        top = self._SPAN + math.ceil(s * math.log(min(limits) / 20) / math.log(self._fall))
+        if top * max(d / s, abs(self.degree)) > 900:
+            raise ValueError(
+                f"{problem.given} fades so slowly that it needs {top:,} levels, and the top ones "
+                "are beyond float64; choose a smaller hurst, or a larger alpha"
+            )
+        corners = np.array(list(problem.at(problem.domain.extremes()).values()))
+        stretch = np.linalg.norm(corners, axis=0).max() / np.linalg.norm(values.lag * self.cell)
+        height, growth = (
+            stretch**power if stretch else 0.0 for power in (self.degree, self.degree + d / s)
+        )
+        return self._continued(rows, top), values._replace(
+            error=values.error * growth,
+            parts=values.parts * growth,
+            rule=Rule(values.rule.x, values.rule.weight * stretch**d),
+            miss=values.miss * height,
+        )

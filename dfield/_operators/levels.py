@@ -1,0 +1,334 @@
+"""A stationary kernel as one stencil on each level of the tree, and the sum over the levels.
+
+Level 0 has a node in every cell, and the output points are some of those nodes. Level ℓ > 0 keeps
+every 2^ℓ-th node, and its field is interpolated to the nodes between, one halving at a time. Below
+level 0, each output point takes a few small cells around itself.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import signal
+
+from dfield._arrays import Floats, Integers, Names
+from dfield._compile import compiled, inlined
+from dfield._geometry.cells import Box, shape_of, slices, tiles
+from dfield._operators.base import CHUNK_VALUES, Operator, batches
+from dfield._operators.convolution.convolver import CACHE_BYTES
+from dfield._operators.moving import MovingAverage
+from dfield._operators.noise import DrawnNoise, HeldNoise, Noise
+from dfield._operators.tree import Tree
+from dfield._random.stream import Stream
+from dfield._weights import Row
+from dfield.measures._base import Measure
+from dfield.measures._gaussian import Gaussian
+
+#: The cubic through four nodes, halfway between the middle two.
+_MIDPOINT = np.array([-1.0, 9.0, 9.0, -1.0]) / 16
+#: A point takes its value from the nodes at these offsets from the last node at or before it.
+NEIGHBOURS = range(-2, 4)
+#: The increments of one pass through the levels.
+_CELLS_AT_ONCE = 2**21
+
+
+def _coarsening() -> Floats:
+    """For a point after an even or an odd node: from its shares in `NEIGHBOURS` to a level up."""
+    steps = np.zeros((2, len(NEIGHBOURS), len(NEIGHBOURS)))
+    for odd, (column, offset) in itertools.product((0, 1), enumerate(NEIGHBOURS)):
+        row = (odd + offset) // 2 - NEIGHBOURS.start
+        if (odd + offset) % 2:
+            steps[odd, row - 1 : row + 3, column] = _MIDPOINT
+        else:
+            steps[odd, row, column] = 1
+    return steps
+
+
+_COARSENING = _coarsening()
+
+
+def shares(node: int, top: int) -> Floats:
+    """For each level up to `top`, the shares of its `NEIGHBOURS` in a node of level 0."""
+    found = np.zeros((top + 1, len(NEIGHBOURS)))
+    found[0, -NEIGHBOURS.start] = 1
+    for level in range(top):
+        found[level + 1] = _COARSENING[node >> level & 1] @ found[level]
+    return found
+
+
+def cells_per_point(rows: Mapping[int, Row], steps: Sequence[int], *, sparse: bool = True) -> float:
+    """The increments that a point adds to a large window. If `sparse`, none are drawn unused."""
+    fine = (
+        np.minimum(np.ldexp(np.abs(steps), -level), row.weights.shape if sparse else np.inf).prod()
+        for level, row in rows.items()
+        if level < 0
+    )
+    return float(abs(math.prod(steps)) + sum(fine))
+
+
+@dataclass(frozen=True, eq=False)
+class Stencils:
+    """By level, the weights of a node, counted from the cell of that level which holds the node."""
+
+    rows: Mapping[int, Row]
+    #: Where in its cell of level 0 each node lies, from 0 to 1.
+    phase: tuple[float, ...]
+    #: Whether the value at node 0 is taken off.
+    pinned: bool = False
+    #: Weights on a second, independent noise of level 0, which stands for all finer levels.
+    remainder: Row | None = None
+
+    def cell_of(self, node: Sequence[int], level: int) -> list[int]:
+        """The cell that holds a node of level 0."""
+        if level >= 0:
+            return [j >> level for j in node]
+        places = zip(node, self.phase, strict=True)
+        return [(j << -level) + math.floor(math.ldexp(at, -level)) for j, at in places]
+
+    def weights(self, node: Sequence[int], level: int | None) -> list[Row]:
+        """Boxes whose sum is a node's weights on one level, or with None on the remainder."""
+        stencil = self.remainder if level is None else self.rows[level]
+        assert stencil is not None
+        cell, level = np.array(self.cell_of(node, level or 0)), level or 0
+        at_origin = [Row(stencil.first, -stencil.weights)] if self.pinned else []
+        if level <= 0:
+            return [Row(cell + stencil.first, stencil.weights), *at_origin]
+        blend = functools.reduce(np.multiply.outer, [shares(j, level)[-1] for j in node])
+        if self.pinned and all(-k in NEIGHBOURS for k in cell):
+            # On far levels the origin's share is nearly 1, and what it lacks must keep its digits.
+            origin, at_origin = tuple(-cell - NEIGHBOURS.start), []
+            blend[origin] = 0
+            blend[origin] = -blend.sum()
+        weights = signal.convolve(stencil.weights, blend, method="direct")
+        return [Row(cell + stencil.first + NEIGHBOURS.start, weights), *at_origin]
+
+
+@dataclass(frozen=True)
+class LevelNoise:
+    """Λ on every level, and the remainder's noise. `read` gives the cells of one `level`."""
+
+    measure: Measure
+    names: Names
+    cell: tuple[float, ...]
+    #: On each periodic axis, the cells of level 0 that repeat.
+    periods: tuple[range | None, ...]
+    finest: int
+    level: int
+    stream: Stream
+
+    def __len__(self) -> int:
+        return len(self.stream.realizations)
+
+    def part(self, which: slice) -> "LevelNoise":
+        stream = replace(self.stream, realizations=self.stream.realizations[which])
+        return replace(self, stream=stream)
+
+    def read(self, box: Box) -> Floats:
+        return next(self.levels({self.level: box}))[1]
+
+    def levels(self, wanted: Mapping[int, Sequence[Any]]) -> Iterator[tuple[int, Floats]]:
+        """From coarse to fine, the increments at each level's rising indices on every axis."""
+        folded = {
+            level: [_folded(*pair, level) for pair in zip(index, self.periods, strict=True)]
+            for level, index in wanted.items()
+        }
+        tree = Tree(self.measure, self.names, self.cell, self.finest, self.stream)
+        for level, values in tree.levels({n: [k for k, _ in axes] for n, axes in folded.items()}):
+            for axis, (_, places) in enumerate(folded[level], start=1):
+                values = values if places is None else values.take(places, axis)
+            yield level, values
+
+    @property
+    def remainder(self) -> DrawnNoise:
+        measure = Gaussian(0.0, self.measure.unit_variance())
+        return DrawnNoise(measure, self.names, self.cell, self.periods, self.stream.branch(-2))
+
+
+def _folded(indices: Any, period: range | None, level: int) -> tuple[Any, Integers | None]:
+    """The cells inside a period that stand for `indices`, and each one's place among them."""
+    if period is None:
+        return indices, None
+    start, length = period.start << -level, len(period) << -level
+    return np.unique(start + (np.asarray(indices) - start) % length, return_inverse=True)
+
+
+class LevelSums(Operator):
+    """Output i is the node `first + i·strides`. With `nonnegative`, nothing falls below 0."""
+
+    technique = "a stencil on each level, with the coarse ones interpolated"
+
+    def __init__(
+        self, stencils: Stencils, first: Sequence[int], strides: Sequence[int], nonnegative: bool
+    ) -> None:
+        self.stencils, self.first, self.strides = stencils, tuple(first), tuple(strides)
+        self.nonnegative = nonnegative
+        self._top, self._steps = max(stencils.rows), tuple(map(abs, strides))
+        # Each works on its own block of increments, whose first cell it counts as 0.
+        self._averages = {level: self._average(row, level) for level, row in stencils.rows.items()}
+        self._remainder = stencils.remainder and self._average(stencils.remainder, 0)
+
+    def _average(self, row: Row, level: int) -> MovingAverage:
+        """Below level 0, the cells between two points' stencils are left out of the block."""
+        strides = [1 if level > 0 else step << -level for step in self._steps]
+        strides = list(map(min, strides, row.weights.shape)) if level < 0 else strides
+        return MovingAverage(Row(np.zeros_like(row.first), row.weights), tuple(strides))
+
+    def node(self, index: Sequence[int]) -> list[int]:
+        return [j + r * int(i) for j, r, i in zip(self.first, self.strides, index, strict=True)]
+
+    def nodes(self, window: Box) -> list[Box]:
+        """By level from 0 up, the rising nodes that these outputs need."""
+        ends = zip(
+            self.node([k[0] for k in window]), self.node([k[-1] for k in window]), strict=True
+        )
+        boxes = [
+            tuple(range(min(e), max(e) + 1, r) for e, r in zip(ends, self._steps, strict=True))
+        ]
+        for _ in range(self._top):
+            boxes.append(tuple(range((k[0] >> 1) - 1, (k[-1] >> 1) + 3) for k in boxes[-1]))
+        return boxes
+
+    def cells(self, nodes: Box, row: Row, level: int, *, sparse: bool = True) -> list[Any]:
+        """On each axis, the cells under a level's stencil at its `nodes`."""
+        zero = self.stencils.cell_of([0] * len(nodes), level)
+        scale, lines = 2 ** max(-level, 0), []
+        for k, at, first, n in zip(nodes, zero, row.first.tolist(), row.weights.shape, strict=True):
+            start, stop = k[0] * scale + at + first, k[-1] * scale + at + first + n
+            apart = sparse and level < 0 and k.step * scale > n and len(k) > 1
+            starts = np.arange(start, stop, k.step * scale) if apart else None
+            lines.append(
+                range(start, stop) if starts is None else np.add.outer(starts, range(n)).ravel()
+            )
+        return lines
+
+    def chunk_points(self, realizations: int, footprint: float) -> float:
+        return max(CHUNK_VALUES / cells_per_point(self.stencils.rows, self._steps), 2**14)
+
+    def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
+        tile = tuple(self._tile(shape))
+        nodes = self.nodes(tuple(map(range, tile)))
+        sums = (a.scratch(shape_of(nodes[max(n, 0)]), 1) for n, a in self._averages.items())
+        cells = max(self._size(nodes), _CELLS_AT_ONCE)
+        return max(sums) + 8 * 8 * cells + min(8 * 4 * cells, CACHE_BYTES)
+
+    def _wanted(self, nodes: list[Box]) -> dict[int, list[Any]]:
+        rows = self.stencils.rows
+        return {level: self.cells(nodes[max(level, 0)], row, level) for level, row in rows.items()}
+
+    def _size(self, nodes: list[Box]) -> int:
+        """The most values that one level holds for a realisation."""
+        blocks = [math.prod(map(len, lines)) for lines in self._wanted(nodes).values()]
+        return max(*blocks, math.prod(k[-1] - k[0] + 1 for k in nodes[0]))
+
+    def _tile(self, shape: tuple[int, ...]) -> list[int]:
+        """The sides of a part of the window whose finest cells fit in memory."""
+        sides = list(shape)
+        per_point = max(math.prod(a.strides) for a in self._averages.values())
+        most = max(2 * _CELLS_AT_ONCE, *(4 * r.weights.size for r in self.stencils.rows.values()))
+        while math.prod(sides) * max(per_point, math.prod(self._steps)) > most and max(sides) > 1:
+            sides[int(np.argmax(sides))] = -(-max(sides) // 2)
+        return sides
+
+    def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
+        assert isinstance(noise, LevelNoise)
+        rising = [slice(None, None, 1 if r > 0 else -1) for r in self.strides]
+        for part in tiles(window, self._tile(shape_of(window))):
+            nodes = self.nodes(part)
+            for some in batches(len(noise), _CELLS_AT_ONCE / 8 / self._size(nodes)):
+                self._sum(noise.part(some), nodes, out[some, *slices(part, window)][:, *rising])
+
+    def _sum(self, noise: LevelNoise, nodes: list[Box], out: NDArray[Any]) -> None:
+        increments = noise.levels(self._wanted(nodes))
+        origins = self._at_origin(noise, nodes) if self.stencils.pinned else {}
+        total = None
+        for level in range(self._top, min(*self._averages, 0) - 1, -1):
+            box = nodes[max(level, 0)]
+            if total is not None and level >= 0:
+                total = _interpolated(total, nodes[level + 1], box)
+            if level in self._averages:
+                block, average = next(increments)[1], self._averages[level]
+                total = self._added(total, average, block, box, origins.get(level))
+        if self._remainder and (row := self.stencils.remainder):
+            block = noise.remainder.read(tuple(self.cells(nodes[0], row, 0)))
+            total = self._added(total, self._remainder, block, nodes[0], origins.get(None))
+        assert total is not None
+        out[...] = np.maximum(total, 0.0, out=total) if self.nonnegative else total
+
+    def _added(
+        self, total: Floats | None, average: MovingAverage, block: Floats, box: Box, origin: Any
+    ) -> Floats:
+        """`total` plus one level's field. `origin` is its value at node 0, if that is elsewhere."""
+        shape, pinned = shape_of(box), self.stencils.pinned
+        own = np.empty((len(block), *shape)) if total is None or pinned else total
+        held = HeldNoise(block, (0,) * len(box))
+        average.apply(held, tuple(map(range, shape)), own, add=own is total)
+        if pinned:  # level by level, since the far ones are huge and nearly constant
+            if origin is None:
+                zero: Any = (slice(None), *(k.index(0) for k in box))
+                origin = own[zero].copy()
+            own -= origin.reshape(-1, *[1] * len(box))
+        return own if total is None or own is total else np.add(total, own, out=total)
+
+    def _at_origin(self, noise: LevelNoise, nodes: list[Box]) -> dict[int | None, Floats]:
+        """The values at node 0, on the levels whose `nodes` lack it; None is the remainder."""
+        rows, zero = self.stencils.rows, (range(1),) * len(self.first)
+        lacking = [level for level in rows if not all(0 in k for k in nodes[max(level, 0)])]
+        wanted = {level: self.cells(zero, rows[level], level) for level in lacking}
+        found: dict[int | None, Floats] = {
+            level: np.tensordot(block, rows[level].weights, len(zero))
+            for level, block in (noise.levels(wanted) if wanted else ())
+        }
+        if (row := self.stencils.remainder) and 0 in found:
+            found[None] = np.tensordot(noise.remainder.read(row.box), row.weights, len(zero))
+        return found
+
+
+def _interpolated(values: Floats, coarse: Box, fine: Box) -> Floats:
+    """From the `coarse` nodes to the `fine` ones of the level below, the last axis first."""
+    for axis in reversed(range(len(fine))):
+        k, lead = fine[axis], values.shape[: axis + 1]
+        lines = values.reshape(math.prod(lead), values.shape[axis + 1], -1)
+        halved = np.empty((len(lines), len(k), lines.shape[2]))
+        _halve(lines, k[0] - 2 * coarse[axis][0], k.step, halved)
+        values = halved.reshape(*lead, len(k), *values.shape[axis + 2 :])
+    return values
+
+
+@compiled
+def _halve(coarse: Floats, first: int, step: int, fine: Floats) -> None:
+    """Along the middle axis, `fine[:, i]` lies `first + i·step` half steps from `coarse[:, 0]`."""
+    for line in range(len(fine)):
+        if fine.shape[2] == 1:
+            source, target = coarse[line].reshape(-1), fine[line].reshape(-1)
+            for i in range(len(target)):
+                at = np.uint64(first + i * step)
+                k, one = at >> np.uint64(1), np.uint64(1)
+                between = _midpoint(
+                    source[k - one], source[k], source[k + one], source[k + one + one]
+                )
+                target[i] = between if at & one else source[k]
+            continue
+        for i in range(fine.shape[1]):
+            j, target = (first + i * step) >> 1, fine[line, i]
+            a, b, c, d = (
+                coarse[line, j - 1],
+                coarse[line, j],
+                coarse[line, j + 1],
+                coarse[line, j + 2],
+            )
+            if (first + i * step) & 1:
+                for m in range(len(target)):
+                    target[m] = _midpoint(a[m], b[m], c[m], d[m])
+            else:
+                for m in range(len(target)):
+                    target[m] = b[m]
+
+
+@inlined
+def _midpoint(a: float, b: float, c: float, d: float) -> float:
+    return 0.5625 * (b + c) - 0.0625 * (a + d)
