@@ -1,16 +1,17 @@
-"""A rule for integrals of a kernel over all of space."""
+"""Rules for integrals of a kernel over all of space."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dfield._arrays import Floats
 from dfield._model.decay import decay
 from dfield._model.integrands import Integrands
 from dfield._quadrature.adaptive import Boxes, adapted_rule
-from dfield._quadrature.rules import Rule
+from dfield._quadrature.rules import Rule, gauss_nodes
 from dfield._quadrature.shells import shells
 
 #: The uncertainty left in one box, as a share of the whole integral, by dimension.
@@ -62,6 +63,41 @@ def bulk_reach(integrands: Integrands, s: float) -> float:
     fadings = [decay(integrands.take([row]), s) for row in range(len(integrands.low))]
     reaches = [min(f.reach(1e-7 * f.total), 32 * f.reach(f.total / 2)) for f in fadings if f.total]
     return max((r for r in reaches if math.isfinite(r)), default=1.0)
+
+
+def mass_edges(x: Floats, mass: Floats, count: int) -> Floats:
+    """Edges (d, count + 1) at quantiles of a mass on the nodes `x`, ever finer in its tails."""
+    # With few steps, the outermost must not be stretched to hold mass that does not matter.
+    outside = 1e-3 / count**3
+    levels = np.clip(special.betainc(3, 3, np.linspace(0, 1, count + 1)), outside, 1 - outside)
+    edges = []
+    for line in x:
+        places, which = np.unique(line[mass > 0], return_inverse=True)
+        shares = np.bincount(which, mass[mass > 0]) / mass.sum()
+        edges.append(np.interp(levels, np.cumsum(shares) - shares / 2, places))
+    return np.array(edges)
+
+
+def product_rules(edges: Floats) -> tuple[list[Floats], list[Floats]]:
+    """For B sets of edges, (B, d, m), each axis's Gauss nodes, which broadcast, and weights."""
+    nodes, weights = gauss_nodes(3)
+    count, dimensions, _ = edges.shape
+    half = np.diff(edges)[..., None] / 2
+    x = (edges[..., :-1, None] + half * (1 + nodes)).reshape(count, dimensions, -1)
+    weight = (half * (2 * weights / weights.sum())).reshape(x.shape)
+    shapes = np.where(np.eye(dimensions), -1, 1)
+    return (
+        [x[:, axis].reshape(count, *shape) for axis, shape in enumerate(shapes)],
+        list(weight.swapaxes(0, 1)),
+    )
+
+
+def product_integrals(values: Any, weights: list[Floats]) -> Any:
+    """The B integrals of `values` at the nodes of `product_rules`."""
+    count = len(values)
+    for weight in weights[::-1]:
+        values = values.reshape(count, -1, weight.shape[1]) @ weight[..., None]
+    return values.reshape(count)
 
 
 def _edges(integrands: Integrands, reach: float, count: int) -> list[Floats]:

@@ -9,11 +9,28 @@ import numpy as np
 from dfield._arguments import Size, checked_size, choice, per_axis, positive, real, set_fields
 from dfield._arrays import Coordinates, Floats, Names
 from dfield.kernels._base import StationaryKernel, require_one_axis
+from dfield.kernels._frame import ClosedFormKernel
 
 
 @dataclass(frozen=True)
-class OrnsteinUhlenbeck(StationaryKernel):
-    """amplitude·exp(−rate·(t − x)) for x ≤ t; the autocorrelation is exp(−rate·|lag|)."""
+class OrnsteinUhlenbeck(ClosedFormKernel):
+    """A fading memory on one axis, amplitude·exp(−rate·(t − x)) for x ≤ t and 0 for x > t.
+
+    The field is a Markov process, with the correlation exp(−rate·|lag|).
+
+    Parameters
+    ----------
+    rate : float
+        How quickly the past is forgotten, per unit of the axis; above 0.
+    amplitude : float, default 1
+        The value at lag 0.
+
+    Examples
+    --------
+    >>> theory = Model(kernels.OrnsteinUhlenbeck(0.5), measures.Gamma(3.0)).theory("t")
+    >>> round(theory.mean(), 4), round(theory.covariance(2.0) / theory.variance(), 4)
+    (6.0, 0.3679)
+    """
 
     rate: float
     amplitude: float = 1.0
@@ -27,6 +44,11 @@ class OrnsteinUhlenbeck(StationaryKernel):
         (age,) = lag.values()
         return np.where(age >= 0, self.amplitude * np.exp(-self.rate * np.abs(age)), 0.0)
 
+    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+        (age,) = lag.values()
+        square, exponent = self.amplitude**2 / (2 * self.rate), -self.rate * np.abs(age)
+        return square * np.exp(exponent), -square * np.expm1(exponent)
+
     def scales(self, space: Names) -> Floats:
         return np.array([1 / self.rate])
 
@@ -37,10 +59,29 @@ class OrnsteinUhlenbeck(StationaryKernel):
 
 @dataclass(frozen=True)
 class AmbitCone(StationaryKernel):
-    """amplitude·exp(−rate·τ) on the past cone 0 ≤ τ ≤ duration, r ≤ speed·τ.
+    """amplitude·exp(−rate·τ) on the past cone 0 ≤ τ ≤ duration, r ≤ speed·τ, and 0 outside.
 
     τ is the lag on the axis named by `time`, and r the distance on the others. With rate 0 the
     field is a trawl process: Λ of the cone.
+
+    Parameters
+    ----------
+    speed : float or mapping of str to float
+        How far the cone widens in a unit of time: one number, or one for each axis of space.
+    duration : float
+        How far the cone reaches into the past.
+    rate : float, default 0
+        How quickly the past fades, per unit of time; at least 0.
+    amplitude : float, default 1
+        The value at the cone's tip.
+    time : str, default "time"
+        The name of the axis of time. The field needs at least one other axis.
+
+    Examples
+    --------
+    >>> trawl = Model(kernels.AmbitCone(speed=2.0, duration=3.0), measures.Poisson(1.0))
+    >>> round(trawl.theory(["time", "x"]).mean(), 1)  # the cone's area
+    18.0
     """
 
     speed: Size

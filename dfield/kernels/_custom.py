@@ -17,10 +17,24 @@ Support = Mapping[str, tuple[Any, Any]]
 
 @dataclass(frozen=True)
 class Stationary(StationaryKernel):
-    """g(lag) = func(lag) where every |lag_i| ≤ radius, and 0 elsewhere.
+    """A moving average of your own: f_t(x) = func(t − x) within the radius, and 0 outside.
 
-    `lag` = t − x maps axis names to arrays that broadcast. The radius may be `math.inf`.
-    `holder` = (C, γ) states |g(u) − g(v)| ≤ C‖u − v‖^γ everywhere, which gives an error bound.
+    Parameters
+    ----------
+    func : callable
+        Takes the lag t − x, a mapping from axis names to arrays that broadcast, and returns the
+        kernel's values. An integrable pole is allowed; NaN is not.
+    radius : float or mapping of str to float
+        The kernel is 0 unless every |lag_i| is within this: one number, or one for each axis by
+        name. It may be `math.inf`.
+    holder : (float, float), optional
+        (C, γ) with |g(u) − g(v)| ≤ C‖u − v‖^γ everywhere and 0 < γ ≤ 1, which adds an error bound.
+
+    Examples
+    --------
+    >>> kernel = kernels.Stationary(lambda lag: np.cos(lag["x"]), radius=math.pi / 2)
+    >>> round(Model(kernel, measures.Gamma(1.0)).theory("x").mean(), 4)
+    2.0
     """
 
     func: Callable[[Coordinates], Any]
@@ -48,11 +62,27 @@ class Stationary(StationaryKernel):
 
 @dataclass(frozen=True)
 class General(Kernel):
-    """f_t(x) = func(t, x) for x in the support, and 0 elsewhere.
+    """Any kernel of your own: f_t(x) = func(t, x) for x in the support, and 0 elsewhere.
 
-    `t` and `x` map axis names to arrays that broadcast. `support` maps each axis of x to
-    (low, high), or is a function of `t` that returns such a mapping; an end may be infinite.
-    The axes of x need not be those of t. `holder` is as for `Stationary`, in x and for every t.
+    Parameters
+    ----------
+    func : callable
+        Takes `t` and `x`, mappings from axis names to arrays that broadcast, and returns the
+        kernel's values. The axes of x need not be those of t.
+    support : mapping of str to (float, float), or callable
+        (low, high) for each axis of x, or a function of `t` that returns such a mapping. An end
+        may be infinite.
+    holder : (float, float), optional
+        (C, γ) with |f_t(x) − f_t(y)| ≤ C‖x − y‖^γ for every t and 0 < γ ≤ 1, which adds an error
+        bound.
+
+    Examples
+    --------
+    A Brownian bridge, whose variance is t·(1 − t):
+
+    >>> bridge = kernels.General(lambda t, x: (x["t"] < t["t"]) - t["t"], {"t": (0, 1)})
+    >>> round(Model(bridge, measures.Gaussian()).theory("t").variance(at=0.2), 4)
+    0.16
     """
 
     func: Callable[[Coordinates, Coordinates], Any]

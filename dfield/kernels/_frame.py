@@ -1,5 +1,6 @@
 """Sizes along a kernel's own axes, and the rotation that turns those axes."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -54,7 +55,20 @@ class Frame(NamedTuple):
         return np.hypot.reduce(np.abs(self.turn * self.sizes), axis=1)
 
 
-class FramedKernel(StationaryKernel):
+class ClosedFormKernel(StationaryKernel):
+    """A kernel that may know its covariance and its variogram in closed form."""
+
+    def overlaps(self, lag: Coordinates) -> tuple[Any, Any] | None:
+        """∫ g(u) g(u + lag) du, and its drop from lag 0 with the digits that a difference loses."""
+        return None
+
+    def autocorrelation(self, lag: Coordinates) -> Any:
+        # A user's subclass may have changed the formula.
+        overlaps = None if self.custom else self.overlaps(lag)
+        return overlaps and overlaps[0]
+
+
+class FramedKernel(ClosedFormKernel):
     """A kernel with sizes along its own axes, which an `angle` may turn."""
 
     #: The attribute that holds the size; without one, the size is 1.
@@ -72,6 +86,12 @@ class FramedKernel(StationaryKernel):
         name = self.size_field
         sizes = per_axis(name, getattr(self, name), space) if name else np.ones(len(space))
         return Frame.of(sizes, getattr(self, "angle", None), space, self._dated)
+
+    def _distance_and_weight(self, lag: Coordinates) -> tuple[Any, float]:
+        """|lag| in units of the sizes, and the factor that those and the amplitude give to ∫ g²."""
+        frame = self.frame(tuple(lag))
+        distance = functools.reduce(np.hypot, frame.own(lag), 0.0)
+        return distance, getattr(self, "amplitude", 1) ** 2 * frame.sizes.prod()
 
     def scales(self, space: Names) -> Floats:
         return self.frame(space).ellipsoid()

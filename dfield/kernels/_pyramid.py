@@ -15,7 +15,26 @@ from dfield.kernels._frame import Angle, FramedKernel
 
 @dataclass(frozen=True)
 class Pyramid(FramedKernel):
-    """amplitude·Π(1 − |u_i|/radius) where every |u_i| is within the radius."""
+    """A product of tents, amplitude·Π(1 − |u_i|/radius) where every |u_i| is within the radius.
+
+    Here u_i is the lag t − x on axis i. Outside that box the kernel is 0.
+
+    Parameters
+    ----------
+    radius : float or mapping of str to float
+        Half the width of the base, in the axes' units: one number, or one for each axis by name.
+    amplitude : float, default 1
+        The value at lag 0.
+    angle : float or (float, float, float), optional
+        Degrees by which the kernel's own axes are turned, from x towards y. Three angles turn
+        them about z, y and x.
+
+    Examples
+    --------
+    >>> theory = Model(kernels.Pyramid(3.0), measures.Gaussian()).theory("x")
+    >>> theory.covariance([0.0, 3.0, 6.0]).round(4).tolist()
+    [2.0, 0.5, 0.0]
+    """
 
     radius: Size
     amplitude: float = 1.0
@@ -43,6 +62,16 @@ class Pyramid(FramedKernel):
             a, b = a / radius, b / radius
             mean = mean * ((_under_right_half(a, b) + _under_right_half(-b, -a)) / (b - a))
         return mean
+
+    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+        frame = self.frame(tuple(lag))
+        shared, lost = self.amplitude**2 * (2 / 3 * frame.sizes).prod(), 0.0
+        for u in frame.own(lag):  # two tents overlap in a cubic B-spline
+            r = np.minimum(np.abs(u), 2.0)
+            near, far = 0.75 * r * r * (2 - r), (2 - r) ** 3 / 4
+            lost = lost + shared * np.where(r < 1, near, 1 - far)
+            shared = shared * np.where(r < 1, 1 - near, far)
+        return shared, lost
 
     def holder_constants(self, space: Names) -> Holder:
         return abs(self.amplitude) * math.hypot(*(1 / self.frame(space).sizes)), 1.0

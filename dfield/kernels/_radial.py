@@ -13,6 +13,7 @@ from dfield._arguments import Size
 from dfield._arrays import Coordinates, Floats, Names
 from dfield.kernels._base import Holder
 from dfield.kernels._frame import Angle, FramedKernel
+from dfield.kernels._matern import matern_correlation
 
 #: Cell centres often lie on the rim, and rounding must not decide on which side.
 _RIM = 1 + 1e-10
@@ -83,7 +84,26 @@ class RadialKernel(FramedKernel):
 
 @dataclass(frozen=True)
 class Epanechnikov(RadialKernel):
-    """amplitude·(1 − r²/radius²) within the radius."""
+    """A parabolic bump, amplitude·(1 − r²/radius²) within the radius and 0 outside.
+
+    Here r is the length of the lag t − x. Values more than two radii apart are independent.
+
+    Parameters
+    ----------
+    radius : float or mapping of str to float
+        Where the kernel ends, in the axes' units: one number, or one for each axis by name.
+    amplitude : float, default 1
+        The value at lag 0.
+    angle : float or (float, float, float), optional
+        Degrees by which the kernel's own axes are turned, from x towards y. Three angles turn
+        them about z, y and x.
+
+    Examples
+    --------
+    >>> theory = Model(kernels.Epanechnikov(3.0), measures.Gaussian()).theory("x")
+    >>> theory.covariance([0.0, 3.0, 6.0]).round(4).tolist()
+    [3.2, 1.1, 0.0]
+    """
 
     radius: Size
     amplitude: float = 1.0
@@ -98,10 +118,39 @@ class Epanechnikov(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.maximum(1 - squared, 0.0)
 
+    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+        distance, weight = self._distance_and_weight(lag)
+        d, a = len(lag), np.minimum(distance / 2, 1.0)
+        square = weight * 8 * _ball_volume(d) / ((d + 2) * (d + 4))
+        # Slices across the lag leave integrals of powers of 1 − w², from w = a to 1.
+        power, q = (d + 3) / 2, a * a
+        shared, lost = _lens(power, q)
+        rest = 2 * a * (1 - q) ** power / special.beta(0.5, power) - (d + 4) * q * shared
+        return square * np.maximum(shared + rest, 0.0), square * np.maximum(lost - rest, 0.0)
+
 
 @dataclass(frozen=True)
 class Ball(RadialKernel):
-    """amplitude within the radius, its rim included."""
+    """The constant amplitude within the radius, its rim included, and 0 outside.
+
+    X(t) is amplitude·Λ of the ball around t, so it has the measure's own kind of law.
+
+    Parameters
+    ----------
+    radius : float or mapping of str to float
+        Where the kernel ends, in the axes' units: one number, or one for each axis by name.
+    amplitude : float, default 1
+        The value at lag 0.
+    angle : float or (float, float, float), optional
+        Degrees by which the kernel's own axes are turned, from x towards y. Three angles turn
+        them about z, y and x.
+
+    Examples
+    --------
+    >>> discs = Model(kernels.Ball(1.0), measures.Poisson(2.0))
+    >>> round(discs.theory(["y", "x"]).variance() / math.pi, 4)
+    2.0
+    """
 
     radius: Size
     amplitude: float = 1.0
@@ -114,10 +163,36 @@ class Ball(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.where(squared <= _RIM, 1.0, 0.0)
 
+    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+        distance, weight = self._distance_and_weight(lag)
+        shared, lost = _lens((len(lag) + 1) / 2, np.minimum(distance / 2, 1.0) ** 2)
+        square = weight * _ball_volume(len(lag))
+        return square * shared, square * lost
+
 
 @dataclass(frozen=True)
 class Exponential(RadialKernel):
-    """amplitude·exp(−r/length)."""
+    """A peak without an end, amplitude·exp(−r/length).
+
+    Here r is the length of the lag t − x. On d axes the covariance is Matérn's with ν = d/2 + 1;
+    for an exponential covariance, use `Matern(0.5, length)`.
+
+    Parameters
+    ----------
+    length : float or mapping of str to float
+        The distance over which it falls by a factor e, in the axes' units: one number, or one for each axis by name.
+    amplitude : float, default 1
+        The value at lag 0.
+    angle : float or (float, float, float), optional
+        Degrees by which the kernel's own axes are turned, from x towards y. Three angles turn
+        them about z, y and x.
+
+    Examples
+    --------
+    >>> theory = Model(kernels.Exponential(1.0), measures.Gaussian()).theory("x")
+    >>> round(theory.covariance(1.0), 4)  # (1 + lag)·exp(−lag)
+    0.7358
+    """
 
     length: Size
     amplitude: float = 1.0
@@ -131,10 +206,37 @@ class Exponential(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.exp(-np.sqrt(squared))
 
+    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+        distance, weight = self._distance_and_weight(lag)
+        d = len(lag)
+        shared, lost = matern_correlation(d / 2 + 1, distance)
+        square = weight * _ball_volume(d) * math.factorial(d) / 2**d
+        return square * shared, square * lost
+
 
 @dataclass(frozen=True)
 class Gaussian(RadialKernel):
-    """amplitude·exp(−r²/2σ²)."""
+    """A smooth bell, amplitude·exp(−r²/2σ²).
+
+    Here r is the length of the lag t − x. The field's correlation at distance h is exp(−h²/4σ²).
+
+    Parameters
+    ----------
+    sigma : float or mapping of str to float
+        The bell's standard deviation σ, in the axes' units: one number, or one for each axis by name.
+    amplitude : float, default 1
+        The value at lag 0.
+    angle : float or (float, float, float), optional
+        Degrees by which the kernel's own axes are turned, from x towards y. Three angles turn
+        them about z, y and x.
+
+    Examples
+    --------
+    >>> layers = kernels.Gaussian({"y": 1.0, "x": 5.0}, angle=90)
+    >>> theory = Model(layers, measures.Gaussian()).theory(["y", "x"])
+    >>> round(theory.covariance({"y": 10.0}) / theory.variance(), 4)
+    0.3679
+    """
 
     sigma: Size
     amplitude: float = 1.0
@@ -148,6 +250,11 @@ class Gaussian(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.exp(-0.5 * squared)
 
+    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+        distance, weight = self._distance_and_weight(lag)
+        square, exponent = weight * math.pi ** (len(lag) / 2), -(np.minimum(distance, 99) ** 2) / 4
+        return square * np.exp(exponent), -square * np.expm1(exponent)
+
     def averages(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
         frame = self.frame(space)
         if frame.turned:
@@ -159,3 +266,13 @@ class Gaussian(RadialKernel):
             mass = math.sqrt(2 * math.pi) * (special.ndtr(right) - special.ndtr(left))
             mean = mean * (mass / (right - left))
         return mean
+
+
+def _ball_volume(dimensions: int) -> float:
+    return math.pi ** (dimensions / 2) / math.gamma(dimensions / 2 + 1)
+
+
+def _lens(power: float, q: Any) -> tuple[Any, Any]:
+    """The shares of ∫ (1 − w²)^(power − 1) over [0, 1] that lie above and below w = √q."""
+    below = special.betainc(0.5, power, q)
+    return 1 - below, below
