@@ -15,7 +15,7 @@ SMALLEST_TAIL = 1e-10
 #: A value is refused if its estimated error exceeds both this share of it and the second number.
 _RELATIVE, _ABSOLUTE = 1e-2, 1e-8
 #: The most values of a cumulant function, and of φ, that one inversion may take.
-_WORK, _FREQUENCIES = 2 * 10**7, 40_000
+_WORK, _FREQUENCIES = 10**7, 40_000
 _MAX_LATTICE = 2**22
 
 
@@ -106,7 +106,8 @@ class Distribution:
         return x
 
     def _cdf(self, x: Floats) -> tuple[Floats, Floats]:
-        values, error = self._inversion.cdf(x)
+        # A law that is never negative has cdf(−x) = 0, and the difference keeps more digits near 0.
+        values, error = (self._inversion.within if self._sign > 0 else self._inversion.cdf)(x)
         values = np.clip(values + self._atom * (x >= 0), 0.0, 1.0)
         error = error + (np.abs(x) < self._blind) * self._unknown()
         if not self._sign:

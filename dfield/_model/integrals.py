@@ -13,7 +13,13 @@ from dfield._geometry.domains import Domain
 from dfield._model.integrands import Integrands
 from dfield._model.law import Law
 from dfield._model.periodic import wrap
-from dfield._model.whole_space import (bulk_reach, mass_edges, product_integrals, product_rules, rule_over_space)
+from dfield._model.whole_space import (
+    bulk_reach,
+    mass_edges,
+    product_integrals,
+    product_rules,
+    rule_over_space,
+)
 from dfield._quadrature.rules import Rule
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
@@ -23,10 +29,12 @@ _EFFORT = 2**14
 _FEW_LAGS = 4
 #: By dimension, the steps of a shared mesh across one kernel, for which 1,000 lags take no longer
 #: than some five adapted rules.
-_STEPS = {1: 128, 2: 14, 3: 4, 4: 4}
+_STEPS = {1: 128, 2: 12, 3: 4, 4: 4}
+#: The same for a cumulant function, whose complex values cost more.
+_CUMULANT_STEPS = {1: 64, 2: 8, 3: 4, 4: 4}
 #: By dimension, the share of a kernel's mass by which a shared mesh may be off.
-_TRUSTED = {1: 0.003, 2: 0.01, 3: 0.04, 4: 0.04}
-_NODES_AT_ONCE = 2**15
+_TRUSTED = {1: 0.01, 2: 0.025, 3: 0.04, 4: 0.04}
+_NODES_AT_ONCE = 2**16
 
 Place = Mapping[str, Any]
 #: Integrands, from the numbers of the lags, the two kernels, and where the measure is asked.
@@ -148,17 +156,21 @@ class Integrals:
         with the lag. It is trusted if it finds the kernels' masses, which adapted rules supply.
         """
         uniform = self.kernel.stationary and self.measure.homogeneous
-        far = 0 if uniform else int(np.argmax(sum(np.abs(line - line[0]) for line in t.values())))
+        # Otherwise the moving edges come from the farthest point, and are tried on another.
+        order = np.argsort(sum(np.abs(line - line[0]) for line in t.values()), kind="stable")[1:]
+        order = np.roll(order, -(len(order) // 2))
+        trial, far = (0, 0) if uniform else (order[0], order[(len(order) - 1) // 2])
         known = {
             row: self._nodes(s, {name: line[[row]] for name, line in t.items()}, shift)
-            for row in {0, far}
+            for row in {0, trial, far}
         }
         totals = {row: one.rule.integrate(self.mass(one)) for row, one in known.items()}
-        if not 0 < sum(totals.values()) < math.inf:
+        if not (totals[0] or totals[far]) or math.isinf(sum(totals.values())):
             return
+        steps = (_STEPS if s else _CUMULANT_STEPS)[len(self.space)]
         s, plain = known[0].s, Integrands.at(self.kernel, self.space, t)
         sources = (0 if totals[0] else far), (far if totals[far] else 0)
-        fixed, moving = (self._edges(plain, row, known[row]) for row in sources)
+        fixed, moving = (self._edges(plain, row, known[row], steps) for row in sources)
         both = np.broadcast_to(fixed[sources[0]], moving.shape), moving
         edges, integrands = np.concatenate(both, axis=2), plain
         if periods := self.domain.periods:
@@ -168,31 +180,29 @@ class Integrals:
         edges.sort(axis=2)
         dimensions = len(self.space)
         step = max(_NODES_AT_ONCE // (3 * edges.shape[2]) ** dimensions, 1)
-        # The farthest point goes first: if it fails, the kernel changes too much for one mesh.
-        order = np.roll(np.arange(1, len(edges)), 1 - max(far, 1))
         for start in range(0, len(order), step):
             points = order[start : start + step]
             x, weights = product_rules(edges[points])
             column = points.reshape(-1, *[1] * dimensions)
             first, second = integrands.off_poles(0, x), integrands.off_poles(column, x)
-            where = None
-            if not self.measure.homogeneous:
-                where = self._positions((np.array(np.broadcast_arrays(*x)).T + shift).T)
+            where = self._positions([line + by for line, by in zip(x, shift, strict=True)])
             found = product_integrals(self._mass(s, first, where), weights)
             good = np.abs(found - totals[0]) <= _TRUSTED[dimensions] * totals[0]
-            if far and not start:
-                last = product_integrals(self._mass(s, second, where), weights)[0]
-                if abs(last - totals[far]) > _TRUSTED[dimensions] * totals[far]:
+            if trial and not start:
+                tried = product_integrals(self._mass(s, second, where), weights)[0]
+                if abs(tried - totals[trial]) > _TRUSTED[dimensions] * totals[trial]:
                     return
-            values = [product_integrals(v, weights) for v in terms(column - 1, first, second, where)]
+            values = [
+                product_integrals(v, weights) for v in terms(column - 1, first, second, where)
+            ]
             # The mesh errs alike on a uniform kernel's mass and on the terms, so that divides out.
             gain = totals[0] / np.where(good, found, totals[0]) if uniform else 1.0
             yield points - 1, (np.array(values) * gain).T, good
 
-    def _edges(self, integrands: Integrands, row: int, nodes: Nodes) -> Floats:
+    def _edges(self, integrands: Integrands, row: int, nodes: Nodes, steps: int) -> Floats:
         """Edges (points, d, m) that suit the kernel of the point `row`, moved to every point."""
         mass = nodes.rule.weight * self.mass(nodes)
-        own = mass_edges(nodes.rule.x, mass, _STEPS[len(self.space)])
+        own = mass_edges(nodes.rule.x, mass, steps)
         low, high = integrands.low, integrands.high
         places = np.stack([integrands.t.get(n, np.zeros(len(low))) for n in self.space], axis=1)
         edges = own + (places - places[row])[..., None]
@@ -229,7 +239,7 @@ class Integrals:
         steps = {name: np.append(0.0, lags[name] if lags else []) for name in point}
         return {name: point[name] + steps[name] for name in point}, shift
 
-    def _positions(self, x: Floats) -> Coordinates | None:
+    def _positions(self, x: Any) -> Coordinates | None:
         if self.measure.homogeneous:
             return None
         return where_known(self.measure, self.space, x, self.hull)
@@ -255,7 +265,9 @@ def reals(name: str, given: Any, *, infinite: bool = False) -> Floats:
             raise TypeError(f"{name} must be a number or an array of numbers, got {given!r}")
         values = np.asarray(real(name, given))
     if (bad := np.isnan(values) if infinite else ~np.isfinite(values)).any():
-        raise ValueError(f"{name} must be {'a number' if infinite else 'finite'}, got {values[bad][0]}")
+        raise ValueError(
+            f"{name} must be {'a number' if infinite else 'finite'}, got {values[bad][0]}"
+        )
     return values.astype(np.float64)
 
 

@@ -29,9 +29,12 @@ _DERIVATIVES = np.array(
 ).T
 #: Where φ is this near to 1 or to its limit, the panels end.
 _NEGLIGIBLE = 1e-14
-_TOLERANCE = 1e-12
+#: The error, as a probability, at which a panel is done, and from which it counts as rippling.
+_TOLERANCE, _RIPPLE = 1e-12, 1e-9
 #: The probability that may lie in detail too fine for the panels.
 _UNRESOLVED = 1e-3
+#: For the pdf and the cdf: fading φ out at the frequency U blurs the law over this distance × 1/U.
+_BLUR = (40, 200)
 _POINTS_AT_ONCE = 256
 
 
@@ -56,6 +59,15 @@ class Panels(NamedTuple):
         error = np.abs(values @ _FIT[:, -2:]).sum(axis=1)
         return cls(middle, half, slope, values, error, 1e-14 * np.abs(phi * logs).max(axis=1))
 
+    @property
+    def nodes(self) -> Floats:
+        return self.middle[:, None] + self.half[:, None] * _NODES
+
+    @property
+    def shares(self) -> Floats:
+        """The errors as probabilities."""
+        return self.error * self.half / self.middle
+
     def take(self, which: Any) -> "Panels":
         return Panels(*(part[which] for part in self))
 
@@ -72,12 +84,18 @@ class Inversion:
         decay = np.maximum.accumulate(-logs.real)
         #: Where φ has begun to fall; its inverse is the width of the law's bulk.
         self.frequency = float(edges[np.searchsorted(decay, min(0.5, decay[-1] / 4))])
-        self._first, self._left = edges[0], abs(np.exp(logs[-1]) - atom)
-        self._panels = _refined(logarithm, atom, edges, self.frequency, count)
-        middle, half, _, values, *_ = self._panels
-        over_u = values / (middle[:, None] + half[:, None] * _NODES)
-        self._series = [values * half[:, None] @ _FIT, over_u * half[:, None] @ _FIT]
-        self._moments = [self._low_moments(series) for series in self._series]
+        self._first = edges[0]
+        self._panels = panels = _refined(logarithm, atom, edges, self.frequency, count)
+        self._whole = self._tapered = Transform(panels, abs(np.exp(logs[-1]) - atom))
+        # Kinks in the law make φ ripple for ever. Where the panels cease to follow that, they would
+        # ring into the tails, so away from the law's sharpest point φ is faded out before then.
+        self._sharp = 0.0
+        rough = (panels.middle - panels.half)[panels.shares > _RIPPLE]
+        if rough.size and rough[0] > 30 * self.frequency:
+            kept = panels.take(panels.middle < rough[0])
+            taper = np.exp(-32 * (kept.nodes / rough[0]) ** 8)
+            faded = kept._replace(values=kept.values * taper, error=kept.error * taper[:, 0])
+            self._tapered, self._sharp = Transform(faded, 0.0), 1 / rough[0]
 
     def landmarks(self) -> Floats:
         """Rising values that span the law, and crowd together where it has fine detail."""
@@ -92,6 +110,16 @@ class Inversion:
         values = self._mass * (0.5 + start / math.pi) - total.imag
         return np.where(far, self._mass * (x > 0), values), error
 
+    def within(self, x: Floats) -> tuple[Floats, Floats]:
+        """cdf(x) − cdf(−x) and its error, from which that of frequencies below 1/x drops out."""
+        (above, error), (below, _) = self.cdf(x), self.cdf(-x)
+        middle, half, slope, *_ = panels = self._panels
+        # Panels that turn slowly at both x and −x have their whole share in that error.
+        count = int(np.argmax(np.r_[np.abs(slope) * half > 3, True]))
+        low = np.searchsorted(middle[:count], 0.01 / np.maximum(np.abs(x), 1e-300))
+        cancelled = 0.99 * 2 / math.pi * np.r_[0.0, np.cumsum(panels.shares)][low]
+        return above - below, np.maximum(error - cancelled, error / 100)
+
     def pdf(self, x: Floats) -> tuple[Floats, Floats]:
         """(1/π) ∫ Re(exp(−iux) φ(u)) du, and an estimate of its error."""
         total, error, far = self._integral(x, 0)
@@ -102,14 +130,27 @@ class Inversion:
         """(1/π) ∫ exp(−iux) φ(u)/u^power over the panels, its error, and where x is past all."""
         far = np.abs(x) >= 0.49 / self._first
         total, error = np.zeros(len(x), complex), np.zeros(len(x))
-        near = np.flatnonzero(~far)
-        for start in range(0, len(near), _POINTS_AT_ONCE):
-            rows = near[start : start + _POINTS_AT_ONCE]
-            with np.errstate(over="ignore"):
-                total[rows], error[rows] = self._sum(x[rows], power)
+        sharp = np.abs(x - self._panels.slope[-1]) < _BLUR[power] * self._sharp
+        for transform, which in ((self._whole, sharp), (self._tapered, ~sharp)):
+            chosen = np.flatnonzero(which & ~far)
+            for start in range(0, len(chosen), _POINTS_AT_ONCE):
+                rows = chosen[start : start + _POINTS_AT_ONCE]
+                with np.errstate(over="ignore"):
+                    total[rows], error[rows] = transform(x[rows], power)
         return total / math.pi, error / math.pi, far
 
-    def _sum(self, x: Floats, power: int) -> tuple[Any, Floats]:
+
+class Transform:
+    """∫ exp(−iux) φ(u)/u^power du over the `panels`, at whose end |φ| has fallen to `left`."""
+
+    def __init__(self, panels: Panels, left: float) -> None:
+        self._panels, self._left = panels, left
+        values = panels.values * panels.half[:, None]
+        self._series = [values @ _FIT, values / panels.nodes @ _FIT]
+        self._moments = [self._low_moments(series) for series in self._series]
+
+    def __call__(self, x: Floats, power: int) -> tuple[Any, Floats]:
+        """The integrals, for a power of 0 or 1, and estimates of their errors."""
         middle, half, slope, _, misfit, _ = self._panels
         series, moments, tops = self._series[power], self._moments[power], middle + half
         # The panels on which ux is below 1 are summed at once, by the series of exp(−iux).
@@ -187,11 +228,10 @@ def _refined(
     panels = Panels.of(logarithm, atom, (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2)
     count -= len(edges)
     while True:
-        errors = panels.error * panels.half / panels.middle
         # High frequencies hardly reach the tails, so there an error counts against φ's own size.
         height = np.minimum(panels.middle, 1e4 * frequency) / frequency
-        relaxed = np.minimum(_TOLERANCE * height**2, 1e-6 * np.abs(panels.values).max(axis=1))
-        excess = errors / (_TOLERANCE + relaxed + panels.rounding)
+        relaxed = np.minimum(_TOLERANCE * height**2 / 100, 1e-3 * np.abs(panels.values).max(axis=1))
+        excess = panels.shares / (_TOLERANCE + relaxed + panels.rounding)
         worst = np.argsort(-excess)[: min((excess > max(1, excess.max() / 100)).sum(), count // 2)]
         if not worst.size or count < 2:
             break
@@ -200,7 +240,7 @@ def _refined(
         kept = panels.take(np.delete(np.arange(len(excess)), worst))
         panels = Panels(*map(np.concatenate, zip(kept, new, strict=True)))
         count -= 2 * len(worst)
-    if not errors.sum() < _UNRESOLVED:
+    if not panels.shares.sum() < _UNRESOLVED:
         raise ValueError(
             "the law has atoms away from 0 that lie on no lattice, or peaks too sharp to be "
             "computed from its characteristic function; estimate it from a simulation"

@@ -27,7 +27,7 @@ _BIN = 1 / 128
 #: A measure that has its jumps in a table sums it exactly for this many frequencies at a time.
 _EXACT_BATCH = 512
 #: Such a sum takes about as long as this many values of a closed form.
-_TABLE_COST = 2000
+_TABLE_COST = 1500
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,10 @@ class Component:
             middles = (knots[rough] + knots[rough + 1]) / 2
             exact = self._exact(np.exp(middles))
             miss = np.abs(make_interp_spline(knots, values, 7)(middles) - exact)
-            knots, values = np.insert(knots, rough + 1, middles), np.insert(values, rough + 1, exact)
+            knots, values = (
+                np.insert(knots, rough + 1, middles),
+                np.insert(values, rough + 1, exact),
+            )
             # Where not all can be halved, the lowest frequencies matter most.
             left = (rough + np.arange(len(rough)))[miss > 1e-8 * np.abs(exact)][:256]
             rough = np.union1d(left, left + 1)

@@ -144,7 +144,12 @@ class Theory:
 
             def terms(rows: Any, first: Floats, second: Floats, x: Any) -> Iterator[Any]:
                 difference = second - first
-                return (cumulant(column[rows] * difference, x) for column in table.T)
+                # ψ is dear, and is 0 on all that lies outside both supports.
+                used = difference != 0 if x is None else ...
+                for column in table.T:
+                    values = np.zeros(difference.shape, complex)
+                    values[used] = cumulant((column[rows] * difference)[used], x)
+                    yield values
 
             result[places] = self._integrals.over_lags(None, at, lags, terms, table.shape[1])
         return np.exp(result.reshape(shape))
@@ -247,7 +252,9 @@ class Theory:
 
         def terms(rows: Any, first: Floats, second: Floats, x: Any) -> list[Floats]:
             unit = self._unit(name, self._integrals.measure.unit_variance(x))
-            return [unit / 2 * (second - first) ** 2 if name == "variogram" else unit * first * second]
+            return [
+                unit / 2 * (second - first) ** 2 if name == "variogram" else unit * first * second
+            ]
 
         results = self._integrals.over_lags(2.0, at, lags, terms, 1)
         return _shaped(_finite(name, results.real), shape)

@@ -69,7 +69,7 @@ def mass_edges(x: Floats, mass: Floats, count: int) -> Floats:
     """Edges (d, count + 1) at quantiles of a mass on the nodes `x`, ever finer in its tails."""
     # With few steps, the outermost must not be stretched to hold mass that does not matter.
     outside = 1e-3 / count**3
-    levels = np.clip(special.betainc(3, 3, np.linspace(0, 1, count + 1)), outside, 1 - outside)
+    levels = np.clip(special.betainc(4, 4, np.linspace(0, 1, count + 1)), outside, 1 - outside)
     edges = []
     for line in x:
         places, which = np.unique(line[mass > 0], return_inverse=True)
@@ -82,14 +82,14 @@ def product_rules(edges: Floats) -> tuple[list[Floats], list[Floats]]:
     """For B sets of edges, (B, d, m), each axis's Gauss nodes, which broadcast, and weights."""
     nodes, weights = gauss_nodes(3)
     count, dimensions, _ = edges.shape
-    half = np.diff(edges)[..., None] / 2
-    x = (edges[..., :-1, None] + half * (1 + nodes)).reshape(count, dimensions, -1)
-    weight = (half * (2 * weights / weights.sum())).reshape(x.shape)
-    shapes = np.where(np.eye(dimensions), -1, 1)
-    return (
-        [x[:, axis].reshape(count, *shape) for axis, shape in enumerate(shapes)],
-        list(weight.swapaxes(0, 1)),
-    )
+    x, weight = [], []
+    for axis, shape in enumerate(np.where(np.eye(dimensions), -1, 1)):
+        half = np.diff(edges[:, axis]) / 2
+        used = (half >= 1e-14 * half.max(axis=1, keepdims=True)).any(axis=0)
+        low, half = edges[:, axis, :-1][:, used, None], half[:, used, None]
+        x.append((low + half * (1 + nodes)).reshape(count, *shape))
+        weight.append((half * (2 * weights / weights.sum())).reshape(count, -1))
+    return x, weight
 
 
 def product_integrals(values: Any, weights: list[Floats]) -> Any:

@@ -180,7 +180,8 @@ class Exponential(RadialKernel):
     Parameters
     ----------
     length : float or mapping of str to float
-        The distance over which it falls by a factor e, in the axes' units: one number, or one for each axis by name.
+        The distance over which it falls by a factor e, in the axes' units: one number, or one for
+        each axis by name.
     amplitude : float, default 1
         The value at lag 0.
     angle : float or (float, float, float), optional
@@ -223,7 +224,7 @@ class Gaussian(RadialKernel):
     Parameters
     ----------
     sigma : float or mapping of str to float
-        The bell's standard deviation σ, in the axes' units: one number, or one for each axis by name.
+        The standard deviation σ, in the axes' units: one number, or one for each axis by name.
     amplitude : float, default 1
         The value at lag 0.
     angle : float or (float, float, float), optional
