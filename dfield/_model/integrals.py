@@ -36,7 +36,8 @@ _CUMULANT_STEPS = {1: 64, 2: 8, 3: 4, 4: 4}
 _TRUSTED = {1: 0.01, 2: 0.025, 3: 0.04, 4: 0.04}
 _NODES_AT_ONCE = 2**16
 
-Place = Mapping[str, Any]
+#: Values by axis name, or on one axis a bare value.
+Place = Mapping[str, Any] | float
 #: Integrands, from the numbers of the lags, the two kernels, and where the measure is asked.
 Terms = Callable[[Any, Floats, Floats, Coordinates | None], Iterable[Any]]
 
@@ -280,7 +281,7 @@ def common_shape(arrays: Mapping[str, Floats]) -> tuple[int, ...]:
         raise ValueError(f"the arrays must broadcast together, got the shapes {shapes}") from None
 
 
-def _by_axis(role: str, given: Any, names: Names) -> Place:
+def _by_axis(role: str, given: Any, names: Names) -> Mapping[str, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):

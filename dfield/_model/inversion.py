@@ -30,7 +30,7 @@ _DERIVATIVES = np.array(
 #: Where φ is this near to 1 or to its limit, the panels end.
 _NEGLIGIBLE = 1e-14
 #: The error, as a probability, at which a panel is done, and from which it counts as rippling.
-_TOLERANCE, _RIPPLE = 1e-12, 1e-9
+_TOLERANCE, _RIPPLE = 1e-12, 1e-8
 #: The probability that may lie in detail too fine for the panels.
 _UNRESOLVED = 1e-3
 #: For the pdf and the cdf: fading φ out at the frequency U blurs the law over this distance × 1/U.

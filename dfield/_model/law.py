@@ -188,7 +188,7 @@ class Component:
 
 def lattice_span(logarithm: Callable[[Floats], Any], unit: float) -> float | None:
     """The largest `unit`/k, k ≤ 100, on whose multiples the law with this ln φ lives, if any."""
-    periods = 2 * math.pi / unit * np.arange(1, 101)
+    periods: Any = 2 * math.pi / unit * np.arange(1, 101)
     size = np.abs(logarithm(0.382 * periods[:8])).max()
     found = np.flatnonzero(np.abs(logarithm(periods)) < 1e-10 * size)
     return unit / (found[0] + 1) if found.size else None

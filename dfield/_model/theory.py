@@ -33,7 +33,7 @@ class Theory:
     #: The distribution at the position that was last asked for.
     _latest: dict[tuple[float, ...], Distribution] = field(default_factory=dict, init=False)
 
-    def mean(self, at: Place | float | None = None) -> float:
+    def mean(self, at: Place | None = None) -> float:
         """E X(at) = ∫ f_at(x)·m dx, where m is the measure's mean on a unit volume.
 
         Parameters
@@ -50,7 +50,7 @@ class Theory:
         unit = self._unit("mean", self._integrals.measure.unit_mean(x))
         return float(_finite("mean", rule.integrate(unit * values)))
 
-    def variance(self, at: Place | float | None = None) -> float:
+    def variance(self, at: Place | None = None) -> float:
         """Var X(at) = ∫ f_at(x)²·v dx, where v is the measure's variance on a unit volume.
 
         Parameters
@@ -69,7 +69,7 @@ class Theory:
         unit = self._unit("variance", self._integrals.measure.unit_variance(x))
         return float(_finite("variance", rule.integrate(unit * values**2)))
 
-    def covariance(self, lag: Any, at: Place | float | None = None) -> Any:
+    def covariance(self, lag: Any, at: Place | None = None) -> Any:
         """Cov(X(at), X(at + lag)) = ∫ f_at(x)·f_(at+lag)(x)·v dx, with v as in `variance`.
 
         Parameters
@@ -87,7 +87,7 @@ class Theory:
         """
         return self._second_moment("covariance", lag, at)
 
-    def variogram(self, lag: Any, at: Place | float | None = None) -> Any:
+    def variogram(self, lag: Any, at: Place | None = None) -> Any:
         """The semivariogram ½·Var(X(at + lag) − X(at)) = ½ ∫ (f_(at+lag)(x) − f_at(x))²·v dx.
 
         Here v is as in `variance`. For a stationary field this is the variance less the covariance.
@@ -107,9 +107,7 @@ class Theory:
         """
         return self._second_moment("variogram", lag, at)
 
-    def characteristic_function(
-        self, u: Any, at: Place | float | None = None, lag: Any = None
-    ) -> Any:
+    def characteristic_function(self, u: Any, at: Place | None = None, lag: Any = None) -> Any:
         """E exp(iu·X(at)) = exp ∫ ψ(u·f_at(x)) dx, or with a `lag` that of X(at + lag) − X(at).
 
         Parameters
@@ -154,7 +152,7 @@ class Theory:
             result[places] = self._integrals.over_lags(None, at, lags, terms, table.shape[1])
         return np.exp(result.reshape(shape))
 
-    def cdf(self, x: Any, at: Place | float | None = None) -> Any:
+    def cdf(self, x: Any, at: Place | None = None) -> Any:
         """P(X(at) ≤ x) = ½ − (1/π) ∫₀^∞ Im(exp(−iux)·φ(u))/u du, for φ(u) = E exp(iu·X(at)).
 
         Probabilities down to 1e-6 keep their leading digits, in both tails.
@@ -175,7 +173,7 @@ class Theory:
         x = reals("x", x, infinite=True)
         return _shaped(self._distribution(at).cdf(x.ravel()), x.shape)
 
-    def pdf(self, x: Any, at: Place | float | None = None) -> Any:
+    def pdf(self, x: Any, at: Place | None = None) -> Any:
         """The density of X(at), (1/π) ∫₀^∞ Re(exp(−iux)·φ(u)) du, for φ(u) = E exp(iu·X(at)).
 
         Shot noise may be exactly 0, and the density leaves that probability out. A law on one side
@@ -197,7 +195,7 @@ class Theory:
         x = reals("x", x, infinite=True)
         return _shaped(self._distribution(at).pdf(x.ravel()), x.shape)
 
-    def quantile(self, p: Any, at: Place | float | None = None) -> Any:
+    def quantile(self, p: Any, at: Place | None = None) -> Any:
         """The least x with P(X(at) ≤ x) ≥ p.
 
         Parameters
@@ -220,7 +218,7 @@ class Theory:
             )
         return _shaped(self._distribution(at).quantile(p.ravel()), p.shape)
 
-    def stable_parameters(self, at: Place | float | None = None) -> StableParameters:
+    def stable_parameters(self, at: Place | None = None) -> StableParameters:
         """The `alpha`, `beta`, `scale` and `location` of X(at) on a stable measure, as SciPy's S1.
 
         With the measure's scale σ, the field's is σ·(∫ |f_at(x)|^α dx)^(1/α).

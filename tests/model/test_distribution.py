@@ -73,7 +73,7 @@ def stable_cdf(x, alpha, beta):
 
 
 @pytest.mark.parametrize(
-    ("alpha", "beta"), [(0.3, 0.5), (0.8, -0.3), (1, 0.7), (1.5, 0.9), (1.9, 0)]
+    ("alpha", "beta"), [(0.3, 0.5), (0.8, -0.3), (1, 0.7), (1.5, 0.9), (1.9, 0.2)]
 )
 def test_stable_laws(alpha, beta):
     x = theory(measures.Stable(alpha, beta), kernels.Exponential(2.0)).quantile(P)
