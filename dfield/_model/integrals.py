@@ -31,7 +31,7 @@ _FEW_LAGS = 4
 #: than some five adapted rules.
 _STEPS = {1: 128, 2: 12, 3: 4, 4: 4}
 #: The same for a cumulant function, whose complex values cost more.
-_CUMULANT_STEPS = {1: 64, 2: 8, 3: 4, 4: 4}
+_CUMULANT_STEPS = {1: 96, 2: 8, 3: 4, 4: 4}
 #: By dimension, the share of a kernel's mass by which a shared mesh may be off.
 _TRUSTED = {1: 0.01, 2: 0.025, 3: 0.04, 4: 0.04}
 _NODES_AT_ONCE = 2**16
