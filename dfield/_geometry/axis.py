@@ -18,6 +18,7 @@ from dfield._geometry.dates import (
     ticks_per,
     to_ticks,
 )
+from dfield._geometry.spacing import Spacing, continues, same_lattice
 
 MAX_AXIS_SIZE = 2**40
 MAX_DIMENSIONS = 4
@@ -82,6 +83,8 @@ class Axis:
     _labels: Any = field(default=None, init=False, repr=False, compare=False)
     #: The last label, where start + (size − 1)·step misses it by rounding.
     _stop: float | None = field(default=None, init=False, repr=False, compare=False)
+    #: From a template, the start and step through its first and last labels: see `literal`.
+    _literal: tuple[Any, float] | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         size = integer("an axis's size", self.size, 1, MAX_AXIS_SIZE)
@@ -122,7 +125,22 @@ class Axis:
 
     @classmethod
     def linspace(cls, start: float, stop: float, size: int, **options: Any) -> "Axis":
-        """`size` points from `start` to `stop`, both included; `options` are as for Axis."""
+        """The points start + i·(stop − start)/(size − 1) for 0 ≤ i < size.
+
+        Parameters
+        ----------
+        start, stop : float
+            The first point and the last.
+        size : int
+            The number of points, at least 2.
+        **options : bool or mapping
+            `periodic` and `attrs`, as for `Axis`.
+
+        Examples
+        --------
+        >>> Axis.linspace(0.0, 1.0, 5).labels().tolist()
+        [0.0, 0.25, 0.5, 0.75, 1.0]
+        """
         size, stop = (
             integer("the size of Axis.linspace", size, 2, MAX_AXIS_SIZE),
             real("stop", stop),
@@ -143,16 +161,35 @@ class Axis:
         # Processes start at 0, so a point must not miss it by rounding alone.
         return np.where(np.abs(values) <= 1e-15 * abs(self.origin), 0.0, values)
 
-    def relabelled(self, labels: Any) -> "Axis":
-        """This axis under labels that differ from its points by rounding alone."""
+    def relabelled(self, labels: Any, literal: tuple[Any, float] | None) -> "Axis":
+        """This axis under a template's labels, which differ from its points by rounding alone."""
         axis = replace(self)
         if not np.array_equal(axis.labels(), labels):
             set_fields(axis, _labels=np.array(labels))
+        set_fields(axis, _literal=literal)
         return axis
 
     def respaced(self, start: Any, step: float) -> "Axis":
         """This axis's labels on another reading of their start and step."""
-        return replace(self, start=start, step=step).relabelled(self.labels())
+        return replace(self, start=start, step=step).relabelled(self.labels(), self._literal)
+
+    @property
+    def literal(self) -> "Axis | None":
+        """For an axis from a template, the one that dfield 0.1 read there, and its stores hold."""
+        return None if self._literal is None else self.respaced(*self._literal)
+
+    def as_stored(self, stored: Mapping[str, Any]) -> "Axis":
+        """With a store's start and step, if they are another reading of the template's labels."""
+        if (literal := self.literal) is None:
+            return self
+        try:
+            other, size = self.respaced(stored["start"], stored["step"]), int(stored["size"])
+        except (LookupError, TypeError, ValueError):
+            return self
+        theirs, own, former = (Spacing(a.origin, a.step) for a in (other, self, literal))
+        same = any(same_lattice(ours, theirs, self.size) for ours in (own, former))
+        rounded = self.unit is None and continues(theirs, size, own, self.labels())
+        return other if same or rounded else self
 
     def labels(self, part: slice = slice(None)) -> Any:
         """The coordinate's values: numbers, or datetimes on an axis with a unit."""

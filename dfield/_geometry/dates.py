@@ -31,6 +31,8 @@ CALENDARS = {
 }
 _NUMPY_ATTRS = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 _CFTIME_UNITS = "microseconds since 1970-01-01"
+#: Text such as "20240102", which NumPy would take for a year.
+_COMPACT = re.compile(r"\s*\d{5,}(?![\d-])")
 _ISO = re.compile(
     r"(-?\d{4,6})(?:-(\d\d)(?:-(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)(?:\.(\d{1,6}))?)?)?)?)?)?"
 )
@@ -74,7 +76,7 @@ def _numpy_date(value: Any) -> np.datetime64:
     if isinstance(value, datetime) and value.tzinfo:
         value = value.astimezone(UTC).replace(tzinfo=None)
     try:
-        if isinstance(value, str | date | np.datetime64):
+        if isinstance(value, str | date | np.datetime64) and not _COMPACT.match(str(value)):
             return np.datetime64(getattr(value, "asm8", value))  # pandas has nanoseconds
     except ValueError:
         pass
@@ -84,13 +86,18 @@ def _numpy_date(value: Any) -> np.datetime64:
 def _in_range(dates: Any) -> Any:
     if np.isnat(dates).any():
         raise ValueError("expected a date, got NaT; drop or fill missing dates")
+    check_years(dates, 'give calendar="proleptic_gregorian"')
+    return dates.astype("M8[ns]")
+
+
+def check_years(dates: Any, remedy: str) -> None:
+    """Refuse NumPy dates that nanoseconds cannot count."""
     years = dates.astype("M8[Y]").astype(np.int64) + 1970
-    if (bad := (years < 1678) | (years > 2261)).any():
+    if (bad := ((years < 1678) | (years > 2261)) & ~np.isnat(dates)).any():
         raise ValueError(
             f"expected a date from 1678 to 2261, got {np.asarray(dates)[bad][0]}; for other years "
-            'give calendar="proleptic_gregorian"'
+            f"{remedy}"
         )
-    return dates.astype("M8[ns]")
 
 
 def _in_calendar(value: Any, calendar: str) -> Any:

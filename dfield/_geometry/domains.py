@@ -10,22 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from dfield._arguments import choice, integer, real
+from dfield._arguments import choice, integer
 from dfield._arrays import Floats, Integers, Names
 from dfield._description import describe
 from dfield._geometry.auxiliary import Auxiliary
 from dfield._geometry.axis import Axis, check_names
 from dfield._geometry.dates import (
     TIME_UNITS,
-    as_dates,
-    calendar_for,
     calendar_of,
     decoded,
     is_dated,
-    since_epoch,
 )
-from dfield._geometry.spacing import Spacing, same_lattice
-from dfield._geometry.templates import auxiliaries, axes_like, literal_axis, reference_system
+from dfield._geometry.positions import as_position, as_positions, checked_labels
+from dfield._geometry.templates import auxiliaries, axes_like, reference_system
 
 MAX_POINTS = 10**16
 
@@ -43,9 +40,6 @@ class Domain(ABC):
     axes: Mapping[str, Axis] = MappingProxyType({})
     #: Attributes of the scalar coordinate that holds the CRS, under that coordinate's name.
     crs: Mapping[str, Mapping[str, Any]] = MappingProxyType({})
-    #: For a domain from a template, that template as dfield 0.1 read it: with axes through the
-    #: first and last labels, and without further coordinates. Its stores hold this domain.
-    literal: "Domain | None" = None
 
     @abstractmethod
     def positions(self, flat: Integers) -> dict[str, Floats]:
@@ -78,6 +72,11 @@ class Domain(ABC):
     @abstractmethod
     def description(self) -> dict[str, Any]:
         """The domain's sections of a spec."""
+
+    @property
+    def literal(self) -> "Domain | None":
+        """For a domain with axes from a template, the one with their `Axis.literal` readings."""
+        return None
 
     def as_stored(self, model: Mapping[str, Any]) -> "Domain":
         """The reading of this domain's template that a stored model has, or else this domain."""
@@ -133,7 +132,8 @@ class Grid(Domain):
         #: Scalar and auxiliary coordinates, which label the field and play no part in the model.
         self.coords: Mapping[str, Auxiliary] = {}
         self.crs = {}
-        self.literal: Grid | None = None
+        #: The CRS that dfield 0.1 read from the template, if there is one; it kept no `coords`.
+        self._literal_crs: Mapping[str, Mapping[str, Any]] | None = None
         self.names = self.dims = tuple(axes)
         self.dated = tuple(name for name, axis in axes.items() if axis.unit)
         self.shape = tuple(axis.size for axis in axes.values())
@@ -181,26 +181,31 @@ class Grid(Domain):
         grid = cls(**axes)
         grid.crs = reference_system(template)
         grid.coords = auxiliaries(template, axes, grid.crs)
-        grid.literal = cls(**{n: literal_axis(a, template[n].values) for n, a in axes.items()})
-        grid.literal.crs = reference_system(template, literal=True)
+        grid._literal_crs = reference_system(template, literal=True)
         return grid
 
+    @property
+    def literal(self) -> "Grid | None":
+        axes = {name: found for name, axis in self.axes.items() if (found := axis.literal)}
+        return self._reading({**self.axes, **axes}, bare=True) if axes else None
+
     def as_stored(self, model: Mapping[str, Any]) -> "Grid":
-        for reading in (self, self.literal) if self.literal else ():
-            if reading.crs == model.get("crs", {}) and bool(reading.coords) == ("coords" in model):
-                try:
-                    axes = {n: _stored_axis(a, model["grid"][n]) for n, a in reading.axes.items()}
-                except (LookupError, TypeError, ValueError):
-                    continue
-                if axes != reading.axes:
-                    reading = copy.copy(reading)
-                    reading.axes = axes
-                return reading
-        return self
+        stored = model.get("grid", {})
+        axes = {name: axis.as_stored(stored.get(name, {})) for name, axis in self.axes.items()}
+        bare = bool(stored) and "coords" not in model and model.get("crs", {}) == self._literal_crs
+        reading = self._reading(axes, bare)
+        return self if (axes == self.axes and not bare) or reading == self else reading
+
+    def _reading(self, axes: Mapping[str, Axis], bare: bool) -> "Grid":
+        grid = copy.copy(self)
+        grid.axes = axes
+        if bare and self._literal_crs is not None:
+            grid.crs, grid.coords = self._literal_crs, {}
+        return grid
 
     def has_labels(self, name: str, labels: Any) -> bool:
         axis = self.axes[name]
-        ends = _positions(decoded(labels[[0, -1]].values, labels.attrs), axis.unit)
+        ends = as_positions(decoded(labels[[0, -1]].values, labels.attrs), axis.unit)
         off = np.abs(ends - axis.positions([0, axis.size - 1])).max()
         return bool(4 * off <= abs(axis.step) or axis.size == 1)
 
@@ -209,7 +214,7 @@ class Grid(Domain):
         return {n: self.axes[n].positions(i) for n, i in zip(self.names, indices, strict=True)}
 
     def position_of(self, name: str, value: Any) -> float:
-        return _position(name, value, self.axes[name].unit, self.axes[name].calendar)
+        return as_position(name, value, self.axes[name].unit, self.axes[name].calendar)
 
     def extremes(self) -> list[int]:
         axes = self.axes.values()
@@ -248,16 +253,6 @@ class Grid(Domain):
         return f"Grid({', '.join(f'{name}={axis!r}' for name, axis in self.axes.items())})"
 
 
-def _stored_axis(axis: Axis, stored: Mapping[str, Any]) -> Axis:
-    """The axis with the stored start and step, which may differ from its own by rounding alone."""
-    other = axis.respaced(stored["start"], stored["step"])
-    if not same_lattice(
-        Spacing(axis.origin, axis.step), Spacing(other.origin, other.step), axis.size
-    ):
-        raise ValueError("the store has another lattice")
-    return other
-
-
 class Points(Domain):
     """Scattered points, as in `Points(y=array, x=array)`, along the dimension `point`.
 
@@ -293,7 +288,9 @@ class Points(Domain):
             raise ValueError("'point' is taken by the dataset; give the axis another name")
         self.unit = None if unit is None else choice("unit", unit, TIME_UNITS)
         #: The values of each coordinate as the dataset shows them: numbers or dates.
-        self.labels = {n: _labels(n, given, unit, calendar) for n, given in coordinates.items()}
+        self.labels = {
+            n: checked_labels(n, given, unit, calendar) for n, given in coordinates.items()
+        }
         dated = [values for values in self.labels.values() if is_dated(values)]
         calendars = {calendar_of(values) for values in dated}
         if not dated and (unit or calendar):
@@ -302,7 +299,7 @@ class Points(Domain):
             raise ValueError("the dates of Points need one calendar, and no axis of that name")
         self.calendar = next(iter(calendars), None)
         #: The values of each coordinate as kernels see them.
-        self.coordinates = {name: _positions(line, unit) for name, line in self.labels.items()}
+        self.coordinates = {name: as_positions(line, unit) for name, line in self.labels.items()}
         sizes = {name: len(values) for name, values in self.coordinates.items()}
         if len(set(sizes.values())) > 1:
             raise ValueError(f"the coordinates of Points must have one length, got {sizes}")
@@ -315,7 +312,7 @@ class Points(Domain):
 
     def position_of(self, name: str, value: Any) -> float:
         unit = self.unit if name in self.dated else None
-        return _position(name, value, unit, self.calendar)
+        return as_position(name, value, unit, self.calendar)
 
     def extremes(self) -> list[int]:
         lines = self.coordinates.values()
@@ -339,7 +336,7 @@ class Points(Domain):
         return self.labels[name][region]
 
     def has_labels(self, name: str, labels: Any) -> bool:
-        found = _positions(decoded(labels.values, labels.attrs), self.unit)
+        found = as_positions(decoded(labels.values, labels.attrs), self.unit)
         rtol = 1e-12 if is_dated(self.labels[name]) else 1e-6
         return np.allclose(found, self.coordinates[name], rtol=rtol, atol=0)
 
@@ -349,54 +346,3 @@ class Points(Domain):
 
     def __repr__(self) -> str:
         return f"<{self.shape[0]} Points in {', '.join(self.names)}>"
-
-
-def _position(name: str, value: Any, unit: str | None, calendar: str | None) -> float:
-    value = np.asarray(getattr(value, "values", value))[()]
-    if unit is not None and np.asarray(value).dtype.kind not in "iuf":
-        return float(since_epoch(as_dates(value, calendar), unit))
-    return real(f"the position on axis {name!r}", value)
-
-
-def _positions(labels: Any, unit: str | None) -> Any:
-    """Labels as kernels see them. Dates without a unit match no position."""
-    if not is_dated(labels):
-        return labels
-    return np.full(labels.shape, np.nan) if unit is None else since_epoch(labels, unit)
-
-
-def _labels(name: str, given: Any, unit: str | None, calendar: str | None) -> Any:
-    values = np.atleast_1d(given)
-    text = values.dtype.kind in "UO" and values.size and isinstance(values.flat[0], str)
-    dated = is_dated(values) or (unit and text)
-    if values.dtype.kind not in "iuf" and not dated:
-        raise TypeError(
-            f"coordinate {name!r} must hold numbers, or dates along with a unit, got values of "
-            f"type {values.dtype}"
-        )
-    if values.ndim != 1 or not values.size:
-        raise ValueError(f"coordinate {name!r} must be 1-D and not empty, got shape {values.shape}")
-    if dated:
-        return _dates(name, values, unit, calendar)
-    bad = np.flatnonzero(~np.isfinite(values) | np.ma.getmaskarray(values))
-    if bad.size:
-        raise ValueError(f"coordinate {name!r} must be finite, got {values[bad[0]]} at {bad[0]}")
-    numbers = np.array(values, np.float64)
-    numbers.flags.writeable = False
-    return numbers
-
-
-def _dates(name: str, values: Any, unit: str | None, calendar: str | None) -> Any:
-    if unit is None:
-        raise ValueError(
-            f"coordinate {name!r} holds dates: state the unit that the kernel and the measure "
-            'count time in, as in Points(..., unit="hours"); no axis can then be called "unit"'
-        )
-    if np.ma.is_masked(values):
-        raise ValueError(f"coordinate {name!r} has masked dates; drop those points")
-    try:
-        dates = as_dates(values, calendar_for(values, calendar))
-    except ValueError as error:
-        raise ValueError(f"coordinate {name!r}: {error}") from None
-    dates.flags.writeable = False
-    return dates

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfield._arrays import Floats
+from dfield._geometry.cells import snapped
 
 #: No label is further than this many steps from its point, however it was rounded.
 _MOST_ROUNDING = 0.1
@@ -64,6 +65,18 @@ def same_lattice(one: Spacing, other: Spacing, size: int) -> bool:
     return max(abs(one.start - other.start), far * abs(other.step / one.step - 1)) <= slack
 
 
+def continues(stored: Spacing, size: int, own: Spacing, labels: Any) -> bool:
+    """Whether a reading of the first `size` labels differs from `own` by their rounding alone."""
+    error, step = 2 * label_error(labels), abs(own.step)
+    far = abs(own.start) + len(labels) * step
+    drift = abs(stored.step - own.step)
+    return (
+        abs(stored.start - own.start) <= min(error, _MATERIAL * step)
+        and drift * (min(size, len(labels)) - 1) <= 2 * error
+        and drift * far <= _MATERIAL * step**2
+    )
+
+
 def label_error(labels: Any) -> float:
     """How far rounding may have moved a label, as far as the labels show."""
     if labels.dtype.kind != "f":
@@ -88,13 +101,12 @@ def read_spacing(labels: Any, step: float | None = None) -> Spacing | None:
     fit, doubt = _best_fit(line)
     if fit is None or fit.step_cost > 100:
         doubt = max(doubt, _hidden_rounding(line))
-    uncertainty = doubt if doubt > _MATERIAL else 0.0
-    if fit is None:
-        return literal._replace(uncertainty=uncertainty)
-    found = Spacing(float(fit.start), float(fit.step), uncertainty)
-    if same_lattice(literal, found, len(labels)):
-        return literal._replace(uncertainty=uncertainty)
-    return found
+    found = literal
+    if fit is not None:
+        doubt = max(doubt, _rival_decimals(line, fit))
+        simple = Spacing(float(fit.start), float(fit.step))
+        found = literal if same_lattice(literal, simple, len(labels)) else simple
+    return _on_whole_steps(line, found)._replace(uncertainty=doubt if doubt > _MATERIAL else 0.0)
 
 
 class _Labels:
@@ -211,6 +223,46 @@ def _hidden_rounding(line: _Labels) -> float:
     if digits <= 100 or digits % 25 == 0:  # halving gives steps such as 0.28125
         return 0.0
     return line.shift(line.decimal / (len(line.values) - 1))
+
+
+def _rival_decimals(line: _Labels, fit: _Fit) -> float:
+    """The shift if a step such as 1/120 stands for a few of its decimals, such as 0.008333.
+
+    The fraction is beyond doubt if it puts the labels on half steps with one rounding.
+    """
+    step, tolerances = abs(fit.step), line.tolerances()
+    if not tolerances or 10**20 % step.denominator == 0:
+        return 0.0
+    points = float(fit.start) + float(fit.step) * line.index
+    once = (line.binary + line.decimal) / 2 + line.exact
+    if _on_half_steps(fit) and np.abs(line.values - points).max() <= once:
+        return 0.0
+    for digits in range(3, 12):
+        unit = Fraction(10) ** (math.ceil(math.log10(step)) - digits)
+        for rival in (step // unit * unit, (step // unit + 1) * unit):
+            low, high = line.starts(math.copysign(rival, fit.step), tolerances[-1])
+            if low <= high:
+                return line.shift(float(rival - step))
+    return 0.0
+
+
+def _on_whole_steps(line: _Labels, found: Spacing) -> Spacing:
+    """The lattice through 0, if the labels allow it and it is all but the one that was found.
+
+    A point just short of a cell's edge lies in another cell, so tiles must agree on that side.
+    """
+    place = np.float64(found.start / found.step)
+    whole = round(place)
+    if snapped(place) == whole or abs(place - whole) > _MATERIAL:
+        return found
+    counts = whole + line.index
+    end = np.abs(counts).argmax()
+    step = float(line.values[end] / counts[end])
+    rounded = line.binary or line.miss > line.exact
+    error = max([line.exact, *(line.tolerances() if rounded else ())])
+    if np.abs(line.values - step * counts).max() > 2 * error:
+        return found
+    return Spacing(whole * step, step)
 
 
 def _on_half_steps(fit: _Fit) -> bool:

@@ -14,6 +14,7 @@ from dfield._geometry.dates import (
     TIME_UNITS,
     as_dates,
     calendar_of,
+    check_years,
     from_ticks,
     is_dated,
     ticks_per,
@@ -24,6 +25,7 @@ from dfield._geometry.spacing import Spacing, literal_spacing, read_spacing, sam
 #: A coordinate travels to every worker, and is stored in one chunk.
 MAX_AUXILIARY_SIZE = 2**25
 _CRS_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+_CONVERT = 'use template.convert_calendar("proleptic_gregorian", {!r}, use_cftime=True)'
 
 
 def axes_like(
@@ -71,6 +73,12 @@ def axis_like(
 ) -> Axis:
     """The axis behind a coordinate, under that coordinate's own labels."""
     values, dated = coordinate.values, is_dated(coordinate.values)
+    if values.dtype.kind == "m":
+        raise TypeError(
+            f"axis {name!r} holds durations; give them as numbers in the unit that the kernel "
+            f"counts time in, as in template.assign_coords({{{name!r}: template[{name!r}] / "
+            'np.timedelta64(1, "h")})'
+        )
     if values.dtype.kind not in "iuf" and not dated:
         raise TypeError(f"axis {name!r} must hold numbers or datetimes, got {values.dtype}")
     if values.size < (2 if step is None else 1):
@@ -89,16 +97,16 @@ def axis_like(
     else:
         unit, (start, step) = None, _spacing(name, values, step)
     axis = Axis(start, step, values.size, unit=unit, periodic=periodic, attrs=coordinate.attrs)
-    return axis.relabelled(values)
+    return axis.relabelled(values, _literal_spacing(axis, values))
 
 
-def literal_axis(axis: Axis, labels: Any) -> Axis:
-    """The axis through the first label and the last, which is how dfield 0.1 read a template."""
+def _literal_spacing(axis: Axis, labels: Any) -> tuple[Any, float]:
+    """The start and step through the first label and the last."""
     if axis.size < 2 or axis.calendar is not None:
-        return axis
+        return axis.start, axis.step
     if axis.unit is None:
-        return axis.respaced(*literal_spacing(labels)[:2])
-    return axis.respaced(labels[0], _mean_step(to_ticks(labels), TIME_UNITS[axis.unit]))
+        return literal_spacing(labels)[:2]
+    return labels[0], _mean_step(to_ticks(labels), TIME_UNITS[axis.unit])
 
 
 def _spacing(name: str, values: Any, step: float | None) -> tuple[float, float]:
@@ -119,6 +127,8 @@ def _spacing(name: str, values: Any, step: float | None) -> tuple[float, float]:
 def _dated_spacing(name: str, values: Any, unit: str, step: float | None) -> tuple[Any, float]:
     calendar = calendar_of(values)
     try:
+        if values.dtype.kind == "M":
+            check_years(values, _CONVERT.format(name))
         ticks = to_ticks(as_dates(values, calendar))
     except ValueError as error:
         raise ValueError(f"axis {name!r}: {error}") from None
@@ -207,6 +217,8 @@ def _auxiliary(name: Any, variable: Any, axes: Collection[str]) -> Auxiliary:
     check_auxiliary(name, variable.dims, axes)
     if variable.size > MAX_AUXILIARY_SIZE:
         raise ValueError(f"it has {variable.size:,} values; the limit is {MAX_AUXILIARY_SIZE:,}")
+    if variable.dtype.kind == "M":
+        check_years(variable.values, "use cftime's dates")
     return Auxiliary.of(variable.dims, variable.values, variable.attrs)
 
 

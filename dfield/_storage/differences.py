@@ -57,6 +57,32 @@ def open_differences(stored: Manifest, wanted: Manifest) -> list[str]:
     ]
 
 
+def spec_resumes(stored: Manifest, wanted: Manifest) -> bool:
+    """Whether the store has the wanted types of parts, and its own spec is sure to resume it."""
+    old, new = _facts(stored.attrs), _facts(wanted.attrs)
+    parts = [old["kernel"], old["measure"], old["method"]]
+    types = list(_values(parts[:2], "type"))
+    # dfield 0.1, which recorded no difference error, may have turned a kernel the other way.
+    turned = "difference_error" not in stored.attrs and any(_values(parts, "angle"))
+    return (
+        bool(stored.arrays)
+        and types == list(_values([new["kernel"], new["measure"]], "type"))
+        and not any(":" in str(kind) for kind in _values(parts, "type"))
+        and not any(found for key in ("function", "sha256") for found in _values(parts, key))
+        and not turned
+    )
+
+
+def _values(described: Any, key: str) -> Iterator[Any]:
+    """All that a description holds under this key, at any depth."""
+    if isinstance(described, dict):
+        if key in described:
+            yield described[key]
+        described = list(described.values())
+    for item in described if isinstance(described, list) else ():
+        yield from _values(item, key)
+
+
 def _model_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     prints = old.pop("fingerprint", {}), new.pop("fingerprint", {})
     found = list(_compare("", old, new))

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from dfield._graph.job import Job
-from dfield._storage.differences import differences
+from dfield._storage.differences import differences, spec_resumes
 from dfield._storage.layout import manifest_for, shard_shape
 from dfield._storage.location import Location
 from dfield._storage.manifest import CLEARING, Manifest
@@ -46,9 +46,11 @@ class Request:
             return job, wanted
         if found := differences(kept, wanted, beginnings(self.location, kept, job)):
             listed = "; ".join(found[:_MOST_DIFFERENCES])
+            hint = ". `dfield spec STORE` prints a spec that resumes the field that is there"
             raise ValueError(
                 f"{self.location} holds a different field: {listed}. Choose another path, or "
                 "replace the store with --overwrite (overwrite=True)"
+                f"{hint if spec_resumes(kept, wanted) else ''}"
             )
         if not kept.arrays:
             return job, wanted

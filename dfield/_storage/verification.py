@@ -79,6 +79,28 @@ def verify(
 
     The reading is done on the current Dask client or scheduler, and nothing is written.
     `Simulation.to_zarr(store, repair=True)` mends what is found.
+
+    Parameters
+    ----------
+    store : path, URL or Zarr store
+        A store that dfield wrote.
+    storage_options : mapping, optional
+        For the driver of a URL.
+    progress : callable, optional
+        Called with (done, total) as the field's objects are read.
+
+    Returns
+    -------
+    Verification
+        True if the store is complete and sound. Its `missing` and `damaged` name the objects.
+
+    Examples
+    --------
+    >>> model = Model(kernels.Pyramid(20.0), measures.Gamma(1.0))
+    >>> simulate(model, Grid(x=Axis(0, 1, 100)), method=Step(), seed=1).to_zarr("field.zarr")
+    >>> report = verify("field.zarr")
+    >>> bool(report), report.damaged
+    (True, ())
     """
     return verify_on(contextlib.nullcontext, store, storage_options, progress, WORKER_TIMEOUT)
 

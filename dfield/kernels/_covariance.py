@@ -28,10 +28,26 @@ def from_covariance(
 ) -> Sampled:
     """The kernel whose field has this covariance, on a measure of unit variance.
 
-    `covariance` is a GSTools model, a function of the distance, or a function of `lag` as for
-    `Stationary`. The kernel is constant on the cells of `grid` (or on cells of the sizes given by
-    axis name), so plain `Step()` simulates it without error. Its `mismatch`, at most `rtol`, is
-    the largest difference from `covariance` at any lag of that grid, as a share of the variance.
+    It is the root of the covariance's spectrum on the grid's lattice, and is constant on the
+    grid's cells, so `Step()` simulates it without error.
+
+    Parameters
+    ----------
+    covariance : callable or gstools.CovModel
+        A function of the distance, a function of `lag` as for `Stationary`, or a GSTools model.
+    grid : Grid or mapping
+        The grid, or its steps by axis name.
+    rtol : float
+        The limit on the kernel's `mismatch`: the largest difference from `covariance` at any lag
+        of the grid, as a share of the variance.
+
+    Examples
+    --------
+    >>> grid = Grid(x=Axis(0.0, 1.0, 100))
+    >>> kernel = kernels.from_covariance(lambda r: 2 * np.exp(-r / 5), grid)
+    >>> sim = simulate(Model(kernel, measures.Gaussian()), grid, method=Step(), seed=1)
+    >>> round(float((sim.weights(x=0) ** 2).sum()), 2)
+    2.0
     """
     rtol = real("rtol", rtol, 1e-10, 0.5)
     names, origin, step = _lattice(grid)
@@ -59,10 +75,8 @@ def from_covariance(
                     mismatch=mismatch,
                 )
                 set_fields(sampled, _roles=roles)
-                if literal := getattr(grid, "literal", None):
-                    set_fields(
-                        sampled, _literal=partial(from_covariance, covariance, literal, rtol=rtol)
-                    )
+                if isinstance(grid, Grid) and grid.literal:
+                    set_fields(sampled, _reread=partial(_reread, covariance, grid, rtol))
                 return sampled
         _require_definite(target, spectrum, half, rtol)
         half = 2 * half
@@ -70,6 +84,13 @@ def from_covariance(
         f"the covariance fades too slowly to be matched within rtol={rtol:g}: that takes over "
         f"{count:.2g} lags of this grid; raise rtol, or use a coarser grid or a shorter range"
     )
+
+
+def _reread(covariance: Any, grid: Grid, rtol: float, model: Mapping[str, Any]) -> Sampled:
+    """The kernel on a store's reading of the grid. A store of another window has its own."""
+    stored = grid.as_stored(model)
+    other = stored if stored.axes != grid.axes else grid.literal
+    return from_covariance(covariance, other or grid, rtol=rtol)
 
 
 def _lattice(grid: Any) -> tuple[Names, Floats, Floats]:

@@ -11,7 +11,6 @@ from scipy import ndimage
 from dfield._arguments import Size, checked_size, choice, per_axis, real, set_fields
 from dfield._arrays import Coordinates, Floats, Names
 from dfield._geometry.axis import check_names
-from dfield._geometry.spacing import literal_spacing
 from dfield._geometry.templates import axis_like
 from dfield.kernels._base import Holder, StationaryKernel
 
@@ -20,9 +19,26 @@ from dfield.kernels._base import Holder, StationaryKernel
 class Sampled(StationaryKernel):
     """g(start + i·step) = array[i], interpolated in between and 0 beyond.
 
-    `axes` names the array's dimensions; by default they are the grid's, in order. By default the
-    array is centred on lag 0. `interpolation` is "linear", which falls to 0 over one step past the
-    edge, or "nearest". `mismatch` is set by `from_covariance`.
+    Parameters
+    ----------
+    array : array_like
+        The kernel's values, in 1 to 4 dimensions.
+    step : float or mapping
+        The distance between the values, for all axes or by axis name.
+    axes : sequence of str, optional
+        The names of the array's dimensions. By default they are the grid's, in order.
+    start : mapping, optional
+        The lag of the first value, by axis name. By default the array is centred on lag 0.
+    interpolation : {"linear", "nearest"}
+        How the kernel runs between the values. "linear" falls to 0 over one step past the edge.
+    mismatch : float, optional
+        Set by `from_covariance`, and only a record.
+
+    Examples
+    --------
+    >>> kernel = kernels.Sampled([1.0, 3.0], 0.5, start={"x": 0.0})
+    >>> kernel.profile({"x": np.array([0.0, 0.25, 0.75])}).tolist()
+    [1.0, 2.0, 1.5]
     """
 
     array: Any
@@ -56,7 +72,7 @@ class Sampled(StationaryKernel):
             set_fields(self, mismatch=real("mismatch", self.mismatch, 0))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_literal": None}  # it may hold a function that cannot be pickled
+        return vars(self) | {"_reread": None}  # it may hold a function that cannot be pickled
 
     def _layout(self, space: Names) -> tuple[Floats, Floats, Floats]:
         """The array in the order of `space`, its first lag and its step."""
@@ -136,5 +152,5 @@ def from_array(array: Any, step: Size | None = None, *, interpolation: str = "li
         )
 
     kernel = on(axes)
-    set_fields(kernel, _literal=lambda: on({n: literal_spacing(array[n].values) for n in axes}))
+    set_fields(kernel, _reread=lambda _: on({name: axis.literal for name, axis in axes.items()}))
     return kernel

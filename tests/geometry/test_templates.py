@@ -20,7 +20,10 @@ from tests.geometry import released
 from tests.twins import field
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning:tests", "ignore:Unable to decode time", "ignore:Use `@` matmul"
+    "error::UserWarning:tests",
+    "ignore:Unable to decode time",
+    "ignore:Use `@` matmul",
+    "ignore:.*relative error",
 )
 
 
@@ -263,6 +266,12 @@ def test_rounded_lags_and_pixels_are_read_as_meant():
         (lambda: Axis("2001-02-29", 1, 2, unit="days", calendar="noleap"), "of the noleap"),
         (lambda: Axis("2001", 1, 2, unit="days", calendar="360day"), "did you mean '360_day'"),
         (lambda: Axis(0, 1, 2, calendar="noleap"), "needs a unit"),
+        (
+            lambda: Axis("20240102", 1, 2, unit="days"),
+            "such as \"2024-06-01T12:00\", got '20240102'",
+        ),
+        (lambda: Points(t=["20240102T06"], unit="days"), 'such as "2024-06-01T12:00"'),
+        (lambda: Points(t=np.array([6], "m8[h]")), "divide them by a unit"),
         (lambda: Points(t=np.array(["2024"], "M8[D]")), "state the unit"),
         (lambda: Points(t=np.array(["NaT"], "M8[D]"), unit="days"), "got NaT"),
         (lambda: Points(t=["1500-01-01"], unit="days"), "from 1678 to 2261"),
