@@ -263,7 +263,22 @@ def _ignoring_position(method: Callable[..., Any], count: int) -> Callable[..., 
 
 @dataclass(frozen=True)
 class Sum(Measure):
-    """The sum of independent `terms`, also written a + b. Equal terms are independent too."""
+    """The sum of independent measures, also written a + b.
+
+    ψ(u) is the sum of the terms' ψ(u).
+
+    Parameters
+    ----------
+    terms : list or tuple of Measure
+        At least one. Equal terms are independent too. Their order is part of the realisation.
+
+    Examples
+    --------
+    >>> measure = measures.Sum([measures.Poisson(1.0), measures.Gaussian(variance=0.5)])
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (4.0, 6.0)
+    """
 
     terms: Sequence[Any]
 

@@ -25,7 +25,25 @@ _BATCH = 2**18
 
 @dataclass(frozen=True)
 class CompoundPoisson(Measure):
-    """The sum of Poi(intensity·v) independent `jumps`, a frozen SciPy distribution, on volume v."""
+    """The sum of Poi(intensity·v) independent jumps J on a set of volume v.
+
+    ψ(u) = intensity·(E exp(iuJ) − 1). The field is shot noise with random amplitudes, which
+    `Exact()` sums point by point.
+
+    Parameters
+    ----------
+    intensity : float
+        The mean number of jumps in a unit volume, above 0.
+    jumps : frozen SciPy distribution
+        The law of J, continuous or discrete, such as `scipy.stats.expon(scale=2)`.
+
+    Examples
+    --------
+    >>> measure = measures.CompoundPoisson(intensity=0.5, jumps=stats.expon(scale=2))
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (4.0, 16.0)
+    """
 
     intensity: float
     jumps: Any

@@ -13,7 +13,24 @@ from dfield.measures._base import Measure
 
 @dataclass(frozen=True)
 class Gaussian(Measure):
-    """N(mean·v, variance·v) on volume v."""
+    """Gaussian white noise: N(mean·v, variance·v) on a set of volume v.
+
+    ψ(u) = iu·mean − variance·u²/2.
+
+    Parameters
+    ----------
+    mean : float
+        The mean on a unit volume.
+    variance : float
+        The variance on a unit volume, above 0.
+
+    Examples
+    --------
+    >>> measure = measures.Gaussian(mean=1.0, variance=0.5)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (4.0, 2.0)
+    """
 
     mean: float = 0.0
     variance: float = 1.0

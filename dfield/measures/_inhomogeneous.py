@@ -22,8 +22,24 @@ _UPPER_LAYER = -1
 class Inhomogeneous(Measure):
     """`measure` with the volume of a set A replaced by ∫_A density(x) dx.
 
-    `density` is a DataArray, or a function of a mapping from axis names to arrays. `Exact()` needs
-    a function's `maximum`, a number that it never exceeds.
+    At the position x, ψ(u) is density(x) times that of `measure`.
+
+    Parameters
+    ----------
+    measure : Measure
+        The law where the density is 1. It must not have a density already.
+    density : DataArray or callable
+        Finite and at least 0. A function takes a mapping from axis names to arrays. A DataArray is
+        constant on pixels around its coordinates, and must reach as far as the kernel does.
+    maximum : float, optional
+        A number that the density never exceeds. `Exact()` needs it for a function.
+
+    Examples
+    --------
+    >>> measure = measures.Inhomogeneous(measures.Poisson(3.0), lambda x: x["x"] ** 2)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 2), round(theory.mean({"x": 1.0}), 2)
+    (16.0, 28.0)
     """
 
     measure: Measure

@@ -15,7 +15,29 @@ from dfield.measures._base import Measure
 
 @dataclass(frozen=True)
 class NormalInverseGaussian(Measure):
-    """NIG(α, β, δ·v, μ·v) on volume v: N(μv + βT, T) with T inverse Gaussian."""
+    """NIG(α, β, δv, μv) on a set of volume v: N(μv + βT, T) with T inverse Gaussian.
+
+    ψ(u) = iuμ + δ·(γ − √(α² − (β + iu)²)), with γ = √(α² − β²). A unit volume has the mean
+    μ + δβ/γ and the variance δα²/γ³.
+
+    Parameters
+    ----------
+    alpha : float
+        The steepness α, above 0. The tails fall like |x|^(−3/2)·exp(βx − α|x|).
+    beta : float
+        The asymmetry β, with |β| < α.
+    delta : float
+        The scale δ on a unit volume, above 0.
+    mu : float
+        The drift μ on a unit volume.
+
+    Examples
+    --------
+    >>> measure = measures.NormalInverseGaussian(alpha=5.0, beta=3.0, delta=4.0)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (12.0, 6.25)
+    """
 
     alpha: float
     beta: float = 0.0
@@ -56,7 +78,29 @@ class NormalInverseGaussian(Measure):
 
 @dataclass(frozen=True)
 class VarianceGamma(Measure):
-    """N(μv + θT, σ²T) on volume v, with T gamma of mean v and variance ν·v."""
+    """N(μv + θT, σ²T) on a set of volume v, with T gamma of mean v and variance νv.
+
+    ψ(u) = iuμ − ln(1 − iuθν + σ²νu²/2)/ν. A unit volume has the mean μ + θ and the variance
+    σ² + νθ².
+
+    Parameters
+    ----------
+    sigma : float
+        The scale σ of the Gaussian part, above 0.
+    nu : float
+        The variance ν of T on a unit volume, above 0. The larger it is, the heavier the tails.
+    theta : float
+        The asymmetry θ.
+    mu : float
+        The drift μ on a unit volume.
+
+    Examples
+    --------
+    >>> measure = measures.VarianceGamma(sigma=1.0, nu=0.5, theta=1.0)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (4.0, 6.0)
+    """
 
     sigma: float
     nu: float
@@ -88,7 +132,25 @@ class VarianceGamma(Measure):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Measure):
-    """SciPy's nbinom(shape·v, probability) on volume v: Poisson with a gamma mean."""
+    """Clustered counts: SciPy's nbinom(shape·v, probability) on a set of volume v.
+
+    That is a Poisson count with a gamma mean. With p = `probability`,
+    ψ(u) = shape·ln(p/(1 − (1 − p)·exp(iu))), and a unit volume has the mean shape·(1 − p)/p.
+
+    Parameters
+    ----------
+    shape : float
+        The shape on a unit volume, above 0.
+    probability : float
+        The ratio p of the mean to the variance, strictly between 0 and 1.
+
+    Examples
+    --------
+    >>> measure = measures.NegativeBinomial(shape=2.0, probability=0.5)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (8.0, 16.0)
+    """
 
     shape: float
     probability: float

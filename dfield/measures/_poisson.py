@@ -16,7 +16,22 @@ from dfield.measures._scatter import Scatter
 
 @dataclass(frozen=True)
 class Poisson(Measure):
-    """Poi(intensity·v) on volume v."""
+    """The number of points of a Poisson process: Poi(intensity·v) on a set of volume v.
+
+    ψ(u) = intensity·(exp(iu) − 1). The field is shot noise, which `Exact()` sums point by point.
+
+    Parameters
+    ----------
+    intensity : float
+        The mean number of points in a unit volume, above 0.
+
+    Examples
+    --------
+    >>> measure = measures.Poisson(intensity=3.0)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (12.0, 12.0)
+    """
 
     intensity: float
 

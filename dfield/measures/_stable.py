@@ -21,10 +21,30 @@ _BETA = Quantity("beta", "Stable", -1.0, 1.0, "bring it into that range, as with
 
 @dataclass(frozen=True)
 class Stable(Measure):
-    """S_α(scale·v^(1/α), β, 0) on volume v, in the form of Samorodnitsky and Taqqu (SciPy's S1).
+    """The stable basis: S_α(scale·v^(1/α), β, 0) on a set of volume v.
 
-    `beta` may vary in space: give a DataArray, or a function of a mapping from axis names to
-    arrays. A cell then has the average of β over it.
+    The form is that of Samorodnitsky and Taqqu, which SciPy calls S1:
+
+        ψ(u) = −|scale·u|^α·(1 − iβ·sign(u)·tan(πα/2))     for α ≠ 1,
+        ψ(u) = −|scale·u|·(1 + iβ·sign(u)·(2/π)·ln|u|)     for α = 1.
+
+    Parameters
+    ----------
+    alpha : float
+        The index α, from 0.1 to 2. Below 2 the tails fall like |x|^(−α), and there is no variance.
+        At 2 the law is Gaussian, with the variance 2·scale²·v.
+    beta : float, DataArray or callable
+        The skewness β, from −1 to 1. It may vary in space: give a DataArray, or a function of a
+        mapping from axis names to arrays. A cell then has the average of β over it.
+    scale : float
+        The scale on a unit volume, above 0.
+
+    Examples
+    --------
+    >>> model = Model(kernels.Ball(4.0), measures.Stable(alpha=1.5, beta=0.5))
+    >>> law = model.theory("x").stable_parameters()
+    >>> law.alpha, round(law.beta, 3), round(law.scale, 3)
+    (1.5, 0.5, 4.0)
     """
 
     alpha: float

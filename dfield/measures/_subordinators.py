@@ -17,7 +17,25 @@ from dfield.measures._base import Measure
 
 @dataclass(frozen=True)
 class Gamma(Measure):
-    """Γ(shape·v, rate) on volume v."""
+    """The gamma basis: Γ(shape·v, rate) on a set of volume v. It is never negative.
+
+    ψ(u) = −shape·ln(1 − iu/rate). A unit volume has the mean shape/rate and the variance
+    shape/rate².
+
+    Parameters
+    ----------
+    shape : float
+        The shape on a unit volume, above 0. The smaller it is, the more a few jumps dominate.
+    rate : float
+        The inverse of the scale, above 0.
+
+    Examples
+    --------
+    >>> measure = measures.Gamma(shape=3.0, rate=2.0)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (6.0, 3.0)
+    """
 
     shape: float
     rate: float = 1.0
@@ -49,7 +67,24 @@ class Gamma(Measure):
 
 @dataclass(frozen=True)
 class InverseGaussian(Measure):
-    """IG(mean·v, shape·v²) on volume v, whose variance is v·mean³/shape."""
+    """The inverse Gaussian basis: IG(mean·v, shape·v²) on a set of volume v. It is never negative.
+
+    ψ(u) = (shape/mean)·(1 − √(1 − 2iu·mean²/shape)). A unit volume has the variance mean³/shape.
+
+    Parameters
+    ----------
+    mean : float
+        The mean on a unit volume, above 0.
+    shape : float
+        The shape λ on a unit volume, above 0. The larger it is, the closer the law is to Gaussian.
+
+    Examples
+    --------
+    >>> measure = measures.InverseGaussian(mean=1.0, shape=2.0)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (4.0, 2.0)
+    """
 
     mean: float
     shape: float

@@ -28,8 +28,28 @@ _MAX_EXACT_WEIGHT, _MIN_TABLE_WEIGHT = 1e20, 1e-30
 class TemperedStable(Measure):
     """`Stable(alpha, beta, scale)` with its Lévy density multiplied by exp(−rate·|x|).
 
-    For α < 1 it is the sum of its jumps, drawn exactly, and β = 1 makes it one-sided. For α ≥ 1 it
-    has mean 0, and its small jumps are replaced by a Gaussian as in `Triplet`.
+    That density is C·(1 + β·sign x)·|x|^(−1 − α)·exp(−rate·|x|), with
+    C = scale^α·Γ(1 + α)·sin(πα/2)/π, so all moments are finite. For α < 1 the measure is the sum of
+    its jumps, drawn exactly. For α ≥ 1 it has mean 0, and its small jumps are replaced by a
+    Gaussian as in `Triplet`.
+
+    Parameters
+    ----------
+    alpha : float
+        The index α, from 0.1 to 2.
+    rate : float
+        The inverse of the size from which jumps become rare, above 0.
+    beta : float
+        The skewness β, from −1 to 1. With α < 1 and β = 1 no increment is negative.
+    scale : float
+        The scale of the stable measure on a unit volume, above 0.
+
+    Examples
+    --------
+    >>> measure = measures.TemperedStable(alpha=0.5, rate=2.0, beta=1.0)
+    >>> theory = Model(kernels.Ball(2.0), measure).theory("x")
+    >>> round(theory.mean(), 3), round(theory.variance(), 3)
+    (2.0, 0.5)
     """
 
     alpha: float

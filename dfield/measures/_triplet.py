@@ -21,10 +21,28 @@ _MARGIN = 0.02
 
 @dataclass(frozen=True)
 class Triplet(Measure):
-    """ψ(u) = iu·drift − variance·u²/2 + ∫ (exp(iux) − 1 − iux·1{|x| ≤ 1}) levy_density(x) dx.
+    """A basis given by its Lévy–Khintchine triplet.
 
-    `levy_density` takes an array of jump sizes of either sign. Large jumps are drawn and small
-    ones are replaced by a Gaussian; the plan gives the size of that approximation.
+    ψ(u) = iu·drift − variance·u²/2 + ∫ (exp(iux) − 1 − iux·1{|x| ≤ 1}) levy_density(x) dx.
+
+    Large jumps are drawn and small ones are replaced by a Gaussian; the plan gives the size of that
+    approximation.
+
+    Parameters
+    ----------
+    drift : float
+        The drift on a unit volume.
+    variance : float
+        The variance of the Gaussian part on a unit volume, at least 0.
+    levy_density : callable
+        The density ν of jumps on a unit volume, for an array of jump sizes of either sign. x²ν must
+        be integrable at 0, and ν must fall at least like |x|^(−1.1).
+
+    Examples
+    --------
+    >>> measure = measures.Triplet(0.0, 1.0, lambda x: np.exp(-np.abs(x)) / np.abs(x))
+    >>> round(Model(kernels.Ball(2.0), measure).theory("x").variance(), 2)
+    12.0
     """
 
     drift: float
