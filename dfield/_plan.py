@@ -183,7 +183,7 @@ def _error_lines(problem: Problem, errors: Errors) -> Iterable[tuple[str, str]]:
         text = f"relative error {100 * errors.difference:.3g} % in X(t + lag) − X(t)"
         yield (
             "differences",
-            text + ", over a sample of points" * (sampled or not problem.stationary),
+            text + ", among a few pairs of points" * (sampled or not problem.stationary),
         )
     yield "error bound", _bound(problem, errors)
     if (law := moments.stable) is not None:

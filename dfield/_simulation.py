@@ -334,13 +334,13 @@ class Simulation:
 
     def _as_stored(self, store: Any, storage_options: Any) -> Planned:
         """The plan for the store's reading of the same coordinates, so that its field goes on."""
-        literal = self.kernel._literal
-        if not (literal or self.domain.literal):
+        reread = self.kernel._reread
+        if not (reread or self.domain.literal):
             return self._planned
         stored, kernel = _stored_model(store, storage_options), self.kernel
         domain = self.domain.as_stored(stored)
-        if literal and stored and describe(kernel) != stored.get("kernel"):
-            kernel = other if describe(other := literal()) == stored.get("kernel") else kernel
+        if reread and stored and describe(kernel) != stored.get("kernel"):
+            kernel = other if describe(other := reread(stored)) == stored.get("kernel") else kernel
         if domain is self.domain and kernel is self.kernel:
             return self._planned
         logger.info("The store was made from another reading of these coordinates, and keeps it.")

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import tomli_w
+import tomlkit
 import xarray as xr
 
 from dfield._geometry.dates import decoded, is_dated, to_ticks
@@ -59,13 +59,30 @@ def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) ->
 
 
 def toml(table: dict[str, Any]) -> str:
-    """TOML in ASCII, so that it survives any pipe or terminal."""
+    """A section for each part, in ASCII so that it survives any pipe or terminal."""
 
     def escaped(found: re.Match[str]) -> str:
         code = ord(found[0])
         return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
 
-    return re.sub(r"[^\n -~]", escaped, tomli_w.dumps(_without_nulls(table)))
+    document = {
+        key: {name: _inline(entry) for name, entry in value.items()}
+        if isinstance(value, dict) and key not in ("chunks", "realizations")
+        else _inline(value)
+        for key, value in _without_nulls(table).items()
+    }
+    return re.sub(r"[^\n -~]", escaped, tomlkit.dumps(document))
+
+
+def _inline(value: Any) -> Any:
+    """Tables on one line, as in { y = 8, x = 8 }."""
+    if isinstance(value, list):
+        return [_inline(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    table = tomlkit.inline_table()
+    table.update({key: _inline(item) for key, item in value.items()})
+    return tomlkit.value(f"{{ {table.as_string()[1:-1]} }}")
 
 
 def _without_nulls(value: Any) -> Any:

@@ -62,8 +62,8 @@ class Kernel(Part, ABC):
     _scales: Floats | None = None
     _dated: str | None = None
     _roles: Mapping[str, str] = MappingProxyType({})
-    #: Makes this kernel from the literal reading of its coordinates: see `Domain.literal`.
-    _literal: "Callable[[], Kernel] | None" = None
+    #: Makes this kernel from a stored model's reading of its coordinates: see `Domain.as_stored`.
+    _reread: "Callable[[Mapping[str, Any]], Kernel] | None" = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

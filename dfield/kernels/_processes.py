@@ -13,7 +13,19 @@ from dfield.kernels._base import Kernel, require_one_axis
 
 @dataclass(frozen=True)
 class LevySheet(Kernel):
-    """X(t) = amplitude·Λ([0, t_1) × … × [0, t_d)); a negative t_i takes −Λ of [t_i, 0)."""
+    """X(t) = amplitude·Λ([0, t_1) × … × [0, t_d)); a negative t_i takes −Λ of [t_i, 0).
+
+    Parameters
+    ----------
+    amplitude : float
+        A factor on the kernel.
+
+    Examples
+    --------
+    >>> brownian = Model(kernels.LevySheet(), measures.Gaussian()).theory(["y", "x"])
+    >>> round(brownian.variance(at={"y": 2.0, "x": 3.0}), 6)
+    6.0
+    """
 
     amplitude: float = 1.0
 
@@ -33,7 +45,18 @@ class LevySheet(Kernel):
 
 @dataclass(frozen=True)
 class LevyProcess(LevySheet):
-    """X(t) = amplitude·Λ([0, t)) on one axis; a negative t takes −Λ([t, 0))."""
+    """X(t) = amplitude·Λ([0, t)) on one axis; a negative t takes −Λ([t, 0)).
+
+    Parameters
+    ----------
+    amplitude : float
+        A factor on the kernel.
+
+    Examples
+    --------
+    >>> round(Model(kernels.LevyProcess(), measures.Gamma(2.0)).theory("t").mean(at=3.0), 6)
+    6.0
+    """
 
     def space(self, t: Coordinates) -> Names:
         require_one_axis(self, list(t))
@@ -47,6 +70,21 @@ class FractionalMotion(Kernel):
     On `Stable(alpha)` this is linear fractional stable motion, self-similar with exponent
     `hurst`. With alpha = 2 it is fractional Brownian motion on `Gaussian()`, and a fractional
     Lévy process on any other measure with a variance and mean 0.
+
+    Parameters
+    ----------
+    hurst : float
+        The exponent of self-similarity, strictly between 0 and 1. A larger one is smoother.
+    alpha : float
+        The index of the stable measure that the kernel is for; 2 for a Gaussian one.
+    amplitude : float
+        A factor on the kernel.
+
+    Examples
+    --------
+    >>> theory = Model(kernels.FractionalMotion(0.7, 2), measures.Gaussian()).theory("t")
+    >>> round(math.log2(theory.variance(at=2.0) / theory.variance(at=1.0)), 2)
+    1.4
     """
 
     hurst: float
