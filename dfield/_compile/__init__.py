@@ -40,6 +40,9 @@ def intrinsic(function: Callable[..., Any]) -> Any:
 
 @cache
 def _digest(folder: Path) -> str:
-    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    """Of this folder, and of those around it that lie inside the package."""
+    package = Path(__file__).parent.parent
+    folders = [folder, *(outer for outer in folder.parents if package in outer.parents)]
+    sources = [Path(__file__), *(path for each in folders for path in sorted(each.glob("*.py")))]
     text = b"".join(source.read_bytes() for source in sources if source.is_file())
     return hashlib.sha256(text).hexdigest()[:8]

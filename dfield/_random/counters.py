@@ -37,7 +37,7 @@ class Counters(NamedTuple):
 
 def counters(stream: Stream, index: tuple[range, ...]) -> Counters:
     """The counters of the cells with these indices, in each of the stream's realisations."""
-    words = [*_root(stream.seed, len(index), stream.path)]
+    words = [*root_state(stream.seed, len(index), stream.path)]
     for indices in (stream.realizations, *index):
         words += (indices.start % 2**64, indices.step % 2**64, len(indices))
     packed = np.array(words, np.uint64)
@@ -61,7 +61,8 @@ def per_cell(values: Any) -> NDArray[np.float64]:
 
 
 @lru_cache(maxsize=256)
-def _root(seed: int, dimensions: int, path: tuple[int, ...]) -> tuple[int, ...]:
+def root_state(seed: int, dimensions: int, path: tuple[int, ...]) -> tuple[int, ...]:
+    """The key, and the low and high halves of the first state."""
     name = int(seed).to_bytes(16, "little") + struct.pack(f"<{len(path) + 1}q", dimensions, *path)
     return struct.unpack_from("<3Q", hashlib.sha256(name).digest())
 

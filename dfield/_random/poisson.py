@@ -83,14 +83,14 @@ def _large(cells: Counters, number: int, mean: float, low: Any, high: Any) -> fl
             return k
         if k >= 0.0 and (edge >= 0.013 or v <= edge):
             height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-            if log(height) <= _log_chance(k, mean):
+            if log(height) <= log_chance(k, mean):
                 return k
         attempt += 1
         low, high = cell_bits(cells, number, attempt)
 
 
 @inlined
-def _log_chance(k: float, mean: float) -> float:
+def log_chance(k: float, mean: float) -> float:
     """ln P(N = k), in Loader's saddle-point form, whose terms do not cancel for huge means."""
     if k < 12.0:
         ratio = 1.0

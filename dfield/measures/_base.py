@@ -14,6 +14,7 @@ from dfield._arguments import set_fields
 from dfield._arrays import Coordinates, Floats, Integers
 from dfield._description import Part, projections
 from dfield._geometry.cells import Cells
+from dfield._random.splits.halving import Halving, State
 from dfield._random.stream import Stream
 from dfield._random.variates import Variates
 from dfield.measures._inferred import TRIAL_CELLS, disagreement, mean_of, norm_of_tails, variance_of
@@ -134,6 +135,23 @@ class Measure(Part, ABC):
         self.check_volume(cells.volume)
         return self.draw_on(stream, cells, cells.volume)
 
+    @property
+    def splits(self) -> bool:
+        """Whether an increment can be split between the halves of its cell, in every term."""
+        return False
+
+    def branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
+        """The independent terms, each with its stream."""
+        yield self, stream
+
+    def draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
+        """Like `draw_on`, with whatever else `halve` needs."""
+        return (self.draw_on(stream, cells, volume),)
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        """For a term that `splits`: the halves of these cells, each of this volume."""
+        raise NotImplementedError
+
     def validate(self, cells: Cells) -> None:
         """Refuse, before any work, cells that cannot be drawn. `cells` is all that a run needs."""
         self.validate_on(cells, cells.volume)
@@ -228,11 +246,8 @@ class Measure(Part, ABC):
         of side `point_cell`, `draw` gives the sums of the marks.
         """
         scatter = self.scatter(stream, cells, cells.volume)
-        return (
-            scatter.cell // max(1, math.prod(cells.shape)),
-            scatter.positions(cells),
-            scatter.marks,
-        )
+        places = scatter.cell // max(1, math.prod(cells.shape))
+        return places, scatter.positions(cells), scatter.marks
 
     def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
         """The points of these cells, if each had this volume."""
@@ -302,16 +317,20 @@ class Sum(Measure):
     def nonnegative(self) -> bool:
         return all(term.nonnegative for term in self.terms)
 
-    def _branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
+    @property
+    def splits(self) -> bool:
+        return all(term.splits for term in self.terms)
+
+    def branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
         return ((term, stream.branch(number)) for number, term in enumerate(self.terms))
 
     def draw(self, stream: Stream, cells: Cells) -> Floats:
         if not self.homogeneous and self._holds_points(cells):
             return self.scatter(stream, cells, cells.volume).sums(stream, cells)
-        return _accumulate(term.draw(own, cells) for term, own in self._branches(stream))
+        return _accumulate(term.draw(own, cells) for term, own in self.branches(stream))
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
-        return _accumulate(term.draw_on(own, cells, volume) for term, own in self._branches(stream))
+        return _accumulate(term.draw_on(own, cells, volume) for term, own in self.branches(stream))
 
     def check_volume(self, volume: float) -> None:
         for term in self.terms:
@@ -363,9 +382,8 @@ class Sum(Measure):
         return side and min(side, *(term.point_cell(dimensions) for term in self.terms))
 
     def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
-        return Scatter.union(
-            [term.scatter(own, cells, volume) for term, own in self._branches(stream)]
-        )
+        parts = [term.scatter(own, cells, volume) for term, own in self.branches(stream)]
+        return Scatter.union(parts)
 
 
 def _accumulate(arrays: Iterable[Floats]) -> Floats:

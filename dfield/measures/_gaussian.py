@@ -7,6 +7,8 @@ from dfield._arguments import positive, real, set_fields
 from dfield._arrays import Coordinates, Floats
 from dfield._geometry.cells import Cells
 from dfield._random.gaussian import gaussian
+from dfield._random.splits.bridges import split_gaussian
+from dfield._random.splits.halving import Halving, State, split
 from dfield._random.stream import Stream
 from dfield.measures._base import Measure
 
@@ -40,6 +42,13 @@ class Gaussian(Measure):
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return gaussian(stream, cells.index, self.mean * volume, self.variance * volume)
+
+    @property
+    def splits(self) -> bool:
+        return self.built_in
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        return split(split_gaussian, halving, state, self.variance * volume)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("variance", volume, self.variance)

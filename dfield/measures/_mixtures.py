@@ -9,6 +9,11 @@ from scipy.special import log1p
 
 from dfield._arguments import positive, real, set_fields
 from dfield._arrays import Coordinates, Floats
+from dfield._geometry.cells import Cells
+from dfield._random.splits.binomial import split_negative_binomial
+from dfield._random.splits.bridges import split_normal_inverse_gaussian, split_variance_gamma
+from dfield._random.splits.halving import Halving, State, split
+from dfield._random.stream import Stream
 from dfield._random.variates import Variates
 from dfield.measures._base import Measure
 
@@ -56,9 +61,24 @@ class NormalInverseGaussian(Measure):
         return math.sqrt(self.alpha - self.beta) * math.sqrt(self.alpha + self.beta)
 
     def sample(self, random: Variates, volume: Any) -> Floats:
+        return self._with_time(random, volume)[0]
+
+    def draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
+        return self._with_time(Variates(stream, cells.index), volume)
+
+    def _with_time(self, random: Variates, volume: Any) -> State:
         delta = self.delta * volume
         time = random.inverse_gaussian(delta / self._gamma, delta * self._gamma)
-        return random.normal(self.mu * volume + self.beta * time, time)
+        return random.normal(self.mu * volume + self.beta * time, time), time
+
+    @property
+    def splits(self) -> bool:
+        return self.built_in
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        delta = self.delta * volume
+        law = delta / self._gamma, delta * self._gamma, self.mu * volume
+        return split(split_normal_inverse_gaussian, halving, state, *law)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("mean mixing variance", volume, self.delta, 1 / self._gamma)
@@ -112,8 +132,23 @@ class VarianceGamma(Measure):
         set_fields(self, theta=real("theta", self.theta), mu=real("mu", self.mu))
 
     def sample(self, random: Variates, volume: Any) -> Floats:
+        return self._with_time(random, volume)[0]
+
+    def draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
+        return self._with_time(Variates(stream, cells.index), volume)
+
+    def _with_time(self, random: Variates, volume: Any) -> State:
         time = random.gamma(volume / self.nu, 1 / self.nu)
-        return random.normal(self.mu * volume + self.theta * time, self.sigma * self.sigma * time)
+        mean = self.mu * volume + self.theta * time
+        return random.normal(mean, self.sigma * self.sigma * time), time
+
+    @property
+    def splits(self) -> bool:
+        return self.built_in
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        law = volume / self.nu, self.mu * volume, self.sigma * self.sigma
+        return split(split_variance_gamma, halving, state, *law)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("shape", volume, 1 / self.nu)
@@ -175,6 +210,13 @@ class NegativeBinomial(Measure):
 
     def sample(self, random: Variates, volume: Any) -> Floats:
         return random.poisson(random.gamma(self.shape * volume, self._odds))
+
+    @property
+    def splits(self) -> bool:
+        return self.built_in
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        return split(split_negative_binomial, halving, state, self.shape * volume)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("shape", volume, self.shape)

@@ -9,6 +9,8 @@ from dfield._arguments import positive, set_fields
 from dfield._arrays import Coordinates, Floats
 from dfield._geometry.cells import Cells
 from dfield._random.poisson import poisson
+from dfield._random.splits.binomial import split_poisson
+from dfield._random.splits.halving import Halving, State, split
 from dfield._random.stream import Stream
 from dfield.measures._base import Measure
 from dfield.measures._scatter import Scatter
@@ -44,6 +46,13 @@ class Poisson(Measure):
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return poisson(stream, cells.index, self.intensity * volume)
+
+    @property
+    def splits(self) -> bool:
+        return self.built_in
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        return split(split_poisson, halving, state)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("mean", volume, self.intensity)

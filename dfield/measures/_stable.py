@@ -10,6 +10,10 @@ from scipy.special import xlogy
 from dfield._arguments import positive, real, set_fields
 from dfield._arrays import Coordinates, Floats
 from dfield._geometry.cells import Cells
+from dfield._random.splits.bridges import split_gaussian
+from dfield._random.splits.halving import Halving, State, split
+from dfield._random.splits.stable_halves import split_stable
+from dfield._random.splits.stable_table import stable_table
 from dfield._random.stable import stable
 from dfield._random.stream import Stream
 from dfield.measures._base import MAX_EXPONENT, Measure, StableLaw
@@ -84,6 +88,16 @@ class Stable(Measure):
         beta = weighted_averages(self._skewness, density, cells)
         volume = self._volumes(cells, density)
         return stable(stream, cells.index, self.alpha, beta, self.scale, volume)
+
+    @property
+    def splits(self) -> bool:
+        return self.built_in and self.homogeneous
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        if self.alpha == 2:
+            return split(split_gaussian, halving, state, 2 * self.scale * self.scale * volume)
+        law = self.alpha, float(self.beta)
+        return split(split_stable, halving, state, stable_table(*law), *law, self.scale, volume)
 
     def validate_on(self, cells: Cells, volume: float) -> None:
         self.check_volume(volume)

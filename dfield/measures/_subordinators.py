@@ -11,6 +11,8 @@ from dfield._arrays import Coordinates, Floats
 from dfield._geometry.cells import Cells
 from dfield._random.gamma import gamma
 from dfield._random.inverse_gaussian import inverse_gaussian
+from dfield._random.splits.bridges import split_gamma, split_inverse_gaussian
+from dfield._random.splits.halving import Halving, State, split
 from dfield._random.stream import Stream
 from dfield.measures._base import Measure
 
@@ -49,6 +51,13 @@ class Gamma(Measure):
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return gamma(stream, cells.index, self.shape * volume, self.rate)
+
+    @property
+    def splits(self) -> bool:
+        return self.built_in
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        return split(split_gamma, halving, state, self.shape * volume)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("shape", volume, self.shape)
@@ -99,6 +108,14 @@ class InverseGaussian(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         precision = self.shape / self.mean * volume
         return inverse_gaussian(stream, cells.index, self.mean * volume, precision)
+
+    @property
+    def splits(self) -> bool:
+        return self.built_in
+
+    def halve(self, halving: Halving, state: State, volume: float) -> State:
+        precision = self.shape / self.mean * volume
+        return split(split_inverse_gaussian, halving, state, self.mean * volume, precision)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("mean", volume, self.mean)

@@ -8,7 +8,7 @@ import pytest
 from dfield._random import elementary
 from dfield._random.gamma import _small_attempt
 from dfield._random.jumps import jump_uniforms
-from dfield._random.poisson import _log_chance
+from dfield._random.poisson import log_chance
 from dfield._random.stable import stable
 from dfield._random.stream import Stream
 
@@ -53,7 +53,7 @@ def test_exp_outside_its_range():
 
 
 def test_poisson_chances_keep_their_digits_for_huge_means():
-    compiled = numba.njit(lambda k, mean: _log_chance(k, mean))
+    compiled = numba.njit(lambda k, mean: log_chance(k, mean))
     for mean in (16.0, 40.5, 1e3, 1e9, 1e15, 1e24):
         for k in np.floor(np.maximum(mean + np.sqrt(mean) * np.linspace(-5, 8, 27), 0)):
             exact = k * mpmath.log(mean) - mean - mpmath.loggamma(mpmath.mpf(k) + 1)

@@ -1,0 +1,245 @@
+"""One Λ at every resolution: a cell's increment is drawn, and then split between its halves.
+
+The stream knows only absolute levels. On level 0 of those, a cell's first side is within a factor
+√2 of 1. From there up, the cells with all indices in −2 … 1 are independent roots, but for the 2^d
+cubes at the origin: those are roots on level 0, and sums of their children above it. Every other
+cell is split from its parent.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dfield._arrays import Floats, Integers
+from dfield._geometry.cells import Box, Cells
+from dfield._random.splits.halving import State, halvings
+from dfield._random.splits.index_sets import (
+    Sets,
+    compact,
+    listed,
+    parents_of,
+    places_within,
+    select,
+    union,
+)
+from dfield._random.stream import Stream
+from dfield.measures._base import Measure
+from dfield.measures._summed import Summed
+
+MAX_INDEX = 2**62
+#: Branches of a term's stream that no measure uses.
+_ROOT_BRANCH, _SPLIT_BRANCH = -2, -3
+_ROOTS, _ORIGIN = range(-2, 2), range(-1, 1)
+#: The roots of several levels are drawn at once, up to this many.
+_BATCH = 2**16
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Λ on the cells with the sides cell·2^ℓ, for every level ℓ.
+
+    A term of the measure that has no split is drawn on the level `finest`, and summed above it.
+    """
+
+    measure: Measure
+    names: tuple[str, ...]
+    cell: tuple[float, ...]
+    finest: int
+    stream: Stream
+
+    def __len__(self) -> int:
+        return len(self.stream.realizations)
+
+    def part(self, which: slice) -> "Tree":
+        stream = replace(self.stream, realizations=self.stream.realizations[which])
+        return replace(self, stream=stream)
+
+    def read(self, box: Box) -> Floats:
+        return next(self.levels({0: box}))[1]
+
+    def levels(
+        self, wanted: Mapping[int, Sequence[range | Integers]]
+    ) -> Iterator[tuple[int, Floats]]:
+        """Each level with its increments, from coarse to fine, in one descent.
+
+        A level's cells are the product of one rising set of indices for each axis. The arrays have
+        the shape (realizations, *sizes), are C-ordered, and are the caller's to change.
+
+        On each axis the descent carries the indices that this level or any finer one needs. So
+        levels that lie in different places along several axes are cheaper in separate calls.
+        """
+        order = sorted(wanted, reverse=True)
+        for level in order:
+            self._check(level, wanted[level])
+        filled = {
+            int(level): [compact(indices) for indices in wanted[level]]
+            for level in order
+            if len(self) and all(map(len, wanted[level]))
+        }
+        terms = [self._term(*branch, filled) for branch in self.measure.branches(self.stream)]
+        for level in order:
+            if level in filled:
+                total = next(terms[0])
+                for term in terms[1:]:
+                    total += next(term)
+                yield level, total
+                del total
+            else:
+                yield level, np.empty((len(self), *map(len, wanted[level])))
+
+    def _check(self, level: int, sets: Sets) -> None:
+        if len(sets) != len(self.cell):
+            raise ValueError(
+                f"level {level} needs a set of indices for each of {self.names}, got {len(sets)}"
+            )
+        if level < self.finest and not self.measure.splits:
+            raise ValueError(
+                f"this {type(self.measure).__name__} is summed from level {self.finest} up, so it "
+                f"has no level {level}; lower `finest`"
+            )
+        limit = MAX_INDEX if self.measure.splits else MAX_INDEX >> int(level - self.finest)
+        for k in sets:
+            if isinstance(k, range):
+                rising = k.step > 0
+            else:
+                rising = k.dtype == np.int64 and k.ndim == 1 and bool((k[1:] > k[:-1]).all())
+            if not rising:
+                raise ValueError(f"indices must be a rising range or int64 array, got {k!r}")
+            if len(k) and not (limit and -limit <= k[0] and k[-1] <= limit):
+                raise ValueError(
+                    f"level {level} has indices from {k[0]} to {k[-1]}, and the cells that are "
+                    "drawn must lie within 2^62 of the origin; use larger cells"
+                )
+
+    def _term(self, term: Measure, stream: Stream, wanted: Mapping[int, Sets]) -> Iterator[Floats]:
+        if not term.splits:
+            cell = tuple(math.ldexp(side, self.finest) for side in self.cell)
+            summed = Summed(term, self.names, cell, stream)
+            return (summed.read(sets, level - self.finest) for level, sets in wanted.items())
+        fraction, exponent = math.frexp(self.cell[0])
+        offset = exponent - (fraction < math.sqrt(0.5))
+        volume = math.prod(math.ldexp(side, -offset) for side in self.cell)
+        absolute = {level + offset: sets for level, sets in wanted.items()}
+        return _descend(term, stream, volume, absolute)
+
+
+def _descend(
+    measure: Measure, stream: Stream, volume: float, wanted: Mapping[int, Sets]
+) -> Iterator[Floats]:
+    """Levels are absolute from here on, and `volume` is that of a cell on level 0."""
+    needed, parents = _ancestry(wanted)
+    bottom, top = min(needed), max(needed)
+    dimensions = len(needed[top])
+    for level in (bottom, top):
+        measure.check_volume(_scaled(volume, level * dimensions))
+    roots = _Roots(measure, stream.branch(_ROOT_BRANCH), volume, needed[top])
+    origin = roots.origin_sums([k for k in wanted if k > 0 and _meets(wanted[k], _ORIGIN)])
+    lowest = min(k for k in needed if k >= 0 and _meets(needed[k], _ROOTS))
+    stream = stream.branch(_SPLIT_BRANCH)
+    state: State = ()
+    for level in range(top, bottom - 1, -1):
+        sets = needed[level]
+        if level >= 0 and _inside(sets, _ROOTS):
+            state = tuple(select(a, roots.box, sets).copy() for a in roots.at(level, lowest))
+        else:
+            state = tuple(select(a, needed[level + 1], parents[level]) for a in state)
+            for halving in halvings(stream, level, parents[level], sets):
+                half = math.ldexp(volume, level * dimensions + halving.axis)
+                state = measure.halve(halving, state, half)
+            if level >= lowest:  # what was split from the cubes at the origin does not count
+                for array, drawn in zip(state, roots.at(level, lowest), strict=True):
+                    _overwrite(array, sets, drawn, roots.box)
+        if level in wanted:
+            values = select(state[0], sets, wanted[level])
+            shared = level > bottom and np.may_share_memory(values, state[0])
+            values = values.copy() if shared else np.ascontiguousarray(values)
+            if level in origin:
+                _overwrite(values, wanted[level], origin.pop(level), roots.origin)
+            yield values
+            del values
+
+
+def _ancestry(wanted: Mapping[int, Sets]) -> tuple[dict[int, Sets], dict[int, Sets]]:
+    """For each level up to one of roots alone, the cells that are needed, and their parents."""
+    needed: dict[int, Sets] = {}
+    parents: dict[int, Sets] = {}
+    level, highest = min(wanted), max(0, *wanted)
+    sets = wanted[level]
+    while True:
+        needed[level] = sets
+        if level >= highest and _inside(sets, _ROOTS):
+            return needed, parents
+        sets = parents[level] = [parents_of(indices) for indices in sets]
+        level += 1
+        if level in wanted:
+            sets = [union(*pair) for pair in zip(sets, wanted[level], strict=True)]
+
+
+class _Roots:
+    """The roots of the orthants that the sets on the top level meet."""
+
+    def __init__(self, measure: Measure, stream: Stream, volume: float, top: Sets) -> None:
+        self._measure, self._stream, self._volume = measure, stream, volume
+        self.box = tuple(range(-2 if k[0] < 0 else 0, 2 if k[-1] >= 0 else 0) for k in top)
+        self.origin = tuple(range(k.start // 2, k.stop // 2) for k in self.box)
+        self._batch = max(1, _BATCH // (len(stream.realizations) * math.prod(map(len, self.box))))
+        self._levels = range(0)
+        self._held: State = ()
+
+    def at(self, level: int, lowest: int) -> State:
+        """The cells of `box`, for a descent to `lowest`. Those at the origin count on level 0."""
+        if level not in self._levels:
+            self._draw(range(max(lowest, level + 1 - self._batch), level + 1))
+        return tuple(array[:, level - self._levels.start] for array in self._held)
+
+    def _draw(self, levels: range) -> None:
+        """The level is one more axis of the plain sampler's cells."""
+        dimensions = len(self.box)
+        cells = Cells(("",) * (dimensions + 1), (1.0,) * (dimensions + 1), (levels, *self.box))
+        volumes = np.ldexp(self._volume, listed(levels) * dimensions)
+        volumes = np.broadcast_to(volumes.reshape(-1, *[1] * dimensions), cells.shape)
+        self._levels, self._held = levels, self._measure.draw_roots(self._stream, cells, volumes)
+
+    def origin_sums(self, levels: Sequence[int]) -> dict[int, Floats]:
+        """The increments of the cubes at the origin, on these levels above 0."""
+        sums: dict[int, Floats] = {}
+        cubes = [places_within(k, _ORIGIN) for k in self.box]
+        stop = max(levels) + 1 if levels else 0
+        total: Any = 0.0
+        for start in range(0, stop, self._batch):
+            self._draw(range(start, min(start + self._batch, stop)))
+            rings = self._held[0].copy()
+            rings[(slice(None), slice(0 if start else 1, None), *cubes)] = 0.0
+            for axis in range(2, rings.ndim):
+                before = (slice(None),) * axis
+                rings = rings[(*before, slice(0, None, 2))] + rings[(*before, slice(1, None, 2))]
+            for k, level in enumerate(self._levels):
+                sums[level + 1] = total = total + rings[:, k]
+                if level not in levels:
+                    sums.pop(level, None)
+        return sums
+
+
+def _scaled(volume: float, exponent: int) -> float:
+    try:
+        return math.ldexp(volume, exponent)
+    except OverflowError:
+        return math.inf
+
+
+def _inside(sets: Sets, window: range) -> bool:
+    return all(window.start <= k[0] and k[-1] < window.stop for k in sets)
+
+
+def _meets(sets: Sets, window: range) -> bool:
+    return all((cut := places_within(k, window)).start < cut.stop for k in sets)
+
+
+def _overwrite(values: Floats, sets: Sets, source: Floats, box: Box) -> None:
+    """Copy the cells that the box shares with the sets, which are some."""
+    cuts = [places_within(*pair) for pair in zip(sets, box, strict=True)]
+    shared = [compact(indices[cut]) for indices, cut in zip(sets, cuts, strict=True)]
+    values[(slice(None), *cuts)] = select(source, box, shared)
