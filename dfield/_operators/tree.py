@@ -137,7 +137,7 @@ def _descend(
         measure.check_volume(_scaled(volume, level * dimensions))
     roots = _Roots(measure, stream.branch(_ROOT_BRANCH), volume, needed[top])
     origin = roots.origin_sums([k for k in wanted if k > 0 and _meets(wanted[k], _ORIGIN)])
-    lowest = min(k for k in needed if k >= 0 and _meets(needed[k], _ROOTS))
+    lowest = next(k for k in range(max(bottom, 0), top + 1) if _meets(needed[k], _ROOTS))
     stream = stream.branch(_SPLIT_BRANCH)
     state: State = ()
     for level in range(top, bottom - 1, -1):
@@ -147,7 +147,7 @@ def _descend(
         else:
             state = tuple(select(a, needed[level + 1], parents[level]) for a in state)
             for halving in halvings(stream, level, parents[level], sets):
-                half = math.ldexp(volume, level * dimensions + halving.axis)
+                half = math.ldexp(volume, level * dimensions + halving.step.axis)
                 state = measure.halve(halving, state, half)
             if level >= lowest:  # what was split from the cubes at the origin does not count
                 for array, drawn in zip(state, roots.at(level, lowest), strict=True):
@@ -208,6 +208,7 @@ class _Roots:
         sums: dict[int, Floats] = {}
         cubes = [places_within(k, _ORIGIN) for k in self.box]
         stop = max(levels) + 1 if levels else 0
+        kept = set(levels)
         total: Any = 0.0
         for start in range(0, stop, self._batch):
             self._draw(range(start, min(start + self._batch, stop)))
@@ -218,7 +219,7 @@ class _Roots:
                 rings = rings[(*before, slice(0, None, 2))] + rings[(*before, slice(1, None, 2))]
             for k, level in enumerate(self._levels):
                 sums[level + 1] = total = total + rings[:, k]
-                if level not in levels:
+                if level not in kept:
                     sums.pop(level, None)
         return sums
 
@@ -240,6 +241,8 @@ def _meets(sets: Sets, window: range) -> bool:
 
 def _overwrite(values: Floats, sets: Sets, source: Floats, box: Box) -> None:
     """Copy the cells that the box shares with the sets, which are some."""
-    cuts = [places_within(*pair) for pair in zip(sets, box, strict=True)]
-    shared = [compact(indices[cut]) for indices, cut in zip(sets, cuts, strict=True)]
-    values[(slice(None), *cuts)] = select(source, box, shared)
+    cuts, shared = [slice(None)], []
+    for indices, window in zip(sets, box, strict=True):
+        cuts.append(places_within(indices, window))
+        shared.append(compact(indices[cuts[-1]]))
+    values[tuple(cuts)] = select(source, box, shared)

@@ -16,15 +16,15 @@ from dfield._random.elementary import exp, expm1, log, log1p
 from dfield._random.philox import fine_uniform, uniform
 from dfield._random.poisson import log_chance
 from dfield._random.splits.bridges import fill_beta_shares, ordered
-from dfield._random.splits.halving import Halving, Parents, cell_bits, fill_bits, place, prepare
+from dfield._random.splits.halving import Parents, Step, cell_bits, fill_bits, place, prepare
 
 _COINS, _LARGE_MEAN = 128.0, 16.0
 
 
 @compiled
-def split_poisson(halving: Halving, sums: Any, out: Any) -> None:
+def split_poisson(step: Step, sums: Any, out: Any) -> None:
     """Binomial(s, 1/2)."""
-    cells, children = prepare(halving)
+    cells, children = prepare(step)
     low, high = bit_buffers()
     left, right = np.empty(BLOCK), np.empty(BLOCK)
     for first in range(0, sums.size, BLOCK):
@@ -44,9 +44,9 @@ def split_poisson(halving: Halving, sums: Any, out: Any) -> None:
 
 
 @compiled
-def split_negative_binomial(halving: Halving, sums: Any, shape: float, out: Any) -> None:
+def split_negative_binomial(step: Step, sums: Any, shape: float, out: Any) -> None:
     """Binomial(s, Beta(shape, shape)), with the shape of one half."""
-    cells, children = prepare(halving)
+    cells, children = prepare(step)
     low, high = bit_buffers()
     share, left, right = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     for first in range(0, sums.size, BLOCK):

@@ -18,31 +18,37 @@ from dfield._compile import compiled, inlined
 from dfield._random.counters import BLOCK, bit_buffers
 from dfield._random.elementary import TINY, expm1, fma, log, log1p, sinpi, sinpi_central
 from dfield._random.philox import fine_uniform, uniform
-from dfield._random.splits.halving import Halving, fill_bits, place, prepare
+from dfield._random.splits.halving import Step, fill_bits, interleave, paired, place, prepare
 
 
 @compiled
-def split_gaussian(halving: Halving, sums: Any, variance: float, out: Any) -> None:
-    """s/2 ± N(0, variance/2)."""
-    cells, children = prepare(halving)
+def split_gaussian(step: Step, sums: Any, variance: float, out: Any) -> None:
+    """s/2 ± N(0, variance/2). Two neighbours share one of Box and Muller's pairs."""
+    cells, children = prepare(step)
+    pairs, members = paired(cells)
     low, high = bit_buffers()
-    left, right = np.empty(BLOCK), np.empty(BLOCK)
-    for first in range(0, sums.size, BLOCK):
-        part = sums[first : first + BLOCK]
-        fill_bits(cells, first, part.size, np.int64(0), low, high)
-        for i in range(part.size):
+    noise, left, right = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
+    total, done = sums.size // members.size * members.parents, 0
+    for first in range(0, total, BLOCK // 2):
+        count = min(BLOCK // 2, total - first)
+        fill_bits(pairs, first, count, np.int64(0), low, high)
+        for i in range(count):
             left[i] = log(uniform(low[i]))
+        for i in range(count):
+            radius, angle = math.sqrt(-variance * left[i]), 2.0 * uniform(high[i])
+            left[i], right[i] = radius * sinpi(angle), radius * sinpi(angle + 0.5)
+        part = sums[done : done + interleave(members, first, count, left, right, noise)]
         for i in range(part.size):
-            radius = math.sqrt(-variance * left[i])
-            half = fma(radius, sinpi_central(uniform(high[i]) - 0.5), 0.5 * part[i])
+            half = fma(0.5, part[i], noise[i])
             left[i], right[i] = half, part[i] - half
-        place(children, first, part.size, left, right, out)
+        place(children, np.int64(done), part.size, left, right, out)
+        done += part.size
 
 
 @compiled
-def split_gamma(halving: Halving, sums: Any, shape: float, out: Any) -> None:
+def split_gamma(step: Step, sums: Any, shape: float, out: Any) -> None:
     """s·Beta(shape, shape)."""
-    cells, children = prepare(halving)
+    cells, children = prepare(step)
     low, high = bit_buffers()
     share, left, right = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     for first in range(0, sums.size, BLOCK):
@@ -54,11 +60,9 @@ def split_gamma(halving: Halving, sums: Any, shape: float, out: Any) -> None:
 
 
 @compiled
-def split_inverse_gaussian(
-    halving: Halving, sums: Any, mean: float, precision: float, out: Any
-) -> None:
+def split_inverse_gaussian(step: Step, sums: Any, mean: float, precision: float, out: Any) -> None:
     """Halves with this mean and the variance mean²/precision."""
-    cells, children = prepare(halving)
+    cells, children = prepare(step)
     low, high = bit_buffers()
     share, left, right = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     for first in range(0, sums.size, BLOCK):
@@ -71,7 +75,7 @@ def split_inverse_gaussian(
 
 @compiled
 def split_variance_gamma(
-    halving: Halving,
+    step: Step,
     sums: Any,
     times: Any,
     shape: float,
@@ -81,7 +85,7 @@ def split_variance_gamma(
     out_times: Any,
 ) -> None:
     """N(drift + θT, variance·T) with a gamma time T. Given T and the sum, θ plays no part."""
-    cells, children = prepare(halving)
+    cells, children = prepare(step)
     low, high = bit_buffers()
     share, noise, left, right = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     for first in range(0, sums.size, BLOCK):
@@ -102,7 +106,7 @@ def split_variance_gamma(
 
 @compiled
 def split_normal_inverse_gaussian(
-    halving: Halving,
+    step: Step,
     sums: Any,
     times: Any,
     mean: float,
@@ -112,7 +116,7 @@ def split_normal_inverse_gaussian(
     out_times: Any,
 ) -> None:
     """N(drift + βT, T) with an inverse Gaussian time T. Given T and the sum, β plays no part."""
-    cells, children = prepare(halving)
+    cells, children = prepare(step)
     low, high = bit_buffers()
     share, noise, left, right = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     for first in range(0, sums.size, BLOCK):

@@ -22,15 +22,17 @@ from dfield._random.stream import Stream
 #: The increments, and then whatever else a measure needs to split them.
 State: TypeAlias = tuple[Floats, ...]
 
-_NONE = np.empty(0, np.int64)
-# What `Halving.lines` holds of each set. The offset is into `Halving.listed`, or −1 for a range.
+#: Below this many parents, a row is not worth the start of a vector loop.
+_LONG_ROW = 16
+_NONE, _FLAT = np.empty(0, np.int64), np.ndarray.ravel
+# What `Step.lines` holds of each set. The offset is into `Step.listed`, or −1 for a range.
 _START, _STEP, _SIZE, _OFFSET = range(4)
 
 
-class Halving(NamedTuple):
+class Step(NamedTuple):
     """`lines` describes the realisations, the coarse sets and the fine sets, in that order.
 
-    The axes after `axis` are fine already. `shape` is that of the result.
+    The axes after `axis` are fine already.
     """
 
     root: Any
@@ -38,7 +40,13 @@ class Halving(NamedTuple):
     listed: Integers
     axis: int
     number: int
-    shape: Integers
+
+
+class Halving(NamedTuple):
+    """A step, and the shape of its result."""
+
+    step: Step
+    shape: tuple[int, ...]
 
 
 def halvings(stream: Stream, level: int, coarse: Sets, fine: Sets) -> Iterator[Halving]:
@@ -46,7 +54,8 @@ def halvings(stream: Stream, level: int, coarse: Sets, fine: Sets) -> Iterator[H
 
     The last axis comes first, so that the larger steps write long rows.
     """
-    dimensions, lines, arrays, offset = len(fine), [], [], 0
+    lines: list[int] = []
+    dimensions, arrays, offset = len(fine), [], 0
     for indices in (stream.realizations, *coarse, *fine):
         if isinstance(indices, range):
             lines += (indices.start, indices.step, len(indices), -1)
@@ -57,29 +66,34 @@ def halvings(stream: Stream, level: int, coarse: Sets, fine: Sets) -> Iterator[H
     root = np.array(root_state(stream.seed, dimensions, stream.path), np.uint64)
     table = np.array(lines, np.int64).reshape(-1, 4)
     listed = np.concatenate(arrays) if arrays else _NONE
-    shape = table[: dimensions + 1, _SIZE]
+    sizes = tuple(lines[_SIZE::4])
     for axis in reversed(range(dimensions)):
-        shape = shape.copy()
-        shape[axis + 1] = len(fine[axis])
-        yield Halving(root, table, listed, axis, level * dimensions + axis, shape)
+        shape = sizes[: axis + 1] + sizes[axis + 1 + dimensions :]
+        yield Halving(Step(root, table, listed, axis, level * dimensions + axis), shape)
 
 
 def split(kernel: Callable[..., None], halving: Halving, state: State, *parameters: Any) -> State:
-    """Run `kernel(halving, *flat state, *parameters, *flat output)`."""
-    shape = halving.shape.tolist()
-    out = [np.empty(shape) for _ in state]
-    kernel(halving, *[a.ravel() for a in state], *parameters, *[a.ravel() for a in out])
-    return tuple(out)
+    """Run `kernel(step, *flat state, *parameters, *flat output)`."""
+    out = tuple(map(np.empty, [halving.shape] * len(state)))
+    kernel(halving.step, *map(_FLAT, state), *parameters, *map(_FLAT, out))
+    return out
+
+
+class Line(NamedTuple):
+    """A set of `size` indices: those listed, or if none are, those from `start` on."""
+
+    start: int
+    size: int
+    indices: Any
 
 
 class Parents(NamedTuple):
-    """Cell i of row r has the counter (low[r] + columns[i], high[r]); no `columns` means i."""
+    """The cell of row r with the index k in `line` has the counter (low[r] + k, high[r])."""
 
     key: Any
     low: Any
     high: Any
-    columns: Any
-    length: int
+    line: Line
 
 
 class Children(NamedTuple):
@@ -104,9 +118,9 @@ def _index(lines: Any, listed: Any, line: int, i: int) -> int:
 
 
 @compiled
-def prepare(halving: Halving) -> tuple[Parents, Children]:
+def prepare(step: Step) -> tuple[Parents, Children]:
     """Where a step's bits come from, and where its halves go."""
-    root, lines, listed, axis = halving.root, halving.lines, halving.listed, halving.axis
+    root, lines, listed, axis, number = step
     dimensions = len(lines) // 2
     low, high, rows = np.empty(1, np.uint64), np.empty(1, np.uint64), 1
     low[0], high[0] = root[1], root[2]
@@ -122,38 +136,54 @@ def prepare(halving: Halving) -> tuple[Parents, Children]:
                 low[row], high[row] = above_low[parent] + index, above_high[parent]
         for first in range(0, rows, LANES):
             philox_lanes(root[0], low, high, first)
-    last = dimensions if axis == dimensions - 1 else 2 * dimensions
-    length, offset = lines[last, _SIZE], lines[last, _OFFSET]
     for r in range(rows):
-        low[r] += np.uint64(lines[last, _START])
-        high[r] += np.uint64(halving.number << 32)
-    columns = listed[offset : offset + length] if offset >= 0 else listed[:0]
-
-    coarse, fine, inner = axis + 1, axis + 1 + dimensions, 1
+        high[r] += np.uint64(number << 32)
+    last = dimensions if axis == dimensions - 1 else 2 * dimensions
+    fine, inner = axis + 1 + dimensions, 1
     for line in range(fine + 1, len(lines)):
         inner *= lines[line, _SIZE]
-    count, size = lines[coarse, _SIZE], lines[fine, _SIZE]
-    slots = np.empty(2 * count if lines[fine, _OFFSET] >= 0 else 0, np.int64)
-    for i in range(slots.size):
-        slots[i] = -1
-    parent, before = -1, 0
-    for i in range(size if slots.size else 0):
-        child = listed[lines[fine, _OFFSET] + i]
-        parent += (i == 0) | (child >> 1 != before >> 1)
-        slots[2 * parent + (child & 1)], before = i, child
-    children = Children(count, size, inner, lines[fine, _START] & 1, slots)
-    return Parents(root[0], low, high, columns, length), children
+    cells = Parents(root[0], low, high, _line(lines, listed, last))
+    return cells, _layout(_line(lines, listed, fine), inner)[1]
+
+
+@inlined
+def _line(lines: Any, listed: Any, line: int) -> Line:
+    offset, size = lines[line, _OFFSET], lines[line, _SIZE]
+    indices = listed[offset : offset + size] if offset >= 0 else listed[:0]
+    return Line(lines[line, _START], size, indices)
+
+
+@inlined
+def _layout(line: Line, inner: int) -> tuple[Line, Children]:
+    """The parents of a set, and where their halves lie in it."""
+    start, size, indices = line
+    slots, above = np.empty(2 * indices.size, np.int64), np.empty(indices.size, np.int64)
+    count = 0 if indices.size else ((start & 1) + size + 1) >> 1
+    for i in range(indices.size):
+        if i == 0 or indices[i] >> 1 != above[count - 1]:
+            above[count], slots[2 * count], slots[2 * count + 1] = indices[i] >> 1, -1, -1
+            count += 1
+        slots[2 * count - 2 + (indices[i] & 1)] = i
+    return Line(start >> 1, count, above[:count]), Children(count, size, inner, start & 1, slots)
+
+
+@inlined
+def paired(cells: Parents) -> tuple[Parents, Children]:
+    """Pairs of cells 2k and 2k + 1 along the last axis, with the bits of k, for `interleave`."""
+    line, members = _layout(cells.line, np.int64(1))
+    return Parents(cells.key, cells.low, cells.high, line), members
 
 
 @compiled
 def fill_bits(cells: Parents, first: int, count: int, attempt: int, low: Any, high: Any) -> None:
     """The bits of `count` ≤ BLOCK cells from number `first` on."""
-    row, column, done, columns = first // cells.length, first % cells.length, 0, cells.columns
+    offset, length, columns = cells.line
+    row, column, done = first // length, first % length, 0
     while done < count:
         start, upper = cells.low[row], cells.high[row] + np.uint64(attempt)
-        taken = min(cells.length - column, count - done)
+        taken = min(length - column, count - done)
         for i in range(0, taken, RUN):
-            store_run(low, done + i, start + np.uint64(column + i), 1)
+            store_run(low, done + i, start + np.uint64(offset + column + i), 1)
             store_run(high, done + i, upper, 0)
         for i in range(taken if columns.size else 0):
             low[np.uint64(done + i)] = start + np.uint64(columns[np.uint64(column + i)])
@@ -164,9 +194,10 @@ def fill_bits(cells: Parents, first: int, count: int, attempt: int, low: Any, hi
 
 @inlined
 def _counter(cells: Parents, number: int, attempt: int) -> tuple[Any, Any]:
-    row = np.uint64(number) // np.uint64(cells.length)
-    column = np.uint64(number) - row * np.uint64(cells.length)
-    index = np.uint64(cells.columns[column]) if cells.columns.size else column
+    offset, length, columns = cells.line
+    row = np.uint64(number) // np.uint64(length)
+    column = np.uint64(number) - row * np.uint64(length)
+    index = np.uint64(columns[column]) if columns.size else np.uint64(offset) + column
     return cells.low[row] + index, cells.high[row] + np.uint64(attempt)
 
 
@@ -189,21 +220,41 @@ def fill_listed_bits(
 
 
 @compiled
+def interleave(children: Children, first: int, count: int, left: Any, right: Any, out: Any) -> int:
+    """Like `place` where `inner` is 1, but from the start of `out`. Returns how many it wrote."""
+    parents, size, _, skipped, slots = children
+    parent, done, written = first % parents, 0, 0
+    while done < count:
+        taken = min(parents - parent, count - done)
+        if slots.size or taken < _LONG_ROW:
+            for i in range(taken):
+                one, other = _places(slots, skipped, size, parent + i)
+                if one >= 0:
+                    out[np.uint64(written)], written = left[np.uint64(done + i)], written + 1
+                if other >= 0:
+                    out[np.uint64(written)], written = right[np.uint64(done + i)], written + 1
+        else:  # only the two ends can lack a half
+            if parent or not skipped:
+                out[written], written = left[done], written + 1
+            target, ones, others = out[written:], left[done + 1 :], right[done:]
+            for i in range(taken - 1):
+                target[2 * i], target[2 * i + 1] = others[i], ones[i]
+            written += 2 * taken - 2
+            if 2 * (parent + taken) - skipped <= size:
+                out[written], written = others[taken - 1], written + 1
+        parent, done = 0, done + taken
+    return written
+
+
+@compiled
 def place(children: Children, first: int, count: int, left: Any, right: Any, out: Any) -> None:
     """Write the wanted halves of `count` cells from number `first` on."""
     parents, size, inner, skipped, slots = children
     line, column = first // inner, first % inner
     base, parent, done = line // parents * size, line % parents, 0
     if inner == 1:
-        for i in range(count):
-            one, other = _places(slots, skipped, size, parent)
-            if one >= 0:
-                out[np.uint64(base + one)] = left[i]
-            if other >= 0:
-                out[np.uint64(base + other)] = right[i]
-            parent += 1
-            if parent == parents:
-                base, parent = base + size, 0
+        one, other = _places(slots, skipped, size, parent)
+        interleave(children, first, count, left, right, out[base + (one if one >= 0 else other) :])
         return
     while done < count:
         taken = min(inner - column, count - done)

@@ -1,6 +1,6 @@
 """Rising sets of cell indices along one axis: a range where there are no gaps, else an array."""
 
-import bisect
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -21,6 +21,8 @@ def listed(indices: Indices) -> Integers:
 
 def compact(indices: Indices) -> Indices:
     """A set that is not empty, in the form that the functions below take."""
+    if isinstance(indices, range) and indices.step == 1:
+        return indices
     first, last = int(indices[0]), int(indices[-1])
     return range(first, last + 1) if last - first + 1 == len(indices) else listed(indices)
 
@@ -53,10 +55,8 @@ def _distinct(indices: Integers) -> Indices:
 def places_within(indices: Indices, window: range) -> slice:
     """Where in the set the indices lie that are in the window."""
     if isinstance(indices, range):
-        first, size = indices.start, len(indices)
-        start, stop = window.start - first, window.stop - first
-        return slice(min(max(start, 0), size), min(max(stop, 0), size))
-    return slice(*(bisect.bisect_left(indices, end) for end in (window.start, window.stop)))
+        return slice(bisect_left(indices, window.start), bisect_left(indices, window.stop))
+    return slice(*indices.searchsorted((window.start, window.stop)).tolist())
 
 
 def select(values: Floats, held: Sets, wanted: Sets) -> Floats:
@@ -64,7 +64,9 @@ def select(values: Floats, held: Sets, wanted: Sets) -> Floats:
     cuts: list[slice] = [slice(None)]
     gaps: list[tuple[int, Any]] = []
     for axis, (whole, part) in enumerate(zip(held, wanted, strict=True), 1):
-        if len(part) == len(whole):
+        if isinstance(part, range) and isinstance(whole, range):
+            cuts.append(slice(part.start - whole.start, part.stop - whole.start))
+        elif len(part) == len(whole):
             cuts.append(slice(None))
         elif isinstance(part, range):
             cuts.append(places_within(whole, part))

@@ -17,7 +17,7 @@ from dfield._compile import compiled, inlined
 from dfield._random.counters import BLOCK, bit_buffers
 from dfield._random.elementary import exp, fma, log
 from dfield._random.splits.bridges import ordered
-from dfield._random.splits.halving import Halving, fill_bits, fill_listed_bits, place, prepare
+from dfield._random.splits.halving import Step, fill_bits, fill_listed_bits, place, prepare
 from dfield._random.splits.stable_density import tangent
 from dfield._random.splits.stable_table import (
     ALIAS_SHIFT,
@@ -39,7 +39,7 @@ _MAX_ATTEMPTS = 2**14
 
 @compiled
 def split_stable(
-    halving: Halving,
+    step: Step,
     sums: Any,
     table: Table,
     alpha: float,
@@ -49,7 +49,7 @@ def split_stable(
     out: Any,
 ) -> None:
     """Halves that are S_α(scale·volume^(1/α), β, 0), for α < 2."""
-    cells, children = prepare(halving)
+    cells, children = prepare(step)
     if alpha == 1.0:
         sigma = scale * volume
         shift = 2.0 / math.pi * beta * sigma * log(sigma)
