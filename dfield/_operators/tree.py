@@ -19,6 +19,7 @@ from dfield._random.splits.halving import State, halvings
 from dfield._random.splits.index_sets import (
     Sets,
     compact,
+    intersection,
     listed,
     parents_of,
     places_within,
@@ -72,10 +73,11 @@ class Tree:
         levels that lie in different places along several axes are cheaper in separate calls.
         """
         order = sorted(wanted, reverse=True)
+        splits = self.measure.splits
         for level in order:
-            self._check(level, wanted[level])
+            self._check(level, wanted[level], 0 if splits else int(level) - self.finest)
         filled = {
-            int(level): [compact(indices) for indices in wanted[level]]
+            int(level): tuple(map(compact, wanted[level]))
             for level in order
             if len(self) and all(map(len, wanted[level]))
         }
@@ -90,17 +92,18 @@ class Tree:
             else:
                 yield level, np.empty((len(self), *map(len, wanted[level])))
 
-    def _check(self, level: int, sets: Sets) -> None:
+    def _check(self, level: int, sets: Sequence[range | Integers], depth: int) -> None:
+        """`depth` is how many levels further down the cells lie that are drawn."""
         if len(sets) != len(self.cell):
             raise ValueError(
                 f"level {level} needs a set of indices for each of {self.names}, got {len(sets)}"
             )
-        if level < self.finest and not self.measure.splits:
+        if depth < 0:
             raise ValueError(
                 f"this {type(self.measure).__name__} is summed from level {self.finest} up, so it "
                 f"has no level {level}; lower `finest`"
             )
-        limit = MAX_INDEX if self.measure.splits else MAX_INDEX >> int(level - self.finest)
+        limit = MAX_INDEX >> depth
         for k in sets:
             if isinstance(k, range):
                 rising = k.step > 0
@@ -136,16 +139,17 @@ def _descend(
     for level in (bottom, top):
         measure.check_volume(_scaled(volume, level * dimensions))
     roots = _Roots(measure, stream.branch(_ROOT_BRANCH), volume, needed[top])
-    origin = roots.origin_sums([k for k in wanted if k > 0 and _meets(wanted[k], _ORIGIN)])
-    lowest = next(k for k in range(max(bottom, 0), top + 1) if _meets(needed[k], _ROOTS))
+    at_origin = {k for k in wanted if k > 0 and intersection(wanted[k], roots.cubes)}
+    origin = roots.origin_sums(at_origin)
+    lowest = next(k for k in range(max(bottom, 0), top + 1) if intersection(needed[k], roots.box))
     stream = stream.branch(_SPLIT_BRANCH)
     state: State = ()
     for level in range(top, bottom - 1, -1):
         sets = needed[level]
-        if level >= 0 and _inside(sets, _ROOTS):
+        if level >= 0 and _among_roots(sets):
             state = tuple(select(a, roots.box, sets).copy() for a in roots.at(level, lowest))
         else:
-            state = tuple(select(a, needed[level + 1], parents[level]) for a in state)
+            state = tuple([select(a, needed[level + 1], parents[level]) for a in state])
             for halving in halvings(stream, level, parents[level], sets):
                 half = math.ldexp(volume, level * dimensions + halving.step.axis)
                 state = measure.halve(halving, state, half)
@@ -157,7 +161,7 @@ def _descend(
             shared = level > bottom and np.may_share_memory(values, state[0])
             values = values.copy() if shared else np.ascontiguousarray(values)
             if level in origin:
-                _overwrite(values, wanted[level], origin.pop(level), roots.origin)
+                _overwrite(values, wanted[level], origin.pop(level), roots.cubes)
             yield values
             del values
 
@@ -170,12 +174,12 @@ def _ancestry(wanted: Mapping[int, Sets]) -> tuple[dict[int, Sets], dict[int, Se
     sets = wanted[level]
     while True:
         needed[level] = sets
-        if level >= highest and _inside(sets, _ROOTS):
+        if level >= highest and _among_roots(sets):
             return needed, parents
-        sets = parents[level] = [parents_of(indices) for indices in sets]
+        sets = parents[level] = tuple(map(parents_of, sets))
         level += 1
         if level in wanted:
-            sets = [union(*pair) for pair in zip(sets, wanted[level], strict=True)]
+            sets = tuple(map(union, sets, wanted[level]))
 
 
 class _Roots:
@@ -184,7 +188,7 @@ class _Roots:
     def __init__(self, measure: Measure, stream: Stream, volume: float, top: Sets) -> None:
         self._measure, self._stream, self._volume = measure, stream, volume
         self.box = tuple(range(-2 if k[0] < 0 else 0, 2 if k[-1] >= 0 else 0) for k in top)
-        self.origin = tuple(range(k.start // 2, k.stop // 2) for k in self.box)
+        self.cubes = tuple(range(k.start // 2, k.stop // 2) for k in self.box)
         self._batch = max(1, _BATCH // (len(stream.realizations) * math.prod(map(len, self.box))))
         self._levels = range(0)
         self._held: State = ()
@@ -193,7 +197,7 @@ class _Roots:
         """The cells of `box`, for a descent to `lowest`. Those at the origin count on level 0."""
         if level not in self._levels:
             self._draw(range(max(lowest, level + 1 - self._batch), level + 1))
-        return tuple(array[:, level - self._levels.start] for array in self._held)
+        return tuple([array[:, level - self._levels.start] for array in self._held])
 
     def _draw(self, levels: range) -> None:
         """The level is one more axis of the plain sampler's cells."""
@@ -203,12 +207,11 @@ class _Roots:
         volumes = np.broadcast_to(volumes.reshape(-1, *[1] * dimensions), cells.shape)
         self._levels, self._held = levels, self._measure.draw_roots(self._stream, cells, volumes)
 
-    def origin_sums(self, levels: Sequence[int]) -> dict[int, Floats]:
+    def origin_sums(self, levels: set[int]) -> dict[int, Floats]:
         """The increments of the cubes at the origin, on these levels above 0."""
         sums: dict[int, Floats] = {}
         cubes = [places_within(k, _ORIGIN) for k in self.box]
         stop = max(levels) + 1 if levels else 0
-        kept = set(levels)
         total: Any = 0.0
         for start in range(0, stop, self._batch):
             self._draw(range(start, min(start + self._batch, stop)))
@@ -219,7 +222,7 @@ class _Roots:
                 rings = rings[(*before, slice(0, None, 2))] + rings[(*before, slice(1, None, 2))]
             for k, level in enumerate(self._levels):
                 sums[level + 1] = total = total + rings[:, k]
-                if level not in kept:
+                if level not in levels:
                     sums.pop(level, None)
         return sums
 
@@ -231,18 +234,11 @@ def _scaled(volume: float, exponent: int) -> float:
         return math.inf
 
 
-def _inside(sets: Sets, window: range) -> bool:
-    return all(window.start <= k[0] and k[-1] < window.stop for k in sets)
-
-
-def _meets(sets: Sets, window: range) -> bool:
-    return all((cut := places_within(k, window)).start < cut.stop for k in sets)
+def _among_roots(sets: Sets) -> bool:
+    return all(_ROOTS.start <= k[0] and k[-1] < _ROOTS.stop for k in sets)
 
 
 def _overwrite(values: Floats, sets: Sets, source: Floats, box: Box) -> None:
-    """Copy the cells that the box shares with the sets, which are some."""
-    cuts, shared = [slice(None)], []
-    for indices, window in zip(sets, box, strict=True):
-        cuts.append(places_within(indices, window))
-        shared.append(compact(indices[cuts[-1]]))
-    values[tuple(cuts)] = select(source, box, shared)
+    """Copy the cells that the box shares with the sets."""
+    if shared := intersection(sets, box):
+        values[shared[0]] = select(source, box, shared[1])

@@ -38,7 +38,7 @@ class Summed:
         down = min(depth, (room.bit_length() - 1) // dimensions)
         for slab in slabs(tuple(range(len(k)) for k in sets), room >> down * dimensions):
             cuts = [slice(k.start, k.stop) for k in slab]
-            finer = [_descendants(k[cut], down) for k, cut in zip(sets, cuts, strict=True)]
+            finer = tuple(_descendants(k[cut], down) for k, cut in zip(sets, cuts, strict=True))
             values = self.read(finer, depth - down)
             for axis in [*range(1, dimensions + 1)] * down:
                 before = (slice(None),) * axis

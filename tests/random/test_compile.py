@@ -83,6 +83,16 @@ def test_the_cache_is_used_until_a_neighbouring_file_changes(install, tmp_path):
     assert result_and_cache_hits(install, tmp_path) == "2 0"
 
 
+def test_the_cache_notices_a_change_in_an_outer_folder(install, tmp_path):
+    (install / "part/deeper").mkdir()
+    (install / "part/outer.py").rename(install / "part/deeper/outer.py")
+    (install / "part/outer.py").write_text("from dfield.part.deeper.outer import outer\n")
+    assert result_and_cache_hits(install, tmp_path) == "1 0"
+    inner = install / "part/inner.py"
+    inner.write_text(inner.read_text().replace("return 1", "return 2"))
+    assert result_and_cache_hits(install, tmp_path) == "2 0"
+
+
 def test_a_read_only_install_runs(install, tmp_path):
     # Permissions do not stop root, but a file in the place of a folder stops everyone.
     (install / "part/__pycache__").touch()

@@ -16,7 +16,7 @@ from dfield._arrays import Floats, Integers
 from dfield._compile import compiled, inlined
 from dfield._random.counters import root_state
 from dfield._random.philox import LANES, RUN, philox, philox_lanes, store_run
-from dfield._random.splits.index_sets import Sets
+from dfield._random.splits.index_sets import Sets, cached_for_ranges
 from dfield._random.stream import Stream
 
 #: The increments, and then whatever else a measure needs to split them.
@@ -54,6 +54,13 @@ def halvings(stream: Stream, level: int, coarse: Sets, fine: Sets) -> Iterator[H
 
     The last axis comes first, so that the larger steps write long rows.
     """
+    root, lines, listed, shapes = _packed(stream, coarse, fine)
+    for axis in reversed(range(len(fine))):
+        yield Halving(Step(root, lines, listed, axis, level * len(fine) + axis), shapes[axis])
+
+
+@cached_for_ranges
+def _packed(stream: Stream, coarse: Sets, fine: Sets) -> tuple[Any, Integers, Integers, Any]:
     lines: list[int] = []
     dimensions, arrays, offset = len(fine), [], 0
     for indices in (stream.realizations, *coarse, *fine):
@@ -64,12 +71,10 @@ def halvings(stream: Stream, level: int, coarse: Sets, fine: Sets) -> Iterator[H
             arrays.append(indices)
             offset += len(indices)
     root = np.array(root_state(stream.seed, dimensions, stream.path), np.uint64)
-    table = np.array(lines, np.int64).reshape(-1, 4)
-    listed = np.concatenate(arrays) if arrays else _NONE
     sizes = tuple(lines[_SIZE::4])
-    for axis in reversed(range(dimensions)):
-        shape = sizes[: axis + 1] + sizes[axis + 1 + dimensions :]
-        yield Halving(Step(root, table, listed, axis, level * dimensions + axis), shape)
+    shapes = [sizes[: axis + 1] + sizes[axis + 1 + dimensions :] for axis in range(dimensions)]
+    listed = np.concatenate(arrays) if arrays else _NONE
+    return root, np.array(lines, np.int64).reshape(-1, 4), listed, shapes
 
 
 def split(kernel: Callable[..., None], halving: Halving, state: State, *parameters: Any) -> State:

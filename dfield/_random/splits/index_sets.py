@@ -1,8 +1,9 @@
 """Rising sets of cell indices along one axis: a range where there are no gaps, else an array."""
 
+import functools
 from bisect import bisect_left
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -10,7 +11,22 @@ from dfield._arrays import Floats, Integers
 
 Indices: TypeAlias = range | Integers
 #: The product of one set for each axis.
-Sets: TypeAlias = Sequence[Indices]
+Sets: TypeAlias = tuple[Indices, ...]
+Result = TypeVar("Result")
+
+
+def cached_for_ranges(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Far up the tree, every level and every chunk asks about the same few cells."""
+    cached = functools.lru_cache(maxsize=512)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Result:
+        try:
+            return cached(*arguments)
+        except TypeError:  # an array has no hash
+            return function(*arguments)
+
+    return call
 
 
 def listed(indices: Indices) -> Integers:
@@ -61,20 +77,33 @@ def places_within(indices: Indices, window: range) -> slice:
 
 def select(values: Floats, held: Sets, wanted: Sets) -> Floats:
     """From values (realisations, *held), those of a subset. The result may be a view."""
-    cuts: list[slice] = [slice(None)]
-    gaps: list[tuple[int, Any]] = []
-    for axis, (whole, part) in enumerate(zip(held, wanted, strict=True), 1):
-        if isinstance(part, range) and isinstance(whole, range):
-            cuts.append(slice(part.start - whole.start, part.stop - whole.start))
-        elif len(part) == len(whole):
-            cuts.append(slice(None))
-        elif isinstance(part, range):
-            cuts.append(places_within(whole, part))
-        else:
-            cuts.append(slice(None))
-            dense = isinstance(whole, range)
-            gaps.append((axis, part - whole[0] if dense else np.searchsorted(whole, part)))
-    values = values[tuple(cuts)]
+    cuts, gaps = _selection(held, wanted)
+    values = values[cuts]
     for axis, places in gaps:
         values = values.take(places, axis)
     return values
+
+
+@cached_for_ranges
+def _selection(held: Sets, wanted: Sets) -> tuple[tuple[slice, ...], list[tuple[int, Any]]]:
+    cuts, gaps = [slice(None)] * (len(held) + 1), []
+    for axis, (whole, part) in enumerate(zip(held, wanted, strict=True), 1):
+        if isinstance(part, range):
+            cuts[axis] = places_within(whole, part)
+        elif len(part) < len(whole):
+            dense = isinstance(whole, range)
+            gaps.append((axis, part - whole[0] if dense else np.searchsorted(whole, part)))
+    return tuple(cuts), gaps
+
+
+@cached_for_ranges
+def intersection(sets: Sets, box: tuple[range, ...]) -> tuple[tuple[slice, ...], Sets] | None:
+    """Where in (realisations, *sets) the cells lie that are in the box, and those cells, if any."""
+    cuts, shared = [slice(None)], []
+    for indices, window in zip(sets, box, strict=True):
+        cut = places_within(indices, window)
+        if cut.start == cut.stop:
+            return None
+        cuts.append(cut)
+        shared.append(compact(indices[cut]))
+    return tuple(cuts), tuple(shared)

@@ -72,7 +72,7 @@ def _fill(alpha: float, beta: float, x: Any, shifted: bool, out: Any) -> None:
         integrand = _Integrand(alpha, span, rest, scaled_rest, constant)
         integral = _integral(integrand, work) if span > 0.0 else 0.0
         value = log(alpha / abs(alpha - 1.0) * integral) - log(size)
-        out[i] = max(value, FLOOR - log(max(abs(x[i]), 1e-60)))
+        out[i] = max(value, FLOOR - log(max(abs(x[i]), 1e-30)))
 
 
 @inlined

@@ -58,24 +58,26 @@ def split_stable(
         shift = sigma * (beta * tangent(alpha)) if table.shifted else 0.0
     low, high = bit_buffers()
     h, y, sign, work = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
-    row, waiting = np.empty(BLOCK, np.uint16), np.empty(BLOCK, np.uint16)
-    unsettled = np.empty((BLOCK, 2), np.int64)
+    row, waiting = np.empty(BLOCK, np.uint64), np.empty(BLOCK, np.int64)
     core, row_at, rows, inverse = table.density.core, table.row_at, table.rows, 1.0 / sigma
     for first in range(0, sums.size, BLOCK):
-        part, count = sums[first : first + BLOCK], 0
+        part = sums[first : first + BLOCK]
         for i in range(part.size):
-            h[i] = y[i] = (0.5 * part[i] - shift) * inverse
+            h[i], sign[i] = (0.5 * part[i] - shift) * inverse, 0.0
+            row[i] = tick(h[i], core, row_at.size)
         for i in range(part.size):
-            row[i], sign[i] = row_at[tick(h[i], core, row_at.size)], 0.0
-            waiting[np.uint64(count)] = i
-            count += rows[row[i], COUNT] > 0
+            row[i] = row_at[row[i]]
+            waiting[i] = i if rows[row[i], COUNT] else -1
+        count = _pack(waiting[: part.size])
         for attempt in range(_MAX_ATTEMPTS):
             if count == part.size:
                 fill_bits(cells, first, count, attempt, low, high)
             else:
                 fill_listed_bits(cells, first, waiting[:count], attempt, low, high)
-            count = _propose(table, waiting[:count], row, h, low, high, y, sign, unsettled)
-            count = _test(table, unsettled[:count], row, h, low, high, y, waiting, work)
+            _propose(table, waiting[:count], row, low, high, y, sign)
+            count = _pack(waiting[:count])
+            _test(table, waiting[:count], row, h, low, high, y, work)
+            count = _pack(waiting[:count])
             if not count:
                 break
         for i in range(count):
@@ -87,21 +89,26 @@ def split_stable(
 
 
 @inlined
-def _propose(
-    table: Table,
-    waiting: Any,
-    row: Any,
-    h: Any,
-    low: Any,
-    high: Any,
-    y: Any,
-    sign: Any,
-    unsettled: Any,
-) -> int:
-    """Set y and the sign, and list what the squeeze does not settle. No branch is to be guessed."""
-    rows, entries, edges, count = table.rows, table.entries, table.edges, 0
+def _pack(waiting: Any) -> int:
+    """Drop the negative entries. Inside the loops below, this would stall each turn on the last."""
+    count = 0
     for i in range(waiting.size):
-        cell, bits = waiting[i], np.int64(high[i])
+        entry = waiting[i]
+        waiting[np.uint64(count)] = entry
+        count += entry >= 0
+    return count
+
+
+@inlined
+def _propose(table: Table, waiting: Any, row: Any, low: Any, high: Any, y: Any, sign: Any) -> None:
+    """Set y and the sign of the waiting cells, without a branch that would have to be guessed.
+
+    Those that the squeeze accepts become −1. The others get their entry and the place of their
+    bits, from bits 32 and 16 up.
+    """
+    rows, entries, edges = table.rows, table.entries, table.edges
+    for i in range(waiting.size):
+        cell, bits = np.uint64(waiting[i]), np.int64(high[i])
         r = row[cell]
         choice = np.int64(low[i] >> np.uint64(16)) * rows[r, COUNT]
         j, start = choice >> 48, rows[r, START]
@@ -112,40 +119,32 @@ def _propose(
         squeeze = (entry >> (aliased & 8)) & 0xFF
         strip = np.uint64(rows[r, FIRST] + j)
         edge, along = edges[strip], float(np.int64(high[i] >> np.uint64(17))) + 0.5
-        value = fma((edges[strip + np.uint64(1)] - edge) * 2.0**-47, along, edge)
-        y[cell], sign[cell] = value, float((bits >> 15 & 2) - 1)
-        unsettled[np.uint64(count), 0], unsettled[np.uint64(count), 1] = i << 16 | cell, start + j
-        count += ((bits >> 8 & 0xFF) >= squeeze) | (rows[r, SIDE] * (value - h[cell]) > 0.0)
-    return count
+        y[cell] = fma((edges[strip + np.uint64(1)] - edge) * 2.0**-47, along, edge)
+        sign[cell] = float((bits >> 15 & 2) - 1)
+        waiting[i] |= (start + j) << 32 | i << 16 | ((bits >> 8 & 0xFF) - squeeze) >> 63
 
 
 @inlined
 def _test(
-    table: Table,
-    unsettled: Any,
-    row: Any,
-    h: Any,
-    low: Any,
-    high: Any,
-    y: Any,
-    waiting: Any,
-    work: Any,
-) -> int:
-    """List in `waiting` the cells whose proposal is rejected."""
+    table: Table, waiting: Any, row: Any, h: Any, low: Any, high: Any, y: Any, work: Any
+) -> None:
+    """Turn what `_propose` left into the cell's number if it is rejected, and else into −1."""
     core, piece_at, polynomials = table.density
-    rows, envelopes, count = table.rows, table.envelopes, 0
-    for k in range(len(unsettled)):
-        i = np.uint64(unsettled[k, 0] >> 16)
+    rows, envelopes = table.rows, table.envelopes
+    for k in range(waiting.size):
+        i = np.uint64(waiting[k] >> 16 & 0xFFFF)
         bits = (np.int64(high[i]) & 0xFFFF) << 16 | np.int64(low[i]) & 0xFFFF
         work[k] = (bits + 0.5) * 2.0**-32
-    for k in range(len(unsettled)):
+    for k in range(waiting.size):
         work[k] = log(work[k])
-    for k in range(len(unsettled)):
-        cell = np.uint64(unsettled[k, 0] & 0xFFFF)
-        height = interpolated(core, piece_at, polynomials, y[cell])
+    for k in range(waiting.size):
+        work[k] += envelopes[np.uint64(waiting[k] >> 32)]
+        waiting[k] &= 0xFFFF
+    for k in range(waiting.size):
+        work[k] -= interpolated(core, piece_at, polynomials, y[np.uint64(waiting[k])])
+    for k in range(waiting.size):
+        cell = np.uint64(waiting[k])
         if abs(h[cell]) < table.reach:
-            height += interpolated(core, piece_at, polynomials, 2.0 * h[cell] - y[cell])
-        above = work[k] + envelopes[np.uint64(unsettled[k, 1])] > height
-        waiting[np.uint64(count)] = cell
-        count += above | (rows[row[cell], SIDE] * (y[cell] - h[cell]) > 0.0)
-    return count
+            work[k] -= interpolated(core, piece_at, polynomials, 2.0 * h[cell] - y[cell])
+        rejected = (work[k] > 0.0) | (rows[row[cell], SIDE] * (y[cell] - h[cell]) > 0.0)
+        waiting[k] |= np.int64(rejected) - 1

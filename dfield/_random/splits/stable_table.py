@@ -33,8 +33,8 @@ _TICKS = 1 << _TICK_BITS
 _LAST_UNSHIFTED = 0.8
 #: Below these values of ln(|x|·p(x)), strips are not refined, and p is taken to be 0.
 _RARE, _NEVER = -45.0, -90.0
-#: A strip's mass times the change of ln p across it is at most this over α.
-_WASTE = 6e-4
+#: A strip's mass times the change of ln p across it is at most this over √α.
+_WASTE = 5e-4
 #: The envelope is raised by this, to cover the error of ln p and its own rounding to float32.
 _MARGIN = 2e-4
 #: Strips at the ends of a row are left out if ln of their share is below this.
@@ -93,7 +93,7 @@ def stable_table(alpha: float, beta: float) -> Table:
     sizes = np.ldexp(1 + steps % _TICKS / _TICKS, steps // _TICKS - inner) - core
     grid = np.concatenate((-sizes[:0:-1], sizes))
     density = _fit(lambda x: log_density(alpha, beta, x, shifted=shifted), grid, core)
-    logs, log_sizes = _evaluate(density, grid)
+    logs, log_sizes = evaluate(density, grid)
     mode = int(np.argmax(logs))
     near = slice(mode - 1, mode + 2)
     peak = grid[mode - 1], grid[mode + 1], 2 * logs[mode] - logs[near].min()
@@ -103,7 +103,7 @@ def stable_table(alpha: float, beta: float) -> Table:
         top = np.where(at_mode, logs[mode], np.maximum(logs[start], logs[stop]))
         change = top - np.minimum(logs[start], logs[stop])
         waste = _exponentials(top) * (grid[stop] - grid[start]) * np.minimum(change, 1)
-        return (waste > _WASTE / alpha) | (change > 1) & (top + log_sizes[start] > _RARE)
+        return (waste > _WASTE / math.sqrt(alpha)) | (change > 1) & (top + log_sizes[start] > _RARE)
 
     cuts = _bisect(np.arange(2 * _TICKS, grid.size - 2 * _TICKS, _TICKS), too_wide)
     row_at = np.searchsorted(cuts, np.arange(grid.size - 1), side="right").astype(np.uint16)
@@ -165,7 +165,7 @@ def _exponentials(x: Any) -> Any:
 
 
 @compiled
-def _evaluate(density: Density, x: Any) -> tuple[Any, Any]:
+def evaluate(density: Density, x: Any) -> tuple[Any, Any]:
     """ln p(x) and ln(|x| + core)."""
     core, piece_at, polynomials = density
     logs, log_sizes = np.empty(x.size), np.empty(x.size)
@@ -188,7 +188,7 @@ def _fill_rows(
     """`peak` holds an interval around the mode, and a bound of ln p. Returns the entries used."""
     core, piece_at, polynomials = density
     strips, used = edges.size - 1, 0
-    logs, log_sizes = _evaluate(density, edges)
+    logs, log_sizes = evaluate(density, edges)
     least, most, log_width = np.empty(strips), np.empty(strips), np.empty(strips)
     for j in range(strips):
         least[j], most[j] = _bounds(peak, edges[j], edges[j + 1], logs[j], logs[j + 1])
@@ -211,6 +211,8 @@ def _fill_rows(
             floor[j], roof[j] = least[j] + below - _MARGIN, most[j] + above + _MARGIN
             mass[j] = roof[j] + log_width[j]
             largest = max(largest, mass[j])
+        if own == row - 1:  # in the strip of h itself, y may lie on the wrong side
+            floor[own] = -math.inf
         while mass[first] < largest + _LEAST_SHARE:
             first += 1
         while mass[stop - 1] < largest + _LEAST_SHARE:
