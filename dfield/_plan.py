@@ -163,7 +163,7 @@ def plan_of(job: Job, approximation: Approximation, method: Method, halo_reason:
 
 def caution(approximation: Approximation, method: Method) -> str | None:
     """A warning of errors that are large and that nobody has accepted."""
-    errors, remedies = approximation.errors, method.remedies(approximation.cell)
+    errors, remedies = approximation.errors, method.remedies(approximation)
     found: dict[str, str] = {}
     if remedies.values and errors.accuracy.relative > _COARSE:
         found[remedies.values] = f"the field's relative error is {errors.accuracy.relative:.1%}"

@@ -11,7 +11,7 @@ from dfield._graph.chunking import Chunking, choose_chunks, choose_halo
 from dfield._graph.job import REALIZATION, Job
 from dfield._methods.base import Approximation, Method, approximate
 from dfield._methods.exact import Exact
-from dfield._methods.problem import Problem
+from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.step import Step
 from dfield._model.integrands import Integrands
 from dfield._model.model import Model
@@ -45,7 +45,12 @@ def plan_field(model: Model, domain: Domain, method: Method | None, options: Opt
     problem = Problem(model.kernel, model.measure, domain, len(numbers or [0]))
     if method is None:
         method = Step() if model.measure.point_cell(len(problem.space)) is None else Exact()
-    approximation = approximate(method, problem)
+    try:
+        approximation = approximate(method, problem)
+    except TooCostly as error:
+        if not (method.one_lattice and problem.suits_levels and model.measure.splits):
+            raise
+        raise ValueError(f"{error}. Multiscale() is made for wide and rough kernels") from None
     source, operator = approximation.source, approximation.operator
     model.measure.validate(approximation.cells)
 

@@ -305,8 +305,8 @@ class Simulation:
         """
         if "level" not in self.domain.names:
             level = point.pop("level", level)
-        cell, row = self._approximation.weights(self.domain.index_of(point), level)
-        return on_cells("weights", replace(self._job, cell=cell), row.weights.copy(), row.box)
+        cell, indices, values = self._approximation.weights(self.domain.index_of(point), level)
+        return on_cells("weights", replace(self._job, cell=cell), values, indices)
 
     def points(self) -> xr.Dataset:
         """For `Exact`, the measure's points within reach of the field, with their marks.

@@ -1,6 +1,6 @@
 """The coordinates and attributes of a field's dataset."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from dfield._arrays import Floats, Integers
-from dfield._geometry.cells import Box
 from dfield._graph.job import REALIZATION, Job
 
 #: Longer axes get a lazy coordinate, which xarray does not index.
@@ -37,7 +36,7 @@ def labelled(job: Job, field: Any) -> xr.Dataset:
     return _dataset("field", variable, coordinates(job), job.attrs)
 
 
-def on_cells(name: str, job: Job, values: Any, cells: Box) -> xr.DataArray:
+def on_cells(name: str, job: Job, values: Any, cells: Sequence[Any]) -> xr.DataArray:
     """Values with the cells' centres as coordinates, after the realisations if they have those."""
     coords = _realizations(job) if values.ndim > len(cells) else {}
     for (axis, size), indices in zip(job.cell.items(), cells, strict=True):
@@ -63,8 +62,8 @@ def _counted(numbers: range, part: slice) -> Integers:
     return np.arange(numbers[part].start, numbers[part].stop, numbers.step)
 
 
-def _centres(indices: range, size: float, part: slice) -> Floats:
-    return (_counted(indices, part) + 0.5) * size
+def _centres(indices: range | Integers, size: float, part: slice) -> Floats:
+    return ((_counted(indices, part) if isinstance(indices, range) else indices[part]) + 0.5) * size
 
 
 def _line(labels: Callable[[slice], Any], size: int) -> Any:

@@ -2,17 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._description import Part
 from dfield._geometry.cells import Box, Cells
-from dfield._methods.problem import Problem, footprint_size
+from dfield._methods.problem import Problem, TooCostly, footprint_size
 from dfield._methods.worst import Errors, Rows, Worst, errors_on, worst_error
 from dfield._model.decay import decay
 from dfield._model.integrals import Integrals
@@ -40,18 +40,20 @@ class Remedies(NamedTuple):
 class Method(Part, ABC):
     """A way to turn the integral into a sum."""
 
+    #: Whether all its cells have one size, so that a wide or a rough kernel is dear.
+    one_lattice: ClassVar[bool] = True
+
     @abstractmethod
     def approximate(self, problem: Problem) -> "Approximation":
         """Choose the weights, and measure their error."""
 
-    def remedies(self, cell: Mapping[str, float]) -> Remedies:
-        """The advice in a warning, given the cell that was used."""
-        finer = {name: float(f"{size / 4:.15g}") for name, size in cell.items()}
+    def remedies(self, approximation: "Approximation") -> Remedies:
+        """The advice in a warning."""
+        if approximation.problem.suits_levels:
+            return Remedies(differences="use the method Multiscale(), which keeps it")
+        finer = {name: float(f"{size / 4:.15g}") for name, size in approximation.cell.items()}
         size = next(iter(finer.values())) if len(set(finer.values())) == 1 else finer
-        return Remedies(
-            differences=f"use finer cells, as in Step(cell={size}), or kernels.from_covariance, "
-            "which is exact on the grid"
-        )
+        return Remedies(differences=f"use finer cells, as in Step(cell={size})")
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +127,14 @@ class Approximation:
         self.checked_level(self.levels[0] if level is None else level)
         return self.source, self.lattice.sizes, self.problem.hull(self.lattice, exhaustive=True)
 
-    def weights(self, flat: int, level: Any) -> tuple[dict[str, float], Row]:
-        """A cell and one point's weights: those of a level, or by default all, on the finest."""
+    def weights(self, flat: int, level: Any) -> tuple[dict[str, float], Sequence[Any], Floats]:
+        """A cell, the indices on each axis and one point's weights there.
+
+        They are those of a level, or by default those of all levels, on the finest cells.
+        """
         self.checked_level(self.levels[0] if level is None else level)
-        return self.lattice.sizes, self.row(flat)
+        row = self.row(flat)
+        return self.lattice.sizes, row.box, row.weights.copy()
 
     def row(self, flat: int) -> Row:
         """f̃_t at one output point."""
@@ -214,7 +220,7 @@ def approximate(method: Method, problem: Problem) -> Approximation:
     if fits(0.0 if fading is None else fading.reach(fading.total / 2)):
         try:
             found = method.approximate(problem)
-        except ValueError:
+        except TooCostly:
             if fits(math.inf):
                 raise
         else:

@@ -8,7 +8,7 @@ import numpy as np
 from dfield import _margins as margins
 from dfield._arrays import Floats
 from dfield._methods.accuracy import Accuracy, Tolerance
-from dfield._methods.problem import Problem, footprint_size
+from dfield._methods.problem import Problem, TooCostly, footprint_size
 from dfield._methods.tails import TailCut, reach_within
 from dfield._methods.worst import Worst, estimate, worst_error
 from dfield._model.integrands import Integrands
@@ -150,7 +150,7 @@ class Search:
             return max(divisions + 1, math.ceil(min(wanted, divisions * min(room, 16))))
         growth = float((np.ceil(wanted * self._pace) / np.ceil(divisions * self._pace)).prod())
         if self._load(lattice, growth) > 1:
-            raise ValueError(self._refusal(lattice, growth))
+            raise TooCostly(self._refusal(lattice, growth))
         return math.ceil(wanted)
 
     def _affordable(self, divisions: int) -> Lattice:
@@ -167,7 +167,7 @@ class Search:
                 self._seen[divisions] = Accuracy(
                     slack * accuracy.error, slack * accuracy.relative, None, 0, 0
                 )
-        raise ValueError(self._refusal(lattice, 1.0))
+        raise TooCostly(self._refusal(lattice, 1.0))
 
     def _cells(self, lattice: Lattice) -> float:
         """What measuring the error at one point costs."""
@@ -213,7 +213,7 @@ class Search:
 def require_room(problem: Problem, lattice: Lattice, limit: float, advice: str) -> None:
     cells = footprint_size(problem, lattice)
     if cells > limit:
-        raise ValueError(
+        raise TooCostly(
             f"the kernel's stencil covers {cells:.3g} cells, or {8 * cells / 2**30:.3g} GiB "
             f"of memory; the limit is {limit:.3g} cells, so {advice}"
         )

@@ -1,6 +1,6 @@
 """Shot noise summed over its points: the only error is a cut-off tail."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +12,7 @@ from dfield._geometry.cells import size_of
 from dfield._methods.accuracy import Comparison, Tolerance
 from dfield._methods.base import Approximation, Method, Remedies
 from dfield._methods.nodes import Sample
-from dfield._methods.problem import Problem, footprint_size
+from dfield._methods.problem import Problem, TooCostly, footprint_size
 from dfield._methods.tails import TailCut, rounded_reach
 from dfield._methods.worst import Errors, Worst, largest
 from dfield._model.law import Law
@@ -63,8 +63,11 @@ class Exact(Method):
         operator = ShotNoise(lattice, problem.domain, ShotSource(problem.stretches))
         return _Shots(problem, lattice, errors, operator)
 
-    def remedies(self, cell: Mapping[str, float]) -> Remedies:
+    def remedies(self, approximation: Approximation) -> Remedies:
         advice = "the kernel's tail fades too slowly to be summed, so give it a bounded support"
+        advice += ", or use Multiscale()" * (
+            approximation.problem.suits_levels and approximation.problem.measure.splits
+        )
         return Remedies(advice, advice)
 
 
@@ -126,7 +129,7 @@ def _point_lattice(problem: Problem) -> tuple[Lattice, list[int]]:
     lattice = Lattice(problem.kernel, problem.space, np.full(dimensions, side), "center", reach)
     shots = footprint_size(problem, lattice) * lattice.volume * measure.point_intensity()
     if shots > _MAX_SHOTS:
-        raise ValueError(
+        raise TooCostly(
             f"Exact() would sum about {shots:.2g} points of measures.{type(measure).__name__} "
             "under each kernel; use Step(), which counts them by cell"
         )

@@ -87,6 +87,12 @@ class Problem:
         """Whether the kernel's support is, at the points where the error is measured."""
         return Integrands.at(self.kernel, self.space, self.at(self.test_points[:64])).bounded
 
+    @property
+    def suits_levels(self) -> bool:
+        """Whether `Multiscale` would use many levels, and so do better than one lattice."""
+        moving = self.stationary or (self.kernel.pinned(self.space) and self.measure.splits)
+        return bool(moving and self.domain.axes and self.measure.homogeneous)
+
     def at(self, flat: Integers | list[int]) -> Coordinates:
         return self.domain.positions(np.asarray(flat))
 
@@ -155,3 +161,7 @@ def footprint_size(problem: Problem, lattice: Lattice) -> float:
     low, high = Integrands.at(problem.kernel, problem.space, t).cut(lattice.reach)
     with np.errstate(over="ignore"):
         return float(np.maximum((high - low) / lattice.cell, 1).prod(axis=1).max())
+
+
+class TooCostly(ValueError):
+    """A method could approximate the model, but only with more memory or time than is allowed."""

@@ -1,6 +1,5 @@
 """The step method."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,8 +63,13 @@ class Step(Method):
             require_room(problem, lattice, _MAX_STENCIL, advice)
         return on_lattice(problem, lattice)
 
-    def remedies(self, cell: Mapping[str, float]) -> Remedies:
+    def remedies(self, approximation: Approximation) -> Remedies:
         if self.cell is not None:
             return Remedies()
         advice = "give the step method a tolerance such as rtol=0.05, or accept it by giving a cell"
-        return super().remedies(cell)._replace(values=None if Tolerance.of(self).given else advice)
+        advice = "use the method Multiscale(), " * approximation.problem.suits_levels + advice
+        return (
+            super()
+            .remedies(approximation)
+            ._replace(values=None if Tolerance.of(self).given else advice)
+        )

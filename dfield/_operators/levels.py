@@ -35,6 +35,8 @@ _MIDPOINT = np.array([-1.0, 9.0, 9.0, -1.0]) / 16
 NEIGHBOURS = range(-2, 4)
 #: The increments of one pass through the levels.
 _CELLS_AT_ONCE = 2**21
+#: No measure uses this branch of a stream, and nor does the tree.
+_REMAINDER_BRANCH = -4
 
 
 def _coarsening() -> Floats:
@@ -146,7 +148,9 @@ class LevelNoise:
     @property
     def remainder(self) -> DrawnNoise:
         measure = Gaussian(0.0, self.measure.unit_variance())
-        return DrawnNoise(measure, self.names, self.cell, self.periods, self.stream.branch(-2))
+        return DrawnNoise(
+            measure, self.names, self.cell, self.periods, self.stream.branch(_REMAINDER_BRANCH)
+        )
 
 
 def _folded(indices: Any, period: range | None, level: int) -> tuple[Any, Integers | None]:

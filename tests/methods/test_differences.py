@@ -89,6 +89,13 @@ def test_lost_roughness_is_printed_recorded_and_warned_of_with_a_remedy():
     assert sim.plan.relative_error < 0.1 < 0.25 < sim.plan.difference_error
     assert f"{100 * sim.plan.difference_error:.3g} %" in str(sim.plan)
     assert sim.to_xarray().attrs["difference_error"] == sim.plan.difference_error
+    assert "Multiscale()" in str(caught[0].message)
+    with warnings.catch_warnings(action="error"):
+        assert Simulation(*model, method=dfield.Multiscale()).plan.difference_error < 0.2
+    kernel = kernels.General(lambda t, x: 1.0, lambda t: {"x": (t["x"] - 9.2, t["x"] + 9.2)})
+    model = kernel, measures.Stable(1.0), cube(1, 8)
+    with pytest.warns(UserWarning, match="differences between nearby points") as caught:
+        Simulation(*model)
     cell = float(re.search(r"Step\(cell=([\d.]+)\)", str(caught[0].message))[1])
     with warnings.catch_warnings(action="error"):
         assert Simulation(*model, method=Step(cell=cell)).plan.difference_error < 0.25

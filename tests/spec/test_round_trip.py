@@ -33,6 +33,8 @@ EXAMPLES = {
         "ball": "radius = { time = 3 }",
         "epanechnikov": "radius = 6, amplitude = -2",
         "exponential": "length = 3",
+        "fractional_field": "hurst = 0.6, alpha = 2",
+        "power_law": "length = 3, exponent = 4",
         "fractional_motion": "hurst = 0.6, alpha = 2",
         "gaussian": "sigma = 3",
         "general": "func = 'own:widening', support = { time = [0, 5] }",

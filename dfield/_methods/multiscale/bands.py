@@ -26,6 +26,7 @@ from dfield._geometry.cells import (
     slices,
     snapped,
 )
+from dfield._methods.problem import TooCostly
 from dfield._model.integrands import Integrands
 from dfield._operators.levels import NEIGHBOURS
 from dfield._quadrature.rules import gauss_nodes, low_discrepancy
@@ -40,10 +41,6 @@ _TOP_ROOM = 1.5
 FADED = 1.3
 _CORNER = 0.499
 _IN_CACHE = 2**15
-
-
-class TooCostly(ValueError):
-    """The stencils would have more cells than are allowed."""
 
 
 @dataclass(frozen=True, eq=False)

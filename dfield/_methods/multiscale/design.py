@@ -11,10 +11,11 @@ import numpy as np
 from dfield import _margins as margins
 from dfield._arrays import Floats
 from dfield._methods.accuracy import Accuracy, error_moments
-from dfield._methods.multiscale.bands import FADED, FLAT, Bands, Profile, TooCostly
+from dfield._methods.multiscale.bands import FADED, FLAT, Bands, Profile
 from dfield._methods.multiscale.details import Details, remainder_of
 from dfield._methods.multiscale.gauge import REGIONS, Lookup
 from dfield._methods.multiscale.targets import Limits, Readings, Target
+from dfield._methods.problem import TooCostly
 from dfield._methods.worst import Errors
 from dfield._operators.levels import Stencils, cells_per_point
 from dfield._weights import Row
@@ -124,7 +125,11 @@ class _Search:
             )
             narrow = len(bands.rows) > 1 and self._used(readings, _BANDS).max() > _BAND_SHARE
             if self._used(readings).max() <= 1:
-                gauge = target.gauge(self._profile, rows, bands.inner, _STATED_NODES)
+                # Where large stencils are halved throughout, the error lies along thin jumps.
+                count = _STATED_NODES * min(
+                    1 + rows[min(rows)].weights.size // 2**14 * (min(rows) < 0), 8
+                )
+                gauge = target.gauge(self._profile, rows, bands.inner, count)
                 needed = self._without_idle_levels(rows, readings)
                 for kept in [needed, rows] if len(needed) < len(rows) else [rows]:
                     readings = target.stated(replace(gauge, lookup=Lookup(kept, target.phase)))

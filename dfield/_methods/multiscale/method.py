@@ -1,7 +1,6 @@
 """The multiscale method."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ from dfield._methods.cell_search import Search
 from dfield._methods.multiscale.design import design
 from dfield._methods.multiscale.on_tree import ManyLevels, OnTree
 from dfield._methods.multiscale.targets import Limits, PinnedTarget, Target
-from dfield._methods.problem import Problem
+from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.worst import Worst
 from dfield._operators.levels import LevelSums
 from dfield._weights import Lattice
@@ -52,6 +51,8 @@ class Multiscale(Method):
     (True, True, True)
     """
 
+    one_lattice = False
+
     rtol: float = 0.05
     difference_rtol: float = 0.2
     cell: Size | None = None
@@ -84,7 +85,7 @@ class Multiscale(Method):
         found.require_drawable()
         return found
 
-    def remedies(self, cell: Mapping[str, float]) -> Remedies:
+    def remedies(self, approximation: Approximation) -> Remedies:
         return Remedies()
 
     def _on_one_level(self, problem: Problem, family: Floats) -> Approximation:
@@ -93,7 +94,7 @@ class Multiscale(Method):
         while True:
             try:
                 found = on_lattice(problem, *self._search(problem, family, rtol))
-            except ValueError as error:
+            except TooCostly as error:
                 if seen is None:
                     raise
                 raise ValueError(
@@ -112,7 +113,7 @@ class Multiscale(Method):
         """Within the family of cells if that is affordable, and else with any cell."""
         try:
             return Search(problem, "center", Tolerance(rtol=rtol), family=family).run()
-        except ValueError:
+        except TooCostly:
             if self.cell is not None:
                 raise
         return Search(problem, "center", Tolerance(rtol=rtol)).run()
@@ -120,10 +121,7 @@ class Multiscale(Method):
 
 def _nodes(problem: Problem, family: Floats, *, fixed: bool) -> tuple[Floats, int] | None:
     """The coarsest cell that puts every output point on a node, and its level; None if none does."""
-    kernel, measure = problem.kernel, problem.measure
-    if not (problem.domain.axes and measure.homogeneous):
-        return None
-    if not (kernel.stationary or (kernel.pinned(problem.space) and measure.splits)):
+    if not problem.suits_levels:
         return None
     coarsest = math.floor(math.log2((problem.steps / family).min()) + 1e-6)
     cells = [(np.ldexp(family, level), level) for level in range(coarsest, coarsest - 7, -1)]
@@ -134,6 +132,6 @@ def _nodes(problem: Problem, family: Floats, *, fixed: bool) -> tuple[Floats, in
         strides = problem.domain.strides(problem.space, cell)
         if strides is None or abs(math.prod(strides)) > _MAX_REFINEMENT:
             continue
-        if kernel.stationary or not (snapped(start / cell) % 1).any():  # 0 must be a node too
+        if problem.stationary or not (snapped(start / cell) % 1).any():  # 0 must be a node too
             return cell, level
     return None

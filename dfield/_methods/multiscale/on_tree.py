@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dfield._arrays import Floats, Integers
-from dfield._geometry.cells import Box, Cells, hull_of, shape_of, slices
+from dfield._geometry.cells import Box, Cells, hull_of
 from dfield._methods.base import Approximation
 from dfield._model.integrals import Integrals
 from dfield._model.integrands import Integrands
@@ -18,7 +18,7 @@ from dfield._model.law import Law
 from dfield._operators.levels import NEIGHBOURS, LevelNoise, LevelSums, Stencils, cells_per_point
 from dfield._operators.noise import Noise
 from dfield._random.stream import Stream
-from dfield._weights import Row, collected, places_among
+from dfield._weights import collected, places_among
 
 #: The most cells on which a point's weights on all levels are given as one array.
 _MAX_JOINED = 2**24
@@ -96,8 +96,8 @@ class ManyLevels(OnTree):
                 self.problem.measure.check_volume(volume)
             except ValueError as error:
                 raise ValueError(
-                    f"the kernel fades so slowly that it needs {top} levels, and the top ones are "
-                    "beyond float64. Choose a kernel that fades faster, or a larger rtol"
+                    f"the kernel needs levels up to {top}, which float64 cannot hold: {error}. A "
+                    "kernel that fades faster, or a larger rtol, needs fewer"
                 ) from error
 
     def _hull(self, level: int | None) -> Box:
@@ -136,37 +136,38 @@ class ManyLevels(OnTree):
             )
         finest = min(self.stencils.rows)
         hull = hull_of([_refined(self._hull(n), n - finest) for n in self.stencils.rows])
-        self._require_joinable(hull, 2**40)
+        self._require_few(hull, 2**40)
         return self._source(finest), self._sizes(finest), hull
 
-    def weights(self, flat: int, level: Any) -> tuple[dict[str, float], Row]:
-        node = self._node(flat)
-        if level is not None:
-            own = self._own(level)
-            return self._sizes(own), self._joined(
-                [(row, 0) for row in self.stencils.weights(node, own)]
-            )
-        finest = min(self.stencils.rows)
+    def weights(self, flat: int, level: Any) -> tuple[dict[str, float], Sequence[Any], Floats]:
+        """For a field that starts from 0, the cells between there and the point are left out."""
+        chosen = list(self.stencils.rows) if level is None else [self._own(level)]
+        finest = min(n or 0 for n in chosen)
         rows = [
-            (row, n - finest) for n in self.stencils.rows for row in self.stencils.weights(node, n)
+            (row, (n or 0) - finest)
+            for n in chosen
+            for row in self.stencils.weights(self._node(flat), n)
         ]
-        return self._sizes(finest), self._joined(rows)
-
-    def _joined(self, rows: list[tuple[Row, int]]) -> Row:
-        """The sum of rows, each with its cells halved so many times."""
         boxes = [_refined(row.box, halvings) for row, halvings in rows]
-        hull = hull_of(boxes)
-        self._require_joinable(hull, max(_MAX_JOINED, 2 * rows[0][0].weights.size))
-        total = np.zeros(shape_of(hull))
+        self._require_few(max(boxes, key=_cells_in), max(_MAX_JOINED, 2 * rows[0][0].weights.size))
+        lines = [
+            np.unique(np.concatenate([np.arange(k.start, k.stop) for k in ranges]))
+            for ranges in zip(*boxes, strict=True)
+        ]
+        total = np.zeros(list(map(len, lines)))
         for (row, halvings), box in zip(rows, boxes, strict=True):
-            total[slices(box, hull)] += np.kron(row.weights, np.ones([2**halvings] * len(hull)))
-        return Row(np.array([k.start for k in hull]), total)
+            where = (
+                slice(*np.searchsorted(line, (k.start, k.stop)))
+                for line, k in zip(lines, box, strict=True)
+            )
+            total[*where] += np.kron(row.weights, np.ones([2**halvings] * len(box)))
+        return self._sizes(finest), lines, total
 
-    def _require_joinable(self, hull: Box, limit: float) -> None:
-        if (cells := math.prod(float(k.stop - k.start) for k in hull)) > limit:
+    def _require_few(self, box: Box, limit: float) -> None:
+        if _cells_in(box) > limit:
             raise ValueError(
-                f"that would be {cells:.2g} cells; ask for one level at a time, from {self.levels[0]} "
-                f"to {self.levels[-1]}, and for a field that starts from 0 stay nearer to it"
+                f"all levels together would take {_cells_in(box):.2g} of the finest cells; ask "
+                f"for one level at a time, from {self.levels[0]} to {self.levels[-1]}"
             )
 
     def law(self, flat: int, base: int | None = None) -> Law:
@@ -287,3 +288,7 @@ def _remainder(source: Callable[[Stream], LevelNoise], stream: Stream) -> Noise:
 
 def _refined(box: Box, halvings: int) -> Box:
     return tuple(range(k.start << halvings, k.stop << halvings) for k in box)
+
+
+def _cells_in(box: Box) -> float:
+    return math.prod(float(k.stop - k.start) for k in box)

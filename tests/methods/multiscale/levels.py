@@ -29,12 +29,17 @@ def nodes(centres, near, far, count=2**16):
     direction = stats.norm.ppf(u[:, 1:])
     offsets = (direction / np.linalg.norm(direction, axis=1, keepdims=True)).T
     offsets = offsets * near * (far / near) ** u[:, 0]
-    x = {n: np.concatenate([c[n] + line for c in centres]) for n, line in zip(names, offsets, strict=True)}
+    x = {
+        n: np.concatenate([c[n] + line for c in centres])
+        for n, line in zip(names, offsets, strict=True)
+    }
     sphere, density = {1: 2, 2: 2 * np.pi, 3: 4 * np.pi, 4: 2 * np.pi**2}[d], 0.0
     for centre in centres:
         r = np.sqrt(sum((x[n] - centre[n]) ** 2 for n in names))
         within = (r > near * 0.999) & (r < far * 1.001)
-        density = density + within * count / (np.log(far / near) * sphere * np.maximum(r, near) ** d)
+        density = density + within * count / (
+            np.log(far / near) * sphere * np.maximum(r, near) ** d
+        )
     return x, 1 / density
 
 
@@ -63,7 +68,9 @@ def covariance(sim, first, second):
             for factor, point in terms:
                 row = sim.weights(level, **point)
                 lines = [np.floor(row[n].values / sim.plan.cell[n] / scale) for n in names]
-                cells.append(np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(names)))
+                cells.append(
+                    np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(names))
+                )
                 values.append(np.outer(factor * row.values.ravel(), np.eye(2)[side]))
         keys = np.concatenate(cells) @ (2.0 ** (26 * np.arange(len(names))))
         keys, where, which = np.unique(keys, return_index=True, return_inverse=True)
