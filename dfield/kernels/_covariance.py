@@ -2,25 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from dfield._arguments import positive, real, set_fields
+from dfield._arguments import real, set_fields
 from dfield._arrays import Floats, Names
-from dfield._geometry.axis import check_names
-from dfield._geometry.cells import snapped
 from dfield._geometry.domains import Grid
 from dfield._geometry.roles import in_role_order, named_roles
+from dfield.kernels._basis import Function, reduced_basis, widths
+from dfield.kernels._pixelation import Pixelation, of_vectors
+from dfield.kernels._rings import DISTANCES, Rings, require_even
+from dfield.kernels._root import MAX_LAGS, Root, best_root, looser
 from dfield.kernels._sampled import Sampled
 
-#: The largest lattice of lags that is transformed.
-_MAX_LAGS = 2**25
-
-Covariance = Callable[[list[Floats]], Floats]
+#: A lattice of this many lags takes little time, and stands in for a larger one in a trial.
+_FEW_LAGS = 2**17
+#: A trial's mismatch is at most this many times the lattice's own, unless it is below the floor.
+_TRIAL_MARGIN, _TRIAL_FLOOR = 2.0, 2e-4
 
 
 def from_covariance(
@@ -29,7 +31,9 @@ def from_covariance(
     """The kernel whose field has this covariance, on a measure of unit variance.
 
     It is the root of the covariance's spectrum on the grid's lattice, and is constant on the
-    grid's cells, so `Step()` simulates it without error.
+    grid's cells, so `Step()` simulates it without error. A kernel too wide for one array is held
+    as several at doubling steps, and its variogram is then within 0.5 % at every lag as well (or
+    5·rtol, if that is more).
 
     Parameters
     ----------
@@ -50,79 +54,85 @@ def from_covariance(
     2.0
     """
     rtol = real("rtol", rtol, 1e-10, 0.5)
-    names, origin, step = _lattice(grid)
+    cells = Pixelation.of(grid, "from_covariance")
+    names = cells.names
     roles = _gstools_roles(covariance, names, grid) if hasattr(covariance, "cov_spatial") else {}
     function = _as_function(covariance, names, roles)
-    half = _half_widths(function, step, rtol)
-    while (count := math.prod(2 * half)) <= _MAX_LAGS:
+    if found := _on_one_lattice(function, cells.step, rtol):
+        kernel = cells.kernel(*found)
+    else:
+        kernel = cells.kernel_of(_in_bands(function, cells.step, rtol))
+    set_fields(kernel, _roles=roles)
+    return cells.rereadable(kernel, partial(from_covariance, covariance, rtol=rtol))
+
+
+def _on_one_lattice(function: Function, step: Floats, rtol: float) -> tuple[Floats, float] | None:
+    """The smallest stencil that matches and its mismatch, unless that takes too many lags."""
+    half, hopeful = _half_widths(function, step, rtol), False
+    while (count := math.prod(2 * half)) <= MAX_LAGS:
+        if count > 2 * _FEW_LAGS and not (hopeful := hopeful or _trial(function, step, half, rtol)):
+            break
         target = _on_lattice(function, step, half)
         spectrum = fft.rfftn(target).real
-        kernel = fft.irfftn(np.sqrt(np.maximum(spectrum, 0) / step.prod()), target.shape)
-        for share in (0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5):  # the smallest stencil that matches
-            kept = np.ceil(half * share).astype(int) - 1
-            array = kernel[np.ix_(*(np.arange(-k, k + 1) for k in kept))]
-            mismatch = _mismatch(array, target, step)
+        for array, mismatch in _stencils(target, spectrum, step):
             if mismatch <= rtol:
-                # Shifting a kernel changes no covariance, so its pixels are put on the cells.
-                phase = origin / step - np.floor(snapped(origin / step))
-                start = (phase - 0.5 - kept) * step
-                sampled = Sampled(
-                    array,
-                    dict(zip(names, step.tolist(), strict=True)),
-                    axes=names,
-                    start=dict(zip(names, start.tolist(), strict=True)),
-                    interpolation="nearest",
-                    mismatch=mismatch,
-                )
-                set_fields(sampled, _roles=roles)
-                if isinstance(grid, Grid) and grid.literal:
-                    set_fields(sampled, _reread=partial(_reread, covariance, grid, rtol))
-                return sampled
+                return array, mismatch
         _require_definite(target, spectrum, half, rtol)
         half = 2 * half
+    return None
+
+
+def _stencils(target: Floats, spectrum: Floats, step: Floats) -> Iterator[tuple[Floats, float]]:
+    kernel = fft.irfftn(np.sqrt(np.maximum(spectrum, 0) / step.prod()), target.shape)
+    for share in (0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5):
+        kept = np.ceil(np.array(target.shape) / 2 * share).astype(int) - 1
+        array = kernel[np.ix_(*(np.arange(-k, k + 1) for k in kept))]
+        yield array, _mismatch(array, target, step)
+
+
+def _trial(function: Function, step: Floats, half: Any, rtol: float) -> bool:
+    """Whether the largest lattice may do. The tails decide that, and a coarse copy has them too."""
+    while math.prod(4 * half) <= MAX_LAGS:
+        half = 2 * half
+    few, room = half.copy(), float(_FEW_LAGS)
+    for done, axis in enumerate(np.argsort(half)):
+        even = fft.next_fast_len(math.ceil(room ** (1 / (len(half) - done)) / 4), real=True) * 2
+        few[axis] = min(half[axis], even)
+        room /= 2 * few[axis]
+    coarse = step * half / few
+    target = _on_lattice(function, coarse, few)
+    found = _stencils(target, fft.rfftn(target).real, coarse)
+    return any(mismatch <= max(_TRIAL_MARGIN * rtol, _TRIAL_FLOOR) for _, mismatch in found)
+
+
+def _in_bands(function: Function, step: Floats, rtol: float) -> Root:
+    def in_steps(lags: list[Floats]) -> Floats:
+        return function([lag * size for lag, size in zip(lags, step, strict=True)])
+
+    d = len(step)
+    basis = reduced_basis(in_steps, d, DISTANCES)
+    frames = [(basis, widths(in_steps, basis, DISTANCES)), (np.eye(d), np.ones(d))]
+    found = best_root(partial(Rings, in_steps, rtol), frames, np.zeros(d, np.int64), rtol)
+    if found.rtol <= rtol:
+        return found
     raise ValueError(
-        f"the covariance fades too slowly to be matched within rtol={rtol:g}: that takes over "
-        f"{count:.2g} lags of this grid; raise rtol, or use a coarser grid or a shorter range"
+        f"no kernel matches this within rtol={rtol:g}: either it is not positive definite in "
+        f"{d}-D, or it spans too many steps for that precision, as happens with creases or ripples "
+        f"away from lag 0; in that case {looser(found)}use a coarser grid"
     )
 
 
-def _reread(covariance: Any, grid: Grid, rtol: float, model: Mapping[str, Any]) -> Sampled:
-    """The kernel on a store's reading of the grid. A store of another window has its own."""
-    stored = grid.as_stored(model)
-    other = stored if stored.axes != grid.axes else grid.literal
-    return from_covariance(covariance, other or grid, rtol=rtol)
-
-
-def _lattice(grid: Any) -> tuple[Names, Floats, Floats]:
-    if isinstance(grid, Grid):
-        origin, step = np.array([(axis.origin, abs(axis.step)) for axis in grid.axes.values()]).T
-        return grid.names, origin, step
-    if not isinstance(grid, Mapping):
-        raise TypeError(f"grid must be a Grid or map axis names to steps, got {grid!r}")
-    check_names(grid, "from_covariance")
-    step = np.array([positive(f"the step of {name!r}", size) for name, size in grid.items()])
-    return tuple(grid), np.zeros_like(step), step
-
-
-def _as_function(covariance: Any, names: Names, roles: Mapping[str, str]) -> Covariance:
+def _as_function(covariance: Any, names: Names, roles: Mapping[str, str]) -> Function:
     if roles:
         raw = _from_gstools(covariance, [names.index(name) for name in roles.values()])
     elif callable(covariance):
-
-        def raw(lags: list[Floats]) -> Any:
-            try:
-                return covariance(dict(zip(names, lags, strict=True)))
-            except (TypeError, AttributeError):  # no arithmetic works on a mapping
-                return covariance(np.sqrt(sum(lag * lag for lag in lags)))
+        raw = of_vectors(covariance, names, "covariance")
     else:
         raise TypeError(f"covariance must be a function or a GSTools model, got {covariance!r}")
 
     def function(lags: list[Floats]) -> Floats:
-        try:
-            with np.errstate(all="ignore"):
-                values = np.broadcast_arrays(raw(lags), *lags)[0]
-        except KeyError as error:
-            raise ValueError(f"the covariance asks for axis {error}, not among {names}") from error
+        with np.errstate(all="ignore"):
+            values = np.broadcast_arrays(raw(lags), *lags)[0]
         if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
             raise ValueError("the covariance must be real and finite at every lag, 0 included")
         return values.astype(np.float64)
@@ -154,7 +164,7 @@ def _gstools_roles(model: Any, names: Names, grid: Any) -> dict[str, str]:
     return dict(zip(roles, in_role_order(names, time), strict=True))
 
 
-def _from_gstools(model: Any, order: list[int]) -> Covariance:
+def _from_gstools(model: Any, order: list[int]) -> Function:
     def function(lags: list[Floats]) -> Floats:
         full = np.broadcast_arrays(*lags)
         position = np.stack([full[axis].ravel() for axis in order])
@@ -164,12 +174,12 @@ def _from_gstools(model: Any, order: list[int]) -> Covariance:
     return function
 
 
-def _half_widths(function: Covariance, step: Floats, rtol: float) -> Any:
+def _half_widths(function: Function, step: Floats, rtol: float) -> Any:
     """How many steps along each axis the covariance needs to fade, with room for the kernel."""
     variance = float(function([np.zeros(1)] * len(step))[0])
     if variance <= 0:
         raise ValueError(f"this is no covariance: its value at lag 0 is {variance:g}")
-    counts = np.unique(np.geomspace(1, _MAX_LAGS, 800).round())
+    counts = np.unique(np.geomspace(1, MAX_LAGS, 800).round())
     half = []
     for axis, unit in enumerate(np.diag(step)):
         size = np.abs(function([counts * part for part in unit]))
@@ -181,12 +191,11 @@ def _half_widths(function: Covariance, step: Floats, rtol: float) -> Any:
     return np.array(half, np.float64)
 
 
-def _on_lattice(function: Covariance, step: Floats, half: Any) -> Floats:
+def _on_lattice(function: Function, step: Floats, half: Any) -> Floats:
     lines = [fft.ifftshift(np.arange(-n, n)) * h for n, h in zip(half, step, strict=True)]
     lags = list(np.meshgrid(*lines, indexing="ij", sparse=True))
     target = function(lags)
-    if np.abs(target - function([-lag for lag in lags])).max() > 1e-9 * target.flat[0]:
-        raise ValueError("this is no covariance: it differs between a lag and its negative")
+    require_even(target, function([-lag for lag in lags]), target.flat[0])
     return target
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +13,7 @@ from dfield._arrays import Coordinates, Floats, Names
 from dfield._geometry.axis import check_names
 from dfield._geometry.templates import axis_like
 from dfield.kernels._base import Holder, StationaryKernel
+from dfield.kernels._splines import NestedSplines
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,16 @@ class Sampled(StationaryKernel):
     interpolation : {"linear", "nearest"}
         How the kernel runs between the values. "linear" falls to 0 over one step past the edge.
     mismatch : float, optional
-        Set by `from_covariance`, and only a record.
+        Set by `from_covariance` and `from_spectrum`, and only a record.
+    coarser : array_like, optional
+        With "nearest", further arrays of the same shape and the same middle entry, which continue
+        a wide kernel outwards. A cell takes its value from the first array that covers it.
+    strides : array_like, optional
+        For each coarser array, the cells from one entry to the next along each axis. Where that is
+        above 1, the entries are the coefficients of a cubic B-spline.
+    basis : array_like, optional
+        With "nearest", a matrix of whole numbers with determinant ±1. Its columns are the
+        directions of the arrays' axes, in cells, about the middle entry.
 
     Examples
     --------
@@ -48,6 +58,11 @@ class Sampled(StationaryKernel):
     start: Mapping[str, float] | None = None
     interpolation: str = "linear"
     mismatch: float | None = None
+    coarser: Any = None
+    strides: Any = None
+    basis: Any = None
+
+    _splines: ClassVar[NestedSplines | None] = None
 
     def __post_init__(self) -> None:
         array = np.asarray(self.array)
@@ -70,9 +85,36 @@ class Sampled(StationaryKernel):
             set_fields(self, start={name: real("start", lag) for name, lag in self.start.items()})
         if self.mismatch is not None:
             set_fields(self, mismatch=real("mismatch", self.mismatch, 0))
+        if any(part is not None for part in (self.coarser, self.strides, self.basis)):
+            self._nest()
+
+    def _nest(self) -> None:
+        if self.interpolation != "nearest":
+            raise ValueError('coarser, strides and basis need interpolation="nearest"')
+        splines = NestedSplines.checked(self.array, self.coarser, self.strides, self.basis)
+        wide, sheared = len(splines.arrays) > 1, self.basis is not None
+        set_fields(
+            self,
+            _splines=splines,
+            array=splines.arrays[0],
+            coarser=splines.arrays[1:] if wide else None,
+            strides=splines.strides[1:].astype(np.int64) if wide else None,
+            basis=splines.basis.astype(np.int64) if sheared else None,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_reread": None}  # it may hold a function that cannot be pickled
+        # `_reread` may hold a function that cannot be pickled, and the splines are a second copy.
+        return vars(self) | {"_reread": None, "_splines": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.coarser is not None or self.basis is not None:
+            self._nest()
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def _layout(self, space: Names) -> tuple[Floats, Floats, Floats]:
         """The array in the order of `space`, its first lag and its step."""
@@ -93,6 +135,9 @@ class Sampled(StationaryKernel):
         # The nudge settles ties between two samples alike on every path.
         nudge = 1e-9 * (self.interpolation == "nearest")
         index = [(u - a) / h + nudge for u, a, h in zip(lag.values(), start, step, strict=True)]
+        if self._splines is not None:
+            cells = [np.floor(i + 0.5) - n // 2 for i, n in zip(index, array.shape, strict=True)]
+            return self._splines.at([cells[list(lag).index(name)] for name in self.axes or lag])
         order = int(self.interpolation == "linear")
         return ndimage.map_coordinates(
             array, np.broadcast_arrays(*index), order=order, mode="grid-constant"
@@ -100,8 +145,20 @@ class Sampled(StationaryKernel):
 
     def extent(self, space: Names) -> tuple[Floats, Floats]:
         array, start, step = self._layout(space)
+        if self._splines is not None:
+            low, high = (self._in_order(end, space) for end in self._splines.bounds())
+            middle = start + np.array(array.shape) // 2 * step
+            return middle + (low - 0.5) * step, middle + (high + 0.5) * step
         rim = 1.0 if self.interpolation == "linear" else 0.5
         return start - rim * step, start + (np.array(array.shape) - 1 + rim) * step
+
+    def scales(self, space: Names) -> Floats:
+        if self._splines is None:
+            return super().scales(space)
+        return self._in_order(self._splines.spread, space) * self._layout(space)[2]
+
+    def _in_order(self, by_dimension: Floats, space: Names) -> Floats:
+        return by_dimension[[list(self.axes or space).index(name) for name in space]]
 
     def holder_constants(self, space: Names) -> Holder | None:
         if self.interpolation != "linear":
@@ -113,7 +170,8 @@ class Sampled(StationaryKernel):
     def __repr__(self) -> str:
         shape = "×".join(map(str, self.array.shape))
         match = "" if self.mismatch is None else f", mismatch={self.mismatch:.2g}"
-        return f"Sampled(<{shape} array>, step={self.step}{match})"
+        more = "" if self.coarser is None else f" and {len(self.coarser)} coarser"
+        return f"Sampled(<{shape} array{more}>, step={self.step}{match})"
 
 
 def from_array(array: Any, step: Size | None = None, *, interpolation: str = "linear") -> Sampled:
@@ -130,7 +188,7 @@ def from_array(array: Any, step: Size | None = None, *, interpolation: str = "li
 
     Examples
     --------
-    >>> from_array([1.0, 2.0, 1.0], 0.5)
+    >>> kernels.from_array([1.0, 2.0, 1.0], 0.5)
     Sampled(<3 array>, step=0.5)
     """
     if step is not None:
