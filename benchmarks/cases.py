@@ -111,4 +111,57 @@ def cases(shrink=1):
             )
             for rate in (1e-4, 1e-3)
         ),
+        *multiscale_cases(shrink),
+    ]
+
+
+def multiscale_cases(shrink):
+    n, cube, square, line = (size // shrink for size in (4096, 256, 1024, 2**22))
+    peer, plain = "peers.gaussianfft_model", ("ours.exponential", "gaussian", n, 50)
+    stable = ("ours.exponential", "stable", n, 50)
+    return [
+        Case(
+            f"`Multiscale`: Gaussian, Matérn ν = 1.5, length 500, {square}²",
+            ("ours.matern", square, 1.5, 500),
+            "gaussianfft",
+            (peer, "matern32", 2, square, 500),
+            10,
+        ),
+        *(
+            Case(
+                f"`Multiscale`: Gaussian, exponential covariance, length {length}, {size}{power}",
+                ("ours.exponential_covariance", d, size, length),
+                "gaussianfft",
+                (peer, "exponential", d, size, length),
+                goal,
+            )
+            for d, size, power, length, goal in ((2, n, "²", 30, 4), (3, cube, "³", 20, 2))
+        ),
+        *(
+            Case(
+                f"`Multiscale`: fractional Brownian motion, H = {hurst}, {line:,} points",
+                ("ours.brownian", line, hurst),
+                "circulant embedding in NumPy",
+                ("peers.circulant_embedding", line, hurst),
+                1,
+            )
+            for hurst in (0.1, 0.9)
+        ),
+        Case(
+            f"`Multiscale`: stable, `Exponential`, length 50,000, {n}²",
+            ("ours.exponential", "stable", n, 50_000),
+            "dfield at length 50",
+            stable,
+            1 / 2,
+        ),
+        *(
+            Case(
+                f"`Multiscale`: {name}, `Exponential`, length 50, {n}²",
+                ("ours.exponential", name.lower(), n, 50),
+                "dfield on Gaussian noise",
+                plain,
+                1 / 4,
+            )
+            for name in ("stable", "NIG")
+        ),
     ]

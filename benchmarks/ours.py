@@ -6,11 +6,24 @@ Each function does the set-up that is not timed, and returns the job that is.
 import math
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from dfield import Axis, Exact, Grid, Simulation, Step, Wavelet, kernels, measures
+from dfield import (
+    Axis,
+    Exact,
+    Grid,
+    Model,
+    Multiscale,
+    Simulation,
+    Step,
+    Wavelet,
+    kernels,
+    measures,
+    simulate,
+)
 from dfield._compile import compiled
 from dfield._geometry.cells import Cells
 from dfield._random.counters import BLOCK, bit_buffers, counters, fill_bits
@@ -121,3 +134,42 @@ def floor(size):
             fft.irfft2(fft.rfft2(tile), overwrite_x=True)
 
     return job
+
+
+MEASURES = {
+    "gaussian": measures.Gaussian(),
+    "stable": measures.Stable(1.5),
+    "nig": measures.NormalInverseGaussian(1.0),
+}
+
+
+def multiscale(kernel, measure, dimensions, size, **tolerances):
+    """`kernel` makes one for a grid, which is part of the planning."""
+    grid, method = cube(dimensions, size), Multiscale(**tolerances)
+    return lambda: values(simulate(Model(kernel(grid), MEASURES[measure]), grid, method=method))
+
+
+def matern(size, nu, length):
+    return multiscale(lambda _: kernels.Matern(nu, length), "gaussian", 2, size)
+
+
+def exponential_covariance(dimensions, size, length):
+    kernel = partial(kernels.from_covariance, lambda r: np.exp(-r / length))
+    return multiscale(kernel, "gaussian", dimensions, size)
+
+
+def brownian(size, hurst):
+    return multiscale(lambda _: kernels.FractionalMotion(hurst, 2), "gaussian", 1, size)
+
+
+def exponential(measure, size, length):
+    return multiscale(lambda _: kernels.Exponential(length), measure, 2, size)
+
+
+def rough_with_jumps(size, length, divisions=None):
+    """Differences within 10 %: by `Multiscale`, or by `Step` with so many cells to a step."""
+    kernel = kernels.Matern(0.5, length)
+    if divisions is None:
+        return multiscale(lambda _: kernel, "nig", 2, size, difference_rtol=0.1)
+    method = Step(cell=1 / divisions, node="average")
+    return whole(kernel, MEASURES["nig"], cube(2, size), method=method)

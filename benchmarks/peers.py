@@ -53,6 +53,28 @@ def gaussianfft(size, sigma, count=1):
     return lambda: [gaussianfft.simulate(variogram, size, 1.0, size, 1.0) for _ in range(count)]
 
 
+def gaussianfft_model(name, dimensions, size, length):
+    """For the correlation (1 + h/length)·exp(−h/length), or exp(−h/length)."""
+    import gaussianfft
+
+    variogram = gaussianfft.variogram(name, {"matern32": 4.744, "exponential": 3}[name] * length)
+    return lambda: gaussianfft.simulate(variogram, *(size, 1.0) * dimensions)
+
+
+def circulant_embedding(size, hurst):
+    """Fractional Brownian motion by Davies and Harte's method, with real FFTs."""
+    rng = np.random.default_rng(7)
+
+    def job():
+        powers = np.abs(np.arange(-1.0, size + 2)) ** (2 * hurst)
+        root = np.sqrt(np.maximum(np.fft.hfft(np.diff(powers, 2) / 2)[: size + 1], 0))
+        noise = rng.standard_normal(2 * size + 2).view(complex)
+        noise[[0, -1]] *= math.sqrt(2)
+        return np.fft.irfft(root * math.sqrt(size) * noise)[:size].cumsum()
+
+    return job
+
+
 def gstools(size, sigma):
     """Its correlation exp(−πh²/4ℓ²) is the kernel's exp(−h²/4σ²)."""
     import gstools

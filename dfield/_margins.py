@@ -7,9 +7,9 @@ Those that steer the search for a cell decide which field a seed gives, so they 
 ERROR = 0.01
 #: The error of differences is found on fewer nodes, to about 2 %.
 DIFFERENCE_ERROR = 0.02
-#: On many levels the error is a sample: of a few thousand nodes, and of a few of the endless ways in
-#: which a point can sit in its coarse cells.
-LEVELS = 0.05
+#: On many levels the error is a sample: of some thousand nodes, and of a few of the ways in which a
+#: point can sit in its coarse cells.
+LEVELS = 0.06
 #: A tent attains the bound exactly, and rounding must not put it on the wrong side.
 BOUND = 1.001
 #: The largest slope among some thousand radii may miss the true one by a little.

@@ -5,7 +5,6 @@ every 2^ℓ-th node, and its field is interpolated to the nodes between, one hal
 level 0, each output point takes a few small cells around itself.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import signal
+from scipy import ndimage
 
 from dfield._arrays import Floats, Integers, Names
 from dfield._compile import compiled, inlined
@@ -100,14 +99,28 @@ class Stencils:
         at_origin = [Row(stencil.first, -stencil.weights)] if self.pinned else []
         if level <= 0:
             return [Row(cell + stencil.first, stencil.weights), *at_origin]
-        blend = functools.reduce(np.multiply.outer, [shares(j, level)[-1] for j in node])
-        if self.pinned and all(-k in NEIGHBOURS for k in cell):
-            # On far levels the origin's share is nearly 1, and what it lacks must keep its digits.
-            origin, at_origin = tuple(-cell - NEIGHBOURS.start), []
-            blend[origin] = 0
-            blend[origin] = -blend.sum()
-        weights = signal.convolve(stencil.weights, blend, method="direct")
-        return [Row(cell + stencil.first + NEIGHBOURS.start, weights), *at_origin]
+        lines = [shares(j, level)[-1] for j in node]
+        first = cell + stencil.first + NEIGHBOURS.start
+        if not (self.pinned and all(-k in NEIGHBOURS for k in cell)):
+            return [Row(first, _blended(stencil.weights, lines)), *at_origin]
+        # On far levels the origin's share is nearly 1, and what it lacks must keep its digits. So
+        # the point is taken to the origin one axis at a time.
+        terms = []
+        for axis, origin in enumerate(-cell - NEIGHBOURS.start):
+            alone = np.eye(len(NEIGHBOURS))[origin]
+            others = lines[axis] * (1 - alone)
+            lines[axis] = others - alone * others.sum()
+            terms.append(_blended(stencil.weights, lines))
+            lines[axis] = alone
+        return [Row(first, np.sum(terms, axis=0))]
+
+
+def _blended(weights: Floats, lines: Sequence[Floats]) -> Floats:
+    """The sum of a stencil at neighbouring nodes, with these shares along each axis."""
+    weights = np.pad(weights, (0, len(NEIGHBOURS) - 1))
+    for axis, line in enumerate(lines):
+        weights = ndimage.convolve1d(weights, line, axis, mode="constant", origin=-(len(line) // 2))
+    return weights
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from dfield.kernels._processes import FractionalField, FractionalMotion, LevyPro
 from dfield.kernels._pyramid import Pyramid
 from dfield.kernels._radial import Ball, Epanechnikov, Exponential, Gaussian, RadialKernel
 from dfield.kernels._sampled import Sampled, from_array
+from dfield.kernels._spectrum import from_spectrum
 
 __all__ = [
     "AmbitCone",
@@ -33,4 +34,5 @@ __all__ = [
     "StationaryKernel",
     "from_array",
     "from_covariance",
+    "from_spectrum",
 ]

@@ -12,7 +12,7 @@ from dfield._arguments import Size, checked_size, choice, per_axis, real, set_fi
 from dfield._arrays import Coordinates, Floats, Names
 from dfield._geometry.axis import check_names
 from dfield._geometry.templates import axis_like
-from dfield.kernels._base import Holder, StationaryKernel
+from dfield.kernels._base import Holder, Kernel, StationaryKernel
 from dfield.kernels._splines import NestedSplines
 
 
@@ -151,6 +151,12 @@ class Sampled(StationaryKernel):
             return middle + (low - 0.5) * step, middle + (high + 0.5) * step
         rim = 1.0 if self.interpolation == "linear" else 0.5
         return start - rim * step, start + (np.array(array.shape) - 1 + rim) * step
+
+    def bounds(self, t: Coordinates, space: Names) -> tuple[Floats, Floats]:
+        """A wide kernel has faded long before its arrays end, so it is cut like an endless one."""
+        if self.coarser is None:
+            return super().bounds(t, space)
+        return Kernel.bounds(self, t, space)
 
     def scales(self, space: Names) -> Floats:
         if self._splines is None:

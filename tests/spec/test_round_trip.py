@@ -47,6 +47,7 @@ EXAMPLES = {
         "stationary": "func = { function = 'own:bump' }, radius = 'inf', holder = [1, 1]",
         "from_array": f"array = {RAMP}",
         "from_covariance": "covariance = 'own:covariance'",
+        "from_spectrum": "power = 'own:covariance'",
     },
     "measure": {
         "compound_poisson": "intensity = 1, jumps = { distribution = 'gamma', a = 2, scale = 3 }",
@@ -67,6 +68,7 @@ EXAMPLES = {
         "step": "cell = { time = 0.5 }, node = 'corner'",
         "wavelet": "rtol = 0.1, extra_levels = 1.0",
         "exact": "",
+        "multiscale": "rtol = 0.03, difference_rtol = 0.1, cell = 0.5",
     },
 }
 

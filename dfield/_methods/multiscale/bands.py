@@ -146,9 +146,10 @@ class _Inside(NamedTuple):
         powers = np.array([p for p in np.ndindex(*[_DEGREE + 1] * d) if sum(p) <= _DEGREE]).T
         design = math.prod(line[:, p] for line, p in zip(u, powers, strict=True))
         root, coefficients = np.sqrt(weight[ring]), np.zeros([_DEGREE + 1] * d)
-        coefficients[tuple(powers)] = np.linalg.lstsq(
-            design * root[:, None], values.ravel()[ring] * root
-        )[0]
+        basis, triangle = np.linalg.qr(design * root[:, None])
+        coefficients[tuple(powers)] = np.linalg.solve(
+            triangle, (values.ravel()[ring] * root) @ basis
+        )
         return cls(radius, coefficients)
 
     def taken(self, x: Sequence[Floats], values: Floats) -> Floats:
@@ -172,15 +173,14 @@ class Bands(NamedTuple):
 
 
 def bands_of(profile: Profile, radii: Sequence[float], top: int | None = None) -> Bands:
-    """`radii` count each level's cells on the kernel's narrowest axis; the last holds from there on.
+    """`radii` count each level's cells on the narrowest axis; the last one holds from there on.
 
     A given `top` is an ordinary band, with no end to the kernel.
     """
     low, high = profile.box()
     widths = np.maximum(-low, high)
-    aspect = (
-        (widths / widths.min()).astype(np.float32).astype(float)
-    )  # so that rounding tips nothing
+    # Rounded, so that the last digits cannot tip a radius over a whole number.
+    aspect = (widths / widths.min()).astype(np.float32).astype(float)
     rows, before = {}, None
     for level in itertools.count() if top is None else range(top + 1):
         reach = np.ldexp(np.ceil(radii[min(level, len(radii) - 1)] * aspect), level)

@@ -25,6 +25,8 @@ from dfield.measures._base import Measure
 _FIRST_RADIUS = {1: 48, 2: 24, 3: 14, 4: 8}
 #: The most cells in a stencil, and the most that may be spent on passing a tolerance by far.
 _MAX_CELLS, _SPARE_CELLS = 2**25, 2**21
+#: A stencil up to this size is as fast as bands.
+_EXACT_CELLS = 2**17
 #: The most increments for one output point, and the deepest level that they may come from.
 _MAX_PER_POINT, _DEEPEST = 2**16, 24
 #: A remainder costs the same however deep it goes.
@@ -61,12 +63,23 @@ def design(target: Target, limits: Limits) -> Design:
             "The kernel is too wide for its narrowest or sharpest part; use a coarser grid, or "
             "give a cell in the kernel's own proportions"
         )
-        if search.seen:
-            best = min(search.seen, key=lambda seen: max(np.divide(seen, limits)))
-            offer = np.maximum(margins.OFFERED_TOLERANCE * np.array(best), limits)
-            remedy = f"In reach: rtol={offer[0]:.2g}, difference_rtol={offer[1]:.2g}"
+        if offer := _offer(target, limits, search.seen, gaussian):
+            remedy = f"In reach: rtol={offer.values:g}, difference_rtol={offer.differences:g}"
         asked = f"rtol={limits.values:g}, difference_rtol={limits.differences:g}"
         raise ValueError(f"{asked} would cost too much: {error}. {remedy}") from None
+
+
+def _offer(target: Target, limits: Limits, seen: list[Limits], gaussian: bool) -> Limits | None:
+    """Tolerances near the best errors that were seen, once a search has met them."""
+    if not seen:
+        return None
+    best = np.array(min(seen, key=lambda errors: max(np.divide(errors, limits))))
+    for factor in margins.OFFERED_TOLERANCE * np.array([1.0, 1.5, 3.0]):
+        offer = Limits(*(float(f"{limit:.2g}") for limit in np.maximum(factor * best, limits)))
+        with contextlib.suppress(TooCostly):
+            _Search(target, offer, _MAX_CELLS, gaussian).run()
+            return offer
+    return None
 
 
 def _is_gaussian(measure: Measure) -> bool:
@@ -100,7 +113,8 @@ class _Search:
 
     def run(self) -> Design:
         target = self.target
-        radii = [math.inf if target.periods.any() else _FIRST_RADIUS[len(target.cell)]]
+        whole = target.periods.any() or self._is_exact_and_small()
+        radii = [math.inf if whole else _FIRST_RADIUS[len(target.cell)]]
         while True:
             bands = target.bands(self._profile, radii)
             found = self._with_details(bands)
@@ -109,6 +123,14 @@ class _Search:
             if len(bands.rows) == 1:
                 raise TooCostly("ever finer cells")
             radii = self._widened(radii, bands, found)
+
+    def _is_exact_and_small(self) -> bool:
+        """A kernel that is constant on cells has no error on one level, and bands would add one."""
+        low, high = self._profile.box()
+        if not self.target.at_zero.bounded or (high - low).prod() > _EXACT_CELLS:
+            return False
+        mean, spread = self._profile.averages((range(-2, 2),) * len(low), 0)
+        return bool(spread.max() <= 1e-14 * np.abs(mean).max())
 
     def _with_details(self, bands: Bands) -> Design | Readings:
         """A design with these bands, or else the readings that show them to be too narrow."""

@@ -19,7 +19,7 @@ _VALUES_AT_ONCE = 2**18
 _NEGLIGIBLE = 0.03
 
 
-#: Once neighbours' halved cells meet, all are drawn anyway, and far smaller errors are worth mending.
+#: Once neighbours' halved cells meet, all are drawn anyway, so smaller errors are worth mending.
 _IF_DRAWN_ANYWAY = 1 / 32
 
 

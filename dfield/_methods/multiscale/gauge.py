@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from dfield._arrays import Floats, Integers
 from dfield._compile import compiled
@@ -246,24 +247,26 @@ def _among_levels(
     profile: Profile, rows: Mapping[int, Row], s: float, count: int
 ) -> tuple[Rule, tuple[Floats, Floats]]:
     """Each level's own nodes, weighted by the density of all; and the corners of the top box."""
-    d, x, densities = len(profile.cell), [], {}
-    each = max(count // (len(rows) + 2), count // 128)
+    d, x = len(profile.cell), []
+    densities: dict[int, Row] = {}
+    each = max(count // (len(rows) + 2), count // 128) // 2
     for level, row in rows.items():
         fringe = len(NEIGHBOURS) // 2 * (level > 0)  # interpolation spreads a stencil so far
         weights, first = np.pad(row.weights, fringe), row.first - fringe
         number = each * (2 if level in (0, max(rows)) else 1)
-        chosen, chances = choose_cells(weights, s, number)
-        corner = (first - profile.place(level))[:, None]
-        cells = corner + np.unravel_index(chosen, weights.shape)
-        x.append(np.ldexp(cells + low_discrepancy(number, d), level))
-        densities[level] = Row(first, chances.astype(float) * math.ldexp(number, -level * d))
+        corner, density = (first - profile.place(level))[:, None], np.zeros(weights.shape)
+        # Values err where the stencil is steep, and differences where it bends.
+        for guide in (weights, ndimage.laplace(weights, mode="constant")):
+            chosen, chances = choose_cells(guide, s, number)
+            cells = corner + np.unravel_index(chosen, weights.shape)
+            x.append(np.ldexp(cells + low_discrepancy(number, d), level))
+            density += chances
+        densities[level] = Row(first, density * math.ldexp(number, -level * d))
     nodes, top = np.concatenate(x, axis=1), max(rows)
     first = densities[top].first - profile.place(top)
     corners = np.ldexp(first, top), np.ldexp(first + densities[top].weights.shape, top)
-    density = Lookup(densities, profile.phase)(nodes, [0] * d)
-    return Rule(
-        nodes, np.divide(1, density, out=np.zeros_like(density), where=density > 0)
-    ), corners
+    total = Lookup(densities, profile.phase)(nodes, [0] * d)
+    return Rule(nodes, np.divide(1, total, out=np.zeros_like(total), where=total > 0)), corners
 
 
 def _kept(rule: Rule, which: Any) -> Rule:

@@ -98,8 +98,8 @@ class Multiscale(Method):
                 if seen is None:
                     raise
                 raise ValueError(
-                    f"difference_rtol={self.difference_rtol:g} would cost too much on this model. In "
-                    f"reach: difference_rtol={margins.OFFERED_TOLERANCE * seen:.2g}"
+                    f"difference_rtol={self.difference_rtol:g} would cost too much on this model. "
+                    f"In reach: difference_rtol={margins.OFFERED_TOLERANCE * seen:.2g}"
                 ) from error
             seen = found.errors.difference
             if seen is None or seen <= self.difference_rtol:
@@ -120,7 +120,7 @@ class Multiscale(Method):
 
 
 def _nodes(problem: Problem, family: Floats, *, fixed: bool) -> tuple[Floats, int] | None:
-    """The coarsest cell that puts every output point on a node, and its level; None if none does."""
+    """The coarsest cell that puts every output point on a node, and its level, if there is one."""
     if not problem.suits_levels:
         return None
     coarsest = math.floor(math.log2((problem.steps / family).min()) + 1e-6)

@@ -198,7 +198,7 @@ class ManyLevels(OnTree):
         )
 
     def _law(self, terms: list[tuple[list[int], int]]) -> Any:
-        """From the top down, each cell takes its parent's weight, and its volume from the parent."""
+        """From the top down, each cell adds its parent's weight and takes a share of its volume."""
         rows, d = self.stencils.rows, len(self.lattice.space)
         parts: list[tuple[Integers, Floats, Floats, int]] = []
         for level in sorted(rows, reverse=True):

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,8 @@ from dfield.kernels._base import Kernel
 
 #: The share of the tolerance at which an endless kernel begins to fade.
 _TAIL_SHARE = 0.15
-#: Nodes that sit in their coarse cells in different ways: in thirds, and at random.
-_NODES = (0x555555555555555, 0x9E3779B97F4A7C1, 0x6A09E667F3BCC90, 0xBB67AE8584CAA73)
+#: The error depends on how a node sits in its coarse cells, so this many are tried.
+_NODES = 10
 
 
 class Limits(NamedTuple):
@@ -101,8 +101,9 @@ class Target:
         return Gauge.of(profile, rows, inner, self.problem.measure.norms(), self.periods, count)
 
     def node(self, number: int) -> list[int]:
-        chosen = (_NODES[(number + axis) % len(_NODES)] for axis in range(len(self.cell)))
-        return [node % 2**self.node_bits for node in chosen]
+        """One of a sequence that is evenly spread within the cells of every level."""
+        odd = (0x9E3779B97F4A7C15, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0x3C6EF372FE94F82B)
+        return [number * factor % 2**self.node_bits for factor in odd[: len(self.cell)]]
 
     def lags(self, steps: int) -> list[list[int]]:
         """So many steps along each axis."""
@@ -114,24 +115,27 @@ class Target:
         return Readings(gauge.value(node), _worst(gauge.difference(node, k) for k in self.lags(1)))
 
     def stated(self, gauge: Gauge) -> Readings:
-        return Readings(_worst(map(gauge.value, self._nodes(gauge))), self._differences(gauge))
+        """A part of the rule picks the nodes and lags that are then measured on all of it."""
+        few = gauge.thinned(7)
+        nodes = sorted(self._nodes(gauge), key=lambda node: -few.value(node).relative)
+        return Readings(_worst(map(gauge.value, nodes[:2])), self._differences(gauge, few))
 
     def _nodes(self, gauge: Gauge) -> list[list[int]]:
-        others = [self.node(number) for number in range(3)] if gauge.lookup.banded else []
-        return [*others, [0] * len(self.cell)]
+        return [self.node(number) for number in range(_NODES if gauge.lookup.banded else 1)]
 
-    def _differences(self, gauge: Gauge) -> Reading:
-        """Every lag at one node on a part of the rule, then the worst lags at several nodes."""
-        longest, few, nodes = self._longest_lags(), gauge.thinned(7), self._nodes(gauge)
-        lags = [
-            lag
+    def _differences(self, gauge: Gauge, few: Gauge) -> Reading:
+        def worst_first(pairs: Iterable[tuple[list[int], list[int]]]) -> list[Any]:
+            return sorted(pairs, key=lambda pair: -few.difference(*pair).relative)
+
+        longest = self._longest_lags()
+        by_lag = worst_first(
+            (self.node(1), lag)
             for power in range(min(int(max(longest)).bit_length(), 50) + 1)
             for lag, most in zip(self.lags(2**power), longest, strict=True)
             if power == 0 or 2**power <= most
-        ]
-        lags.sort(key=lambda lag: -few.difference(nodes[0], lag).relative)
-        pairs = [(node, lags[0]) for node in nodes[1:]] + [(nodes[0], lag) for lag in lags[:2]]
-        return _worst(gauge.difference(*pair) for pair in pairs)
+        )
+        by_node = worst_first((node, by_lag[0][1]) for node in self._nodes(gauge))
+        return _worst(gauge.difference(*pair) for pair in by_node[:2] + by_lag[1:2])
 
     def _longest_lags(self) -> Floats:
         """In steps. Past the kernel's bulk, all lags have the error of the values."""
@@ -209,12 +213,12 @@ class PinnedTarget(Target):
     def steering(self, gauge: Gauge) -> Readings:
         zero = [0] * len(self.cell)
         near = _worst(gauge.difference(zero, lag) for lag in self.lags(1))
-        return Readings(_worst([near, gauge.difference(zero, self.node(0))]), near)
+        return Readings(_worst([near, gauge.difference(zero, self.node(1))]), near)
 
     def stated(self, gauge: Gauge) -> Readings:
-        points = [*self.lags(1), self.lags(self._LAG)[0], self.node(0), self.node(1)]
+        points = [*self.lags(1), self.lags(self._LAG)[0], self.node(1), self.node(2)]
         values = _worst(gauge.difference([0] * len(self.cell), point) for point in points)
-        return Readings(values, _worst([self._differences(gauge), values]))
+        return Readings(values, _worst([self._differences(gauge, gauge.thinned(7)), values]))
 
     def _longest_lags(self) -> Floats:
         return np.full(len(self.cell), self._LAG)

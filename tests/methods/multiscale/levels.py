@@ -15,15 +15,15 @@ def approximate(sim, point, x):
         row, inside, index = sim.weights(level, **point), True, []
         for name, size in sim.plan.cell.items():
             h = size * 2.0**level
-            k = np.floor(x[name] / h) - np.floor(row[name].values[0] / h)
-            inside = inside & (k >= 0) & (k < row.sizes[name])
-            index.append(np.clip(k, 0, row.sizes[name] - 1).astype(int))
+            cells, k = np.floor(row[name].values / h), np.floor(x[name] / h)
+            index.append(np.minimum(np.searchsorted(cells, k), len(cells) - 1))
+            inside = inside & (cells[index[-1]] == k)
         total = total + np.where(inside, row.values[tuple(index)], 0.0)
     return total
 
 
-def nodes(centres, near, far, count=2**16):
-    """Positions and weights, with distances from each centre that are uniform in their logarithm."""
+def nodes(centres, near, far, count=2**17):
+    """Positions and weights. Distances from each centre are uniform in their logarithm."""
     names, d = list(centres[0]), len(centres[0])
     u = stats.qmc.Sobol(d + 1, seed=1).random(count)
     direction = stats.norm.ppf(u[:, 1:])

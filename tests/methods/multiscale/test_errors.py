@@ -66,9 +66,13 @@ def test_both_errors_are_as_stated_and_within_their_tolerances(kernel, function,
     method = Multiscale(rtol, max(0.2, 2 * rtol))
     sim = simulate(Model(kernel, measures.Stable(alpha)), cube(d, 3000, start=0.3), method=method)
     point = dict(zip(sim.plan.cell, [1234.3, 2021.3, 77.3, 905.3], strict=False))
-    value = relative_error(sim, function, alpha, point)
+    # Nodes that are spread over fewer scales find more of a thin rim.
+    span = {kernels.Ball: (0.03, 200), kernels.Epanechnikov: (3, 2e3)}.get(
+        type(kernel), (1e-9, 1e7)
+    )
+    value = relative_error(sim, function, alpha, point, None, *span)
     differences = [
-        relative_error(sim, function, alpha, point, point | {"x": point["x"] + lag})
+        relative_error(sim, function, alpha, point, point | {"x": point["x"] + lag}, *span)
         for lag in (1, 64)
     ]
     assert 0.8 * sim.plan.relative_error <= value <= 1.02 * sim.plan.relative_error
@@ -152,3 +156,16 @@ def test_a_wide_kernel_keeps_its_mean():
     sim = simulate(model, cube(2, 8))
     mass = sum(float(sim.weights(n, y=3, x=5).sum()) * 4**n for n in sim.plan.levels)
     assert mass == pytest.approx(2 * math.pi * 100**2, rel=2e-5)
+
+
+@pytest.mark.parametrize(("length", "d"), [(8, 2), (1e5, 1), (3e4, 2)])
+def test_a_covariance_of_any_range_gives_its_variogram(length, d):
+    grid = cube(d, 10**6)
+    kernel = kernels.from_covariance(lambda r: np.exp(-r / length), grid)
+    sim = simulate(Model(kernel, measures.Gaussian()), grid)
+    assert (sim.plan.error < 1e-12) == (length == 8)
+    point = dict(zip(sim.plan.cell, [123_457.0, 87_654.0], strict=False))
+    for lag in (1, 7, int(length)):
+        step = [(1, point), (-1, point | {"x": point["x"] + lag})]
+        expected = -math.expm1(-lag / length)
+        assert covariance(sim, step, step) / 2 == pytest.approx(expected, rel=0.02, abs=0)
