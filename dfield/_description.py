@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,10 +29,22 @@ def _snake_case(name: str) -> str:
 class Part:
     """A kernel, a measure or a method: dfield's own, or a user's subclass."""
 
+    #: The methods that say what a part is, and the members that only follow from those. A subclass
+    #: with a formula of its own must not inherit what followed from its parent's.
+    _formulas: ClassVar[tuple[str, ...]] = ()
+    _consequences: ClassVar[tuple[str, ...]] = ()
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if _is_built_in(cls):
             _BUILT_IN_TYPES.add(type_name(cls))
+            return
+        base = next(parent for parent in cls.__mro__[1:] if inspect.isabstract(parent))
+        _require_free_names(cls, base)
+        if vars(cls).keys() & set(cls._formulas):
+            for name in cls._consequences:
+                if name not in vars(cls) and hasattr(base, name):
+                    setattr(cls, name, inspect.getattr_static(base, name))
 
     @property
     def built_in(self) -> bool:
@@ -60,6 +72,20 @@ class Part:
 
 def _is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("dfield.")
+
+
+def _require_free_names(cls: type, base: type) -> None:
+    """A parameter would hide a member of its name, which dfield calls."""
+    names = [n for n, kind in inspect.get_annotations(cls).items() if "ClassVar" not in str(kind)]
+    if "__init__" in vars(cls):
+        names += inspect.signature(vars(cls)["__init__"]).parameters
+    for name in names:
+        member = inspect.getattr_static(base, name, None)
+        if isinstance(member, property) or inspect.isfunction(member):
+            raise TypeError(
+                f"{cls.__name__} cannot have a parameter {name!r}, since {base.__name__} has a "
+                "member of that name; call it something else"
+            )
 
 
 def _labelled(value: Any) -> Any:

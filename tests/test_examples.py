@@ -18,6 +18,7 @@ SIZES = {
     "rain": 20,
     "rock": 40,
     "storm_losses": 60,
+    "zoom": 16,
     "cluster_to_s3": 256,
 }
 

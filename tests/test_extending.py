@@ -164,10 +164,12 @@ def test_a_spec_names_a_subclass_and_a_store_never_loads_it(tmp_path):
     spec = tmp_path / "own.toml"
     spec.write_text(SPEC)
     sim = dfield.load_spec(spec)
-    expected = field(simulate(Model(Cone(2.0), measures.Sum([Laplace(1.0)])), LINE, seed=1))
+    expected = field(
+        simulate(Model(Cone(2.0), measures.Sum([Laplace(1.0)])), LINE, method=Step(), seed=1)
+    )
     assert np.array_equal(field(sim), expected)
     sim.to_zarr(tmp_path / "own.zarr")
-    with pytest.warns(UserWarning, match="fill in the blanks.*kernel.type"):
+    with pytest.warns(UserWarning, match="fill in the blanks.*kernel.type, which was the class"):
         text = dfield.stored_spec(tmp_path / "own.zarr")
     for name in ("Cone", "Laplace"):
         text = text.replace('function = ""', f'function = "tests.test_extending:{name}"', 1)
@@ -235,3 +237,38 @@ def test_an_own_measure_takes_a_density():
     expected = [sim.theory.variance(at=x) for x in (0.0, 9.75)]
     assert expected == pytest.approx([4 * 4 / 3, 8 * 4 / 3], rel=1e-4)
     assert field(sim).var(axis=0)[[0, -1]] == pytest.approx(expected, rel=0.1)
+
+
+def test_a_subclass_of_a_measure_draws_its_own_law():
+    class Negated(measures.Gamma):
+        def sample(self, random, volume):
+            return -random.gamma(self.shape * volume, self.rate)
+
+        def cumulant(self, u):
+            return super().cumulant(-u)
+
+    sim = simulate(Model(kernels.Ball(0.5), Negated(2.0)), LINE, seed=1, realizations=500)
+    assert sim.theory.mean() == pytest.approx(-2.0, rel=1e-5)
+    assert sim.theory.cdf(-1.0) == pytest.approx(stats.gamma(2).sf(1.0), rel=1e-4)
+    assert field(sim).mean() == pytest.approx(-2.0, abs=0.1)
+
+
+def test_a_moving_average_whose_values_change_is_one_no_longer():
+    class Growing(kernels.Pyramid):
+        def values(self, t, x):
+            return (1 + t["x"]) * super().values(t, x)
+
+    own, plain = (
+        simulate(Model(kind(2.0), measures.Gaussian()), LINE, method=Step(), seed=1)
+        for kind in (Growing, kernels.Pyramid)
+    )
+    assert np.allclose(field(own), (1 + np.arange(40) / 4) * field(plain))
+    assert own.theory.variance(at=2.0) == pytest.approx(9 * plain.theory.variance())
+
+
+@pytest.mark.parametrize(
+    ("base", "name"), [(kernels.Kernel, "scales"), (measures.Measure, "nonnegative")]
+)
+def test_a_parameter_may_not_hide_a_member(base, name):
+    with pytest.raises(TypeError, match=f"cannot have a parameter '{name}'"):
+        type("Own", (base,), {"__annotations__": {name: float}})

@@ -25,6 +25,7 @@ beta = 0.0                               # skewness, from -1 to 1
 [method]
 type = "step"
 # rtol = 0.02                            # refine the cells until the relative error is this
+# type = "multiscale"                    # instead, for a wide or a rough kernel
 
 [grid]                                   # one to four axes, with any names, in dimension order
 y = { start = 0.0, step = 1.0, size = 2048 }

@@ -168,6 +168,7 @@ def _blanked(value: Any, place: Key, blanks: list[str]) -> Any:
     """`value` with a blank for all that lies outside the store; `blanks` gets what each was."""
     if lost := _lost(value):
         kind, was = lost
+        was = was.replace("function", "class", 1) if place.keys[-1:] == ("type",) else was
         blanks.append(f"{json.dumps(place.path)[1:-1]}, which was {was}")
         return {kind: ""}
     if isinstance(value, dict):

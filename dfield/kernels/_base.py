@@ -1,7 +1,6 @@
 """What every kernel provides."""
 
 import copy
-import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -17,18 +16,6 @@ from dfield._description import Part
 #: (C, γ) with |f(x) − f(y)| ≤ C‖x − y‖^γ on all of space.
 Holder: TypeAlias = tuple[float, float]
 
-#: What a class knows of its own formula, and a subclass with another formula must not inherit.
-_SHORTCUTS = (
-    "autocorrelation",
-    "averages",
-    "causal_power",
-    "cumulative",
-    "holder_constants",
-    "pinned",
-    "single_bump",
-    "slope",
-)
-
 
 class Kernel(Part, ABC):
     """The base of all kernels f_t(x). Subclass it for one that is not a moving average.
@@ -39,6 +26,8 @@ class Kernel(Part, ABC):
     Make the subclass a frozen dataclass, or keep each argument of `__init__` under its own name.
     A store then records the arguments and a fingerprint of the values, and a spec can name the
     class as `type = "module:Class"`. `General` does the same job for a plain function.
+
+    A subclass of a built-in kernel keeps that one's support, unless it gives its own.
 
     Examples
     --------
@@ -66,13 +55,11 @@ class Kernel(Part, ABC):
     #: Makes this kernel from a stored model's reading of its coordinates: see `Domain.as_stored`.
     _reread: "Callable[[Mapping[str, Any]], Kernel] | None" = None
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if {"values", "profile", "shape"} & vars(cls).keys():
-            base = next(parent for parent in cls.__mro__[1:] if inspect.isabstract(parent))
-            for name in _SHORTCUTS:
-                if name not in vars(cls) and hasattr(base, name):
-                    setattr(cls, name, inspect.getattr_static(base, name))
+    _formulas = ("values", "profile", "shape")
+    _consequences = (
+        *("autocorrelation", "averages", "causal_power", "cumulative"),
+        *("holder_constants", "pinned", "single_bump", "slope"),
+    )
 
     @abstractmethod
     def values(self, t: Coordinates, x: Coordinates) -> Any:
@@ -159,6 +146,11 @@ class StationaryKernel(Kernel):
     """
 
     stationary = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "values" in vars(cls) and "stationary" not in vars(cls):  # it may now depend on t
+            cls.stationary = False
 
     @abstractmethod
     def profile(self, lag: Coordinates) -> Any:

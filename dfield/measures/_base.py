@@ -68,6 +68,13 @@ class Measure(Part, ABC):
     24.0
     """
 
+    _formulas = ("sample", "cumulant")
+    _consequences = (
+        *("draw", "draw_on", "draw_weighted", "check_volume", "validate_on", "approximation"),
+        *("unit_mean", "unit_variance", "norms", "stable_law", "components", "nonnegative"),
+        *("point_intensity", "jump_rate", "scatter", "fingerprint"),
+    )
+
     def __init_subclass__(cls, **options: Any) -> None:
         """Quantities are asked for at positions `x`, which a homogeneous measure need not take."""
         super().__init_subclass__(**options)
@@ -150,7 +157,7 @@ class Measure(Part, ABC):
 
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         """For a term that `splits`: the halves of these cells, each of this volume."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} has no exact split")
 
     def validate(self, cells: Cells) -> None:
         """Refuse, before any work, cells that cannot be drawn. `cells` is all that a run needs."""
@@ -162,7 +169,8 @@ class Measure(Part, ABC):
         if not self.built_in and (fault := self._trial(volume)):
             raise ValueError(
                 f"{type(self).__name__} draws other increments than its cumulant describes: on "
-                f"cells of volume {volume:g}, {fault}. Correct `sample` or `cumulant`"
+                f"cells of volume {volume:g}, {fault}. Correct `sample` or `cumulant`, and mind "
+                "that `random.normal` takes a variance"
             )
 
     def _trial(self, volume: float) -> str | None:
