@@ -164,4 +164,11 @@ def multiscale_cases(shrink):
             )
             for name in ("stable", "NIG")
         ),
+        Case(
+            f"`Multiscale`: NIG, Matérn ν = 0.5, length 30, `difference_rtol=0.1`, {cube}²",
+            ("ours.rough_with_jumps", cube, 30),
+            "`Step` at 14 %",
+            ("ours.rough_with_jumps", cube, 30, max(32 // shrink, 1)),
+            10,
+        ),
     ]

@@ -167,9 +167,12 @@ def exponential(measure, size, length):
 
 
 def rough_with_jumps(size, length, divisions=None):
-    """Differences within 10 %: by `Multiscale`, or by `Step` with so many cells to a step."""
+    """By `Multiscale` with differences within 10 %, or by `Step` with so many cells to a step.
+
+    `Step` cannot reach 10 % within its limit on a stencil; 32 cells to a step give 14 %.
+    """
     kernel = kernels.Matern(0.5, length)
     if divisions is None:
         return multiscale(lambda _: kernel, "nig", 2, size, difference_rtol=0.1)
-    method = Step(cell=1 / divisions, node="average")
+    method = Step(cell=1 / divisions)
     return whole(kernel, MEASURES["nig"], cube(2, size), method=method)

@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from dfield import Axis, Grid, Simulation, Step, kernels, measures
+from dfield import Axis, Grid, Multiscale, Simulation, kernels, measures
 
 
 def main(folder, size=2000):
@@ -18,7 +18,7 @@ def main(folder, size=2000):
     left.set(title="Lévy process", ylabel="X(t)")
 
     for hurst in (0.5, 0.65, 0.75):
-        kernel, method = kernels.FractionalMotion(hurst, alpha=1.7), Step(tol=0.08)
+        kernel, method = kernels.FractionalMotion(hurst, alpha=1.7), Multiscale()
         sim = Simulation(kernel, measures.Stable(1.7), grid, method=method, seed=4)
         sim.to_xarray().field.plot(ax=right, lw=0.8, label=f"H = {hurst}")
     right.set(title="Linear fractional stable motion, α = 1.7", ylabel="X(t)")

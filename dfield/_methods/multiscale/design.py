@@ -167,7 +167,7 @@ class _Search:
             cut = np.clip(room / np.where(over, fine, 1.0), 0.1, 0.93)
             wanted, before = np.where(over, left * cut, np.inf), whole.max()
             while (left > wanted).any():
-                factor = np.clip((wanted / np.where(left, left, 1.0)), 0.25, 0.7)
+                factor = np.clip(wanted / np.where(left, left, 1.0), 0.1, 0.7)
                 thresholds = np.where(left > wanted, thresholds * factor, thresholds)
                 halved, left = details.halved(thresholds)
                 if len(halved) == deepest and details.last_share > 0.8:

@@ -249,24 +249,31 @@ def _among_levels(
     """Each level's own nodes, weighted by the density of all; and the corners of the top box."""
     d, x = len(profile.cell), []
     densities: dict[int, Row] = {}
-    each = max(count // (len(rows) + 2), count // 128) // 2
+    each = max(count // (len(rows) + 2), count // 128)
     for level, row in rows.items():
         fringe = len(NEIGHBOURS) // 2 * (level > 0)  # interpolation spreads a stencil so far
         weights, first = np.pad(row.weights, fringe), row.first - fringe
         number = each * (2 if level in (0, max(rows)) else 1)
-        corner, density = (first - profile.place(level))[:, None], np.zeros(weights.shape)
-        # Values err where the stencil is steep, and differences where it bends.
-        for guide in (weights, ndimage.laplace(weights, mode="constant")):
-            chosen, chances = choose_cells(guide, s, number)
-            cells = corner + np.unravel_index(chosen, weights.shape)
-            x.append(np.ldexp(cells + low_discrepancy(number, d), level))
-            density += chances
-        densities[level] = Row(first, density * math.ldexp(number, -level * d))
+        chosen, density = _chosen(weights, s, number)
+        cells = (first - profile.place(level))[:, None] + np.unravel_index(chosen, weights.shape)
+        x.append(np.ldexp(cells + low_discrepancy(len(chosen), d), level))
+        densities[level] = Row(first, np.ldexp(density, -level * d))
     nodes, top = np.concatenate(x, axis=1), max(rows)
     first = densities[top].first - profile.place(top)
     corners = np.ldexp(first, top), np.ldexp(first + densities[top].weights.shape, top)
     total = Lookup(densities, profile.phase)(nodes, [0] * d)
     return Rule(nodes, np.divide(1, total, out=np.zeros_like(total), where=total > 0)), corners
+
+
+def _chosen(weights: Floats, s: float, count: int) -> tuple[Integers, Floats]:
+    """The cells of about `count` nodes, and how many nodes each cell can expect."""
+    if weights.size <= count:
+        each = count // weights.size
+        return np.repeat(np.arange(weights.size), each), np.full(weights.shape, float(each))
+    # Values err where the stencil is steep, and differences where it bends.
+    guides = weights, ndimage.laplace(weights, mode="constant")
+    chosen, chances = zip(*(choose_cells(guide, s, count // 2) for guide in guides), strict=True)
+    return np.concatenate(chosen), count // 2 * np.add(*chances, dtype=float)
 
 
 def _kept(rule: Rule, which: Any) -> Rule:
