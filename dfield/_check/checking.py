@@ -10,8 +10,8 @@ import xarray as xr
 
 from dfield._arguments import positive, real
 from dfield._check.field import Field, Unreadable
-from dfield._check.laws import Laws
 from dfield._check.pointwise import tally_over_realizations
+from dfield._check.predictions import Predictions
 from dfield._check.report import Report
 from dfield._check.stationary import tally_over_space
 from dfield._check.tally import Tally
@@ -72,11 +72,11 @@ def check(
         return Report("fail", reason)
     with warnings.catch_warnings(action="ignore"):  # the report states the model's errors
         model = model or dataset_simulation(dataset)
-    laws = Laws(model._approximation)
-    field = _aligned(dataset, laws.domain)
+    predictions = Predictions(model._approximation)
+    field = _aligned(dataset, predictions.domain)
     stationary = model._approximation.stationary
     try:
-        tallies = (tally_over_space if stationary else tally_over_realizations)(field, laws)
+        tallies = (tally_over_space if stationary else tally_over_realizations)(field, predictions)
     except Unreadable as error:
         return Report("fail", str(error))
     remedy = "a larger window or more realisations" if stationary else "more realisations"

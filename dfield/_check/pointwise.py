@@ -7,7 +7,7 @@ import numpy as np
 
 from dfield._check.expectations import Expectation
 from dfield._check.field import Field
-from dfield._check.laws import Index, Laws
+from dfield._check.predictions import Index, Predictions
 from dfield._check.stationary import lags
 from dfield._check.tally import Design, Tally
 from dfield._geometry.domains import Domain
@@ -20,11 +20,11 @@ _MAX_REALIZATIONS = 50_000
 Pair = tuple[Index, Index | None]
 
 
-def tally_over_realizations(field: Field, laws: Laws) -> list[Tally]:
+def tally_over_realizations(field: Field, predictions: Predictions) -> list[Tally]:
     sites = _sites(field.shape[1:])
-    quantities = _marginals(sites, laws) | _differences(sites, laws)
+    quantities = _marginals(sites, predictions) | _differences(sites, predictions)
     pairs = {pair for members in quantities.values() for pair in members}
-    expectations = {pair: laws.expectation(*pair) for pair in pairs}
+    expectations = {pair: predictions.expectation(*pair) for pair in pairs}
     columns = _gather(field, sorted({point for pair in pairs for point in pair if point}))
     count = min(field.shape[0], _MAX_REALIZATIONS)
     design = Design(min(count, _GROUPS), count)
@@ -47,11 +47,11 @@ def _sites(sizes: Index) -> list[Index]:
     return sorted({tuple(map(int, site)) for site in zip(*places, strict=True)})
 
 
-def _marginals(sites: list[Index], laws: Laws) -> dict[str, list[Pair]]:
+def _marginals(sites: list[Index], predictions: Predictions) -> dict[str, list[Pair]]:
     """All sites, then the halves on each axis, in which errors of opposite sign cannot cancel."""
-    quantities: dict[str, list[Pair]] = {laws.name(None): [(site, None) for site in sites]}
-    for name in laws.domain.names:
-        along = {site: laws.position(site)[name] for site in sites}
+    quantities: dict[str, list[Pair]] = {predictions.name(None): [(site, None) for site in sites]}
+    for name in predictions.domain.names:
+        along = {site: predictions.position(site)[name] for site in sites}
         middle = np.median(list(along.values()))
         halves: dict[str, list[Pair]] = {
             f"X, lower {name}": [(site, None) for site in sites if along[site] < middle],
@@ -62,18 +62,20 @@ def _marginals(sites: list[Index], laws: Laws) -> dict[str, list[Pair]]:
     return quantities
 
 
-def _differences(sites: list[Index], laws: Laws) -> dict[str, list[Pair]]:
-    domain = laws.domain
+def _differences(sites: list[Index], predictions: Predictions) -> dict[str, list[Pair]]:
+    domain = predictions.domain
     if not domain.axes:
         nearest: list[Pair] = [(_nearest(domain, site), site) for site in sites]
         return {"X(nearest point) − X": nearest} if domain.shape[0] > 1 else {}
     # Each site's law costs as much as a stationary field's only one, so fewer lags are taken.
     room = tuple(max(size // 4, min(size, 2)) for size in domain.shape)
-    along = {tuple(map(bool, lag)): lag for lag in lags(laws.reach(sites[len(sites) // 2]), room)}
+    along = {
+        tuple(map(bool, lag)): lag for lag in lags(predictions.reach(sites[len(sites) // 2]), room)
+    }
     quantities: dict[str, list[Pair]] = {}
     for lag in along.values():
         bases = np.unique(np.minimum(sites, np.subtract(domain.shape, lag) - 1), axis=0)
-        quantities[laws.name(lag)] = [(tuple(base + lag), tuple(base)) for base in bases]
+        quantities[predictions.name(lag)] = [(tuple(base + lag), tuple(base)) for base in bases]
     return quantities
 
 

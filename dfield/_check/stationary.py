@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dfield._check.field import Field
-from dfield._check.laws import Index, Laws
+from dfield._check.predictions import Index, Predictions
 from dfield._check.tally import Design, Tally
 
 _GROUPS = 128
@@ -19,9 +19,9 @@ _THINNING = 12
 _ENOUGH = 2**23
 
 
-def tally_over_space(field: Field, laws: Laws) -> list[Tally]:
+def tally_over_space(field: Field, predictions: Predictions) -> list[Tally]:
     centre = tuple(size // 2 for size in field.shape[1:])
-    reach = laws.reach(centre)
+    reach = predictions.reach(centre)
     shape = field.tile_shape(reach)
     strides = _strides(field.shape, reach, shape)
     blocks = _blocks(field.shape, reach)
@@ -29,9 +29,11 @@ def tally_over_space(field: Field, laws: Laws) -> list[Tally]:
     for lag in [None, *lags(reach, shape[1:])]:
         # Any two points of the grid will do, and the first always has room for its partner.
         base = (0,) * len(centre)
-        expectation = laws.expectation(centre) if lag is None else laws.expectation(lag, base)
+        expectation = (
+            predictions.expectation(centre) if lag is None else predictions.expectation(lag, base)
+        )
         design = _design(field.shape, shape, reach, lag or base, strides, blocks)
-        tallies[lag] = Tally(laws.name(lag), expectation, design)
+        tallies[lag] = Tally(predictions.name(lag), expectation, design)
     for corner, values in field.tiles(shape):
         for lag, tally in tallies.items():
             _add(tally, values, corner, lag, strides, blocks, field.shape)

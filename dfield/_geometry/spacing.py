@@ -98,15 +98,17 @@ def read_spacing(labels: Any, step: float | None = None) -> Spacing | None:
         return None
     if labels.dtype.kind != "f":
         return literal
-    fit, doubt = _best_fit(line)
+    fit, uncertainty = _best_fit(line)
     if fit is None or fit.step_cost > 100:
-        doubt = max(doubt, _hidden_rounding(line))
+        uncertainty = max(uncertainty, _hidden_rounding(line))
     found = literal
     if fit is not None:
-        doubt = max(doubt, _rival_decimals(line, fit))
+        uncertainty = max(uncertainty, _rival_decimals(line, fit))
         simple = Spacing(float(fit.start), float(fit.step))
         found = literal if same_lattice(literal, simple, len(labels)) else simple
-    return _on_whole_steps(line, found)._replace(uncertainty=doubt if doubt > _MATERIAL else 0.0)
+    return _on_whole_steps(line, found)._replace(
+        uncertainty=uncertainty if uncertainty > _MATERIAL else 0.0
+    )
 
 
 class _Labels:
@@ -191,17 +193,17 @@ def _best_fit(line: _Labels) -> tuple[_Fit | None, float]:
     typed = exact is not None and exact.step_cost <= _TYPED
     single = line.narrow or (line.binary and not typed)
     error = next(iter(tolerances), line.exact) if single or not even else line.exact
-    doubt = line.shift(2 * error / gaps)
+    uncertainty = line.shift(2 * error / gaps)
     if exact is not None and (typed or not single):
         if rounded is None:
-            return exact, doubt * bool(single)
+            return exact, uncertainty * bool(single)
         if rounded.step == exact.step:
             sure = not single or rounded.chance <= _CONVINCING
-            return exact if exact.offset_cost <= _TYPED else rounded, doubt * (not sure)
+            return exact if exact.offset_cost <= _TYPED else rounded, uncertainty * (not sure)
         gap = line.shift(float(rounded.step - exact.step))
         if exact.cost <= _ROUNDING_COST * rounded.cost or not (single or _on_half_steps(rounded)):
-            return exact, doubt if single else gap * (rounded.chance <= _CONVINCING)
-        doubt = max(doubt, gap)
+            return exact, uncertainty if single else gap * (rounded.chance <= _CONVINCING)
+        uncertainty = max(uncertainty, gap)
     if single and even and not (rounded and _on_half_steps(rounded)):
         # numpy.arange rounds its step to float32 and multiplies. Its tiles agree on that step,
         # but drift from the simple one that was meant, which a very short tile cannot show.
@@ -211,8 +213,8 @@ def _best_fit(line: _Labels) -> tuple[_Fit | None, float]:
             if drift > _MATERIAL and not (rounded and rounded.chance <= _CERTAIN):
                 return None, drift
     if rounded is None or (even and not single and not _on_half_steps(rounded)):
-        return None, doubt
-    return rounded, doubt * (rounded.chance > _CONVINCING)
+        return None, uncertainty
+    return rounded, uncertainty * (rounded.chance > _CONVINCING)
 
 
 def _hidden_rounding(line: _Labels) -> float:
@@ -228,7 +230,7 @@ def _hidden_rounding(line: _Labels) -> float:
 def _rival_decimals(line: _Labels, fit: _Fit) -> float:
     """The shift if a step such as 1/120 stands for a few of its decimals, such as 0.008333.
 
-    The fraction is beyond doubt if it puts the labels on half steps with one rounding.
+    The fraction is beyond uncertainty if it puts the labels on half steps with one rounding.
     """
     step, tolerances = abs(fit.step), line.tolerances()
     if not tolerances or 10**20 % step.denominator == 0:

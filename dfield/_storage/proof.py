@@ -26,7 +26,7 @@ from dfield._storage.survey import PRESENT, beyond, listed
 #: What one object shows. A `BLANK` one is constant, as sparse shot noise often is with any kernel.
 SAME, DIFFERENT, BLANK, UNREADABLE = range(4)
 
-#: Objects to compare as a rule, and when there is a doubt.
+#: Objects to compare as a rule, and when the fields may differ.
 _FEW, _MANY = 3, 12
 #: After reading this many, any that showed something will do.
 _LONG_SEARCH = 256
@@ -38,18 +38,18 @@ _BLOCK = 2**16
 
 
 def prove(
-    runner: Runner, job: Any, claim: Claim, field: StoredArray, doubts: Sequence[str] = ()
+    runner: Runner, job: Any, claim: Claim, field: StoredArray, reasons: Sequence[str] = ()
 ) -> bool:
     """Refuse a store whose finished chunks are not the job's; false if it has none to read.
 
-    `job` may be what `runner.share` gave. `doubts` are known reasons why the fields may differ.
+    `job` may be what `runner.share` gave. `reasons` are known reasons why the fields may differ.
     """
     order = _spread(listed(claim.location, field) == PRESENT)
     found: dict[int, list[Index]] = {SAME: [], DIFFERENT: [], BLANK: [], UNREADABLE: []}
     read = 0
     while True:
         same, different = len(found[SAME]), len(found[DIFFERENT])
-        lacking = (_MANY if doubts or different else _FEW) - same - different
+        lacking = (_MANY if reasons or different else _FEW) - same - different
         if lacking <= 0 or different > 1 or (same + different and read >= _LONG_SEARCH):
             break
         count = max(lacking, min(len(found[BLANK]), _LONG_SEARCH))
@@ -61,8 +61,8 @@ def prove(
         read += len(some)
     keys = [field.key(index) for index in sorted(found[DIFFERENT])]
     # Changed code changes many chunks. One alone, among others that agree, was written by hand.
-    if keys and (doubts or len(keys) > 1 or same < 2):
-        raise ValueError(_refusal(claim, keys, same, doubts))
+    if keys and (reasons or len(keys) > 1 or same < 2):
+        raise ValueError(_refusal(claim, keys, same, reasons))
     if keys:
         logger.warning(
             "%s in %s is not what this run computes there, though %d other %s are. It is taken "
@@ -78,8 +78,8 @@ def prove(
     return read > len(found[UNREADABLE])
 
 
-def _refusal(claim: Claim, keys: list[str], same: int, doubts: Sequence[str]) -> str:
-    known = f"Note that {'; '.join(doubts)}. " if doubts else ""
+def _refusal(claim: Claim, keys: list[str], same: int, reasons: Sequence[str]) -> str:
+    known = f"Note that {'; '.join(reasons)}. " if reasons else ""
     return (
         f"{claim.location} holds a different field: this run computes other values than those in "
         f"{', '.join(keys[:_FEW])} ({len(keys)} of {len(keys) + same} compared), and adding to the "

@@ -259,8 +259,8 @@ def _among_levels(
         x.append(np.ldexp(cells + low_discrepancy(len(chosen), d), level))
         densities[level] = Row(first, np.ldexp(density, -level * d))
     nodes, top = np.concatenate(x, axis=1), max(rows)
-    first = densities[top].first - profile.place(top)
-    corners = np.ldexp(first, top), np.ldexp(first + densities[top].weights.shape, top)
+    low = densities[top].first - profile.place(top)
+    corners = np.ldexp(low, top), np.ldexp(low + densities[top].weights.shape, top)
     total = Lookup(densities, profile.phase)(nodes, [0] * d)
     return Rule(nodes, np.divide(1, total, out=np.zeros_like(total), where=total > 0)), corners
 

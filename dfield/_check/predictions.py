@@ -17,7 +17,7 @@ Index: TypeAlias = tuple[int, ...]
 _FRINGE = 0.005
 
 
-class Laws:
+class Predictions:
     def __init__(self, approximation: Approximation) -> None:
         self._approximation, self.domain = approximation, approximation.problem.domain
         self._exponent = min(approximation.problem.exponents[0], 1.0)
