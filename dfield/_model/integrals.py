@@ -1,8 +1,8 @@
 """A model's kernels at a position and at lags from it, on nodes that integrate them."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,33 +13,23 @@ from dfield._geometry.domains import Domain
 from dfield._model.integrands import Integrands
 from dfield._model.law import Law
 from dfield._model.periodic import wrap
-from dfield._model.whole_space import (
-    bulk_reach,
-    mass_edges,
-    product_integrals,
-    product_rules,
-    rule_over_space,
-)
+from dfield._model.rays import FIRST_KNOTS, along_ray, rays
+from dfield._model.whole_space import bulk_reach, mass_sample, rule_across_jumps, rule_over_space
 from dfield._quadrature.rules import Rule
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
 _EFFORT = 2**14
-#: Up to this many lags get an adapted rule each.
-_FEW_LAGS = 4
-#: By dimension, the steps of a shared mesh across one kernel, for which 1,000 lags take no longer
-#: than some five adapted rules.
-_STEPS = {1: 128, 2: 12, 3: 4, 4: 4}
-#: The same for a cumulant function, whose complex values cost more.
-_CUMULANT_STEPS = {1: 96, 2: 8, 3: 4, 4: 4}
-#: By dimension, the share of a kernel's mass by which a shared mesh may be off.
-_TRUSTED = {1: 0.01, 2: 0.025, 3: 0.04, 4: 0.04}
-_NODES_AT_ONCE = 2**16
+#: By dimension, how closely two interpolants between lags must agree; above the integrals' noise.
+_TOLERANCE = {1: 5e-4, 2: 2e-3, 3: 5e-3, 4: 1e-2}
+_SCREEN_NODES = 512
+#: What is left of a lag that should be 0, as a share of the numbers that it was computed from.
+_ROUNDING = 1e-13
 
 #: Values by axis name, or on one axis a bare value.
 Place = Mapping[str, Any] | float
-#: Integrands, from the numbers of the lags, the two kernels, and where the measure is asked.
-Terms = Callable[[Any, Floats, Floats, Coordinates | None], Iterable[Any]]
+#: Integrands, from the number of the lag, the two kernels, and where the measure is asked.
+Terms = Callable[[int, Floats, Floats, Coordinates | None], Iterable[Any]]
 
 
 def where_known(measure: Measure, space: Names, x: Floats, box: Any) -> Coordinates:
@@ -85,21 +75,34 @@ class Integrals:
     #: The corners of the cells in use, past which a density is continued if it is not known.
     hull: tuple[Floats, Floats] | None = None
     space: Names = field(init=False)
+    #: A stationary kernel's `bulk_reach` for each power, which is the same at every point.
+    _reaches: dict[float, float] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         set_fields(self, space=self.kernel.space(self.domain.positions(np.zeros(1, np.int64))))
 
     def law(self, at: Place | None, lag: Any = None) -> Law:
         """That of X(at), or with a `lag` that of X(at + lag) − X(at)."""
-        rule, values, x, shift, _ = self.nodes(None, at, lag)
+        t, shift = self._points(at, None if lag is None else self.lags(lag))
+        rule, values, x, *_ = self._nodes(None, t, shift, effort=_EFFORT)
         x = x or dict(zip(self.space, rule.x + shift[:, None], strict=True))
         return Law(
             self.measure, values[0] if lag is None else values[1] - values[0], rule.weight, x
         )
 
-    def nodes(self, s: float | None, at: Place | None, lag: Any = None) -> Nodes:
-        """For one `lag` at most; adapted to |f|^s, or by default to the measure's own norm."""
-        return self._nodes(s, *self._points(at, None if lag is None else self.lags(lag)))
+    def nodes(self, s: float | None, at: Place | None) -> Nodes:
+        """For one point; adapted to |f|^s, or by default to the measure's own norm."""
+        t, shift = self._points(at, None)
+        point = np.concatenate(list(t.values()))
+        if not (self.self_similar and point.any()):
+            return self._nodes(s, t, shift)
+        nodes = self._from_origin(s, point, {})
+        return nodes._replace(values=nodes.values[1:])
+
+    @property
+    def self_similar(self) -> bool:
+        """Whether the field starts from 0, with differences that are alike at every scale."""
+        return self.measure.homogeneous and self.kernel.pinned(self.space) is not None
 
     def mass(self, nodes: Nodes) -> Floats:
         """What the rule for one point was adapted to, at its nodes."""
@@ -116,7 +119,8 @@ class Integrals:
         shape = common_shape({f"lag[{name!r}]": line for name, line in lines.items()})
         for name, period in self.domain.periods.items():
             if name in lines:
-                lines[name] = lines[name] - period * np.rint(lines[name] / period)
+                rest = lines[name] - period * np.rint(lines[name] / period)
+                lines[name] = np.where(np.abs(rest) < _ROUNDING * np.abs(lines[name]), 0.0, rest)
         return {name: np.broadcast_to(lines.get(name, 0.0), shape) for name in self.domain.names}
 
     def point(self, at: Place | None) -> dict[str, float]:
@@ -128,109 +132,175 @@ class Integrals:
         return point
 
     def over_lags(
-        self, s: float | None, at: Place | None, lags: Coordinates, terms: Terms, count: int
+        self,
+        s: float | None,
+        at: Place | None,
+        lags: Coordinates,
+        terms: Terms,
+        count: int,
+        *,
+        differences: bool = True,
+        interpolate: bool = True,
     ) -> Any:
         """The integrals (lags, count) of the `terms`; infinite if |f|^s diverges for a given s.
 
-        A few lags get an adapted rule each. Many share a mesh, but for those on which it fails.
+        With `differences`, the terms depend on the difference of the two kernels alone, and vanish
+        with it. To `interpolate` between lags, they must not depend on the lag's number.
         """
-        t, shift = self._points(at, lags)
-        size = next(iter(lags.values())).size
-        results, done = np.zeros((size, count), complex), np.zeros(size, bool)
-        if size > _FEW_LAGS:
-            for rows, values, good in self._on_shared_mesh(s, t, shift, terms):
-                results[rows], done[rows] = values, good
-        for row in np.flatnonzero(~done):
+        vectors = self._equivalent(np.stack([line.ravel() for line in lags.values()], axis=1))
+        results = np.zeros((len(vectors), count), complex)
+        if not len(vectors):
+            return results
+        if not differences:
+            vectors = np.where(
+                np.abs(vectors) < _ROUNDING * np.abs(vectors).max(axis=0), 0.0, vectors
+            )
+        if s and self.kernel.stationary and self.measure.homogeneous:
+            # A second moment is even in the lag, so opposite rays are one.
+            leading = vectors[np.arange(len(vectors)), (vectors != 0).argmax(axis=1)]
+            vectors = vectors * np.sign(leading)[:, None]
+        t, shift = self._points(at, dict(zip(lags, vectors.T, strict=True)))
+        scaled = differences and self.self_similar
+        known: dict[Any, Nodes] = {}
+
+        def integrate(row: int) -> Any:
             pair = {name: line[[0, row + 1]] for name, line in t.items()}
-            rule, (first, second), x, *_ = self._nodes(s, pair, shift)
-            results[row] = [rule.integrate(term) for term in terms(row, first, second, x)]
+            if scaled and vectors[row].any():
+                nodes = self._from_origin(s, vectors[row], known)
+            else:
+                nodes = self._nodes(s, pair, shift)
+            rule, (first, second), x, *_ = nodes
             if s and math.isinf(rule.integrate(self._mass(s, first, x) + self._mass(s, second, x))):
-                return np.full_like(results, math.inf)
+                raise OverflowError
+            return [rule.integrate(term) for term in terms(row, first, second, x)]
+
+        def on_ray(rows: Integers) -> Any:
+            lengths = np.abs(vectors[rows]).max(axis=1)
+            if differences and not lengths.any() and len(rows) < len(vectors):
+                return 0.0
+            if not interpolate:
+                return [integrate(row) for row in rows]
+            # Lags that differ by rounding alone would spoil the interpolation.
+            keys = np.log(lengths + 1e-300).round(11)
+            _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+            rows = rows[first]
+            if len(rows) <= FIRST_KNOTS:
+                return np.array([integrate(row) for row in rows])[which]
+            points = {name: line[np.r_[0, rows + 1]] for name, line in t.items()}
+            return along_ray(
+                lengths[first],
+                lambda k: integrate(rows[k]),
+                np.zeros((len(rows), 1)) if scaled else self._screen(s, points, shift),
+                _TOLERANCE[len(self.space)],
+                signed=not differences,
+            )[which]
+
+        try:
+            for rows in rays(vectors):
+                results[rows] = on_ray(rows)
+        except OverflowError:
+            results[:] = math.inf
         return results
 
-    def _on_shared_mesh(
-        self, s: float | None, t: Coordinates, shift: Floats, terms: Terms
-    ) -> Iterator[tuple[Integers, Any, Any]]:
-        """Batches of lags, their integrals, and whether those can be trusted.
+    def _equivalent(self, lags: Floats) -> Floats:
+        """Lags (n, d) with the same integrals, on one ray if the direction does not matter."""
+        kernel: Any = self.kernel
+        if kernel.custom or not self.measure.homogeneous or self.domain.periods:
+            return lags
+        if not hasattr(kernel, "shape"):
+            return lags
+        frame, unit = kernel.frame(self.space), np.eye(len(self.space))[-1:]
+        distance, unit_distance = (
+            np.sqrt(sum(u * u for u in frame.own(dict(zip(self.space, v.T, strict=True)))))
+            for v in (lags, unit)
+        )
+        return (distance / unit_distance)[:, None] * unit
 
-        The mesh of a lag joins edges that suit the first point's kernel with like ones that move
-        with the lag. It is trusted if it finds the kernels' masses, which adapted rules supply.
+    def _from_origin(self, s: float | None, lag: Floats, known: dict[Any, Nodes]) -> Nodes:
+        """A self-similar field's nodes for the points 0 and `lag`, scaled from a lag of length 1.
+
+        Those for each direction are kept in `known`.
         """
-        uniform = self.kernel.stationary and self.measure.homogeneous
-        # Otherwise the moving edges come from the farthest point, and are tried on another.
-        order = np.argsort(sum(np.abs(line - line[0]) for line in t.values()), kind="stable")[1:]
-        order = np.roll(order, -(len(order) // 2))
-        trial, far = (0, 0) if uniform else (order[0], order[(len(order) - 1) // 2])
-        known = {
-            row: self._nodes(s, {name: line[[row]] for name, line in t.items()}, shift)
-            for row in {0, trial, far}
-        }
-        totals = {row: one.rule.integrate(self.mass(one)) for row, one in known.items()}
-        if not (totals[0] or totals[far]) or math.isinf(sum(totals.values())):
-            return
-        steps = (_STEPS if s else _CUMULANT_STEPS)[len(self.space)]
-        s, plain = known[0].s, Integrands.at(self.kernel, self.space, t)
-        sources = (0 if totals[0] else far), (far if totals[far] else 0)
-        fixed, moving = (self._edges(plain, row, known[row], steps) for row in sources)
-        both = np.broadcast_to(fixed[sources[0]], moving.shape), moving
-        edges, integrands = np.concatenate(both, axis=2), plain
-        if periods := self.domain.periods:
-            reach = bulk_reach(plain.take([0]), s)
-            integrands = wrap(plain, periods, reach)
-            edges = _folded(edges, integrands, periods, reach)
-        edges.sort(axis=2)
-        dimensions = len(self.space)
-        step = max(_NODES_AT_ONCE // (3 * edges.shape[2]) ** dimensions, 1)
-        for start in range(0, len(order), step):
-            points = order[start : start + step]
-            x, weights = product_rules(edges[points])
-            column = points.reshape(-1, *[1] * dimensions)
-            first, second = integrands.off_poles(0, x), integrands.off_poles(column, x)
-            where = self._positions([line + by for line, by in zip(x, shift, strict=True)])
-            found = product_integrals(self._mass(s, first, where), weights)
-            good = np.abs(found - totals[0]) <= _TRUSTED[dimensions] * totals[0]
-            if trial and not start:
-                tried = product_integrals(self._mass(s, second, where), weights)[0]
-                if abs(tried - totals[trial]) > _TRUSTED[dimensions] * totals[trial]:
-                    return
-            values = [
-                product_integrals(v, weights) for v in terms(column - 1, first, second, where)
-            ]
-            # The mesh errs alike on a uniform kernel's mass and on the terms, so that divides out.
-            gain = totals[0] / np.where(good, found, totals[0]) if uniform else 1.0
-            yield points - 1, (np.array(values) * gain).T, good
+        length = math.hypot(*lag)
+        direction = lag / length
+        if (key := tuple(direction.round(10))) not in known:
+            known.clear()
+            t = {n: np.array([0.0, u]) for n, u in zip(self.domain.names, direction, strict=True)}
+            known[key] = self._nodes(s, t, np.zeros(len(lag)))
+        nodes, pinned = known[key], self.kernel.pinned(self.space)
+        assert pinned
+        rule = nodes.rule
+        rule = replace(rule, x=rule.x * length, weight=rule.weight * length ** len(lag))
+        return nodes._replace(rule=rule, values=nodes.values * length ** pinned[1])
 
-    def _edges(self, integrands: Integrands, row: int, nodes: Nodes, steps: int) -> Floats:
-        """Edges (points, d, m) that suit the kernel of the point `row`, moved to every point."""
-        mass = nodes.rule.weight * self.mass(nodes)
-        own = mass_edges(nodes.rule.x, mass, steps)
-        low, high = integrands.low, integrands.high
-        places = np.stack([integrands.t.get(n, np.zeros(len(low))) for n in self.space], axis=1)
-        edges = own + (places - places[row])[..., None]
-        # A kernel that fills its box may jump at the box's sides.
-        for end, side in ((0, low), (-1, high)):
-            fills = np.abs(own[:, end] - side[row]) < np.ptp(own, axis=1) / 8
-            edges[..., end] = np.where(fills, side, edges[..., end])
-        return np.clip(edges, low[..., None], high[..., None])
+    def _screen(self, s: float | None, t: Coordinates, shift: Floats) -> Floats:
+        """For each point after the first, how unlike the first's its kernel and its mass are."""
+        origin = {name: line[:1] for name, line in t.items()}
+        nodes = self._nodes(s, origin, shift, effort=_EFFORT // 16)
+        if not (mass := nodes.rule.weight * self.mass(nodes)).any():
+            origin = {name: line[-1:] for name, line in t.items()}
+            nodes = self._nodes(s, origin, shift, effort=_EFFORT // 16)
+            mass = nodes.rule.weight * self.mass(nodes)
+        x = nodes.rule.x[:, None, mass_sample(mass, _SCREEN_NODES)]
+        plain = Integrands.at(self.kernel, self.space, t)
+        periods = self.domain.periods
+        wrapped = wrap(plain, periods, bulk_reach(plain.take([0]), nodes.s)) if periods else plain
+        moves = np.array([t[n] - origin[n] if n in t else 0 * plain.low[:, 0] for n in self.space])
+
+        def unlike(a: Floats, b: Floats) -> Floats:
+            return (np.abs(a - b) / (np.abs(a) + np.abs(b) + 1e-300)).mean(axis=-1)
+
+        def masses(rows: Integers, x: Floats) -> Floats:
+            where = self._positions((x.T + shift).T)
+            return self._mass(nodes.s, plain.off_poles(rows, x), where)
+
+        parts, start = [], np.zeros((1, 1), np.int64)
+        first, own = wrapped.off_poles(start, x), masses(start, x + moves[:, start])
+        for rows in np.array_split(np.arange(1, len(plain.low))[:, None], len(plain.low) // 64 + 1):
+            columns = [unlike(first, wrapped.off_poles(rows, x))]
+            if not (self.kernel.stationary and self.measure.homogeneous):
+                columns.append(unlike(own, masses(rows, x + moves[:, rows])))
+            parts.append(np.array(columns).T)
+        return np.vstack(parts)
 
     def _mass(self, s: float, values: Floats, x: Coordinates | None) -> Floats:
         power = np.abs(values) ** s
         return power if x is None else power * self.measure.norms(x)[0][1]
 
-    def _nodes(self, s: float | None, t: Coordinates, shift: Floats) -> Nodes:
+    def _nodes(self, s: float | None, t: Coordinates, shift: Floats, effort: int = 0) -> Nodes:
+        """With an `effort` the rule has about so many boxes, and does not resolve jumps."""
         integrands = Integrands.at(self.kernel, self.space, t)
         if s is None:
             s = self.measure.norms(self._positions((inside(integrands)[0] + shift)[:, None]))[0][0]
-        reach = bulk_reach(integrands, s)
+        if effort or not self.kernel.stationary:
+            reach = bulk_reach(integrands, s)
+        elif (reach := self._reaches.get(s, 0.0)) == 0:
+            reach = self._reaches[s] = bulk_reach(integrands.take([0]), s)
         integrands = wrap(integrands, self.domain.periods, reach)
 
         def control(x: Floats) -> Any:
             shifted = (x.T + shift).T
             return self.measure.norms(self._positions(shifted))[0][1]
 
-        rule, _ = rule_over_space(integrands, s, reach, effort=_EFFORT, control=control)
+        if effort:
+            rule, _ = rule_over_space(integrands, s, reach, effort=effort, control=control)
+        elif cells := self._cells(integrands):
+            rule = cells
+        else:
+            rule = rule_across_jumps(integrands, s, reach, effort=_EFFORT, control=control)
         values = integrands.off_poles(np.arange(len(integrands.low))[:, None], rule.x[:, None])
         return Nodes(rule, values, self._positions(rule.x + shift[:, None]), shift, s)
+
+    def _cells(self, integrands: Integrands) -> Rule | None:
+        """The kernel's own rule, if it is constant on cells."""
+        kernel: Any = integrands.kernel
+        if kernel.custom or not hasattr(kernel, "cells"):
+            return None
+        # A wide kernel's cells are small against any density, but a plain array's need not be.
+        if integrands.bounded and not self.measure.homogeneous:
+            return None
+        found = kernel.cells(self.space, np.stack([integrands.t[n] for n in self.space], axis=1))
+        return found and Rule(*found)
 
     def _points(self, at: Place | None, lags: Coordinates | None) -> tuple[Coordinates, Floats]:
         """The points `at` and `at` + lags, and what was subtracted to keep a lag's digits."""
@@ -244,18 +314,6 @@ class Integrals:
         if self.measure.homogeneous:
             return None
         return where_known(self.measure, self.space, x, self.hull)
-
-
-def _folded(
-    edges: Floats, integrands: Integrands, periods: Mapping[str, float], reach: float
-) -> Floats:
-    """The edges within the one period that holds the kernels, and those of that period."""
-    low, high = integrands.cut(reach)
-    ends = np.stack([low.min(axis=0), high.max(axis=0)], axis=1)
-    for axis, name in enumerate(integrands.space):
-        if period := periods.get(name):
-            edges[:, axis] -= period * np.rint((edges[:, axis] - ends[axis].mean()) / period)
-    return np.concatenate([edges, np.broadcast_to(ends, (len(edges), *ends.shape))], axis=2)
 
 
 def reals(name: str, given: Any, *, infinite: bool = False) -> Floats:

@@ -91,6 +91,8 @@ class Theory:
         """The semivariogram ½·Var(X(at + lag) − X(at)) = ½ ∫ (f_(at+lag)(x) − f_at(x))²·v dx.
 
         Here v is as in `variance`. For a stationary field this is the variance less the covariance.
+        Each value is accurate relative to its own size, to 1 % at worst, however short the lag.
+        Without a closed form, lags on one ray from 0 share a few integrals; others take one each.
 
         Parameters
         ----------
@@ -109,6 +111,8 @@ class Theory:
 
     def characteristic_function(self, u: Any, at: Place | None = None, lag: Any = None) -> Any:
         """E exp(iu·X(at)) = exp ∫ ψ(u·f_at(x)) dx, or with a `lag` that of X(at + lag) − X(at).
+
+        Over lags, its logarithm has the accuracy and the cost that `variogram` describes.
 
         Parameters
         ----------
@@ -140,16 +144,18 @@ class Theory:
             places = np.argsort(owners, axis=None, kind="stable").reshape(line.size, -1)
             table = np.broadcast_to(u, shape).ravel()[places]
 
-            def terms(rows: Any, first: Floats, second: Floats, x: Any) -> Iterator[Any]:
+            def terms(row: int, first: Floats, second: Floats, x: Any) -> Iterator[Any]:
                 difference = second - first
                 # ψ is dear, and is 0 on all that lies outside both supports.
                 used = difference != 0 if x is None else ...
                 for column in table.T:
                     values = np.zeros(difference.shape, complex)
-                    values[used] = cumulant((column[rows] * difference)[used], x)
+                    values[used] = cumulant((column[row] * difference)[used], x)
                     yield values
 
-            result[places] = self._integrals.over_lags(None, at, lags, terms, table.shape[1])
+            result[places] = self._integrals.over_lags(
+                None, at, lags, terms, table.shape[1], interpolate=bool((table == table[0]).all())
+            )
         return np.exp(result.reshape(shape))
 
     def cdf(self, x: Any, at: Place | None = None) -> Any:
@@ -246,33 +252,70 @@ class Theory:
         lags = self._integrals.lags(lag)
         shape = next(iter(lags.values())).shape
         if (closed := self._closed_form(name, lags, at)) is not None:
+            closed = np.array(np.broadcast_to(closed, shape))
+            if (lost := np.isnan(closed)).any():
+                closed[lost] = self._integrated(name, {n: v[lost] for n, v in lags.items()}, at)
             return _shaped(closed, shape)
+        return _shaped(self._integrated(name, lags, at), shape)
 
-        def terms(rows: Any, first: Floats, second: Floats, x: Any) -> list[Floats]:
+    def _integrated(self, name: str, lags: Coordinates, at: Any) -> Any:
+        def terms(row: int, first: Floats, second: Floats, x: Any) -> list[Floats]:
             unit = self._unit(name, self._integrals.measure.unit_variance(x))
             return [
                 unit / 2 * (second - first) ** 2 if name == "variogram" else unit * first * second
             ]
 
-        results = self._integrals.over_lags(2.0, at, lags, terms, 1)
-        return _shaped(_finite(name, results.real), shape)
+        results = self._integrals.over_lags(
+            2.0, at, lags, terms, 1, differences=name == "variogram"
+        )
+        return _finite(name, results.real[:, 0])
 
     def _closed_form(self, name: str, lags: Coordinates, at: Any) -> Any:
-        """The variance, covariance or variogram, or None if it has to be integrated."""
+        """The variance, covariance or variogram, or None if it has to be integrated.
+
+        It is NaN at lags where rounding would leave too few digits.
+        """
         integrals = self._integrals
         kernel: Any = integrals.kernel
+        if integrals.self_similar:
+            return self._fractional(name, lags, at)
         if not (kernel.stationary and integrals.measure.homogeneous) or integrals.domain.periods:
             return None
         integrals.point(at)  # it changes nothing here, but a wrong one is still refused
         if name != "variogram":
             values = kernel.autocorrelation(lags)
         elif not kernel.custom and hasattr(kernel, "overlaps"):
-            values = kernel.overlaps(lags)[1]
+            values = (kernel.overlaps(lags) or (None, None))[1]
         elif (values := kernel.autocorrelation(lags)) is not None:
-            values = kernel.autocorrelation(integrals.lags({})) - values
+            square = kernel.autocorrelation(integrals.lags({}))
+            moved = np.any([line != 0 for line in lags.values()], axis=0)
+            values = np.where(square - values < 1e-11 * square, math.nan, square - values)
+            values = np.where(moved, values, 0.0)
         if values is None:
             return None
         return self._unit(name, integrals.measure.unit_variance()) * values
+
+    def _fractional(self, name: str, lags: Coordinates, at: Any) -> Any:
+        """The moments of g(t − x) − g(−x) for g(u) = c·‖u‖^p, or on one axis for c·u₊^p."""
+        integrals, d = self._integrals, len(lags)
+        kernel: Any = integrals.kernel
+        g, p = kernel.pinned(integrals.space)
+        hurst, point = p + d / 2, np.array(list(integrals.point(at).values()))
+        if kernel.custom or not 0 < hurst < 1:
+            return None
+        if kernel.causal_power is not None:
+            square = math.gamma(p + 1) ** 2 / math.gamma(2 * hurst + 1) / math.sin(math.pi * hurst)
+        else:
+            # By Parseval, since the transform of ‖u‖^p is a multiple of ‖ξ‖^(−p − d).
+            square = 2 * math.pi ** (d / 2) * (math.gamma((p + d) / 2) / math.gamma(-p / 2)) ** 2
+            square *= math.gamma(1 - hurst) / hurst / math.gamma(hurst + d / 2)
+        c = g.profile(dict(zip(lags, np.eye(d)[0], strict=True)))
+        half = self._unit(name, integrals.measure.unit_variance()) * c**2 * square / 2
+        lag = np.stack(list(lags.values()), axis=-1)
+        between, first, second = (
+            half * np.linalg.norm(v, axis=-1) ** (2 * hurst) for v in (lag, point, point + lag)
+        )
+        return between if name == "variogram" else first + second - between
 
     def _distribution(self, at: Any) -> Distribution:
         integrals, measure = self._integrals, self._integrals.measure

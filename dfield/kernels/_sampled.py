@@ -1,12 +1,13 @@
 """Kernels given by their values on a lattice of lags."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from dfield._arguments import Size, checked_size, choice, per_axis, real, set_fields
 from dfield._arrays import Coordinates, Floats, Names
@@ -143,6 +144,66 @@ class Sampled(StationaryKernel):
             array, np.broadcast_arrays(*index), order=order, mode="grid-constant"
         )
 
+    def autocorrelation(self, lag: Coordinates) -> Any:
+        """The array's own autocorrelation, as the coefficients of a B-spline.
+
+        That of a cell is the linear B-spline, and that of a linear interpolant's hat the cubic one.
+        """
+        if self._splines is not None:
+            return None
+        array, _, step = self._layout(tuple(lag))
+        shape = [fft.next_fast_len(2 * n - 1, real=True) for n in array.shape]
+        sums = fft.irfftn(np.abs(fft.rfftn(array, shape)) ** 2, shape) * step.prod()
+        sums = sums[np.ix_(*(np.arange(1 - n, n) for n in array.shape))]
+        steps = np.broadcast_arrays(*(u / h for u, h in zip(lag.values(), step, strict=True)))
+        index = [
+            np.clip(k, -n - 2, n + 2).ravel() + n - 1
+            for k, n in zip(steps, array.shape, strict=True)
+        ]
+        order = 3 if self.interpolation == "linear" else 1
+        values = ndimage.map_coordinates(
+            sums, index, order=order, mode="grid-constant", prefilter=False
+        )
+        return values.reshape(steps[0].shape)
+
+    def cells(self, space: Names, points: Floats) -> tuple[Floats, Floats] | None:
+        """Positions (d, n) and volumes that integrate the kernels of one or two `points`, (B, d).
+
+        Each position lies where both kernels are constant. The sum is exact for one array, and
+        runs in strides where coarser ones take over. None unless the interpolation is "nearest".
+        """
+        if self.interpolation != "nearest":
+            return None
+        array, start, step = self._layout(space)
+        names = list(self.axes or space)
+        splines = self._splines or NestedSplines.checked(self.array, None, None, None)
+        k, counts = _strided_cells(splines)
+        basis = splines.basis[[names.index(name) for name in space]]
+        middle, cells = start + np.array(array.shape) // 2 * step, basis @ k
+        if len(points) == 1:
+            return (points[0] - middle)[:, None] - step[:, None] * cells, counts * step.prod()
+        whole, part = np.divmod((points[1] - points[0]) / step, 1.0)
+        shape, strides = np.array(self.array.shape)[:, None], splines.strides[-1][:, None]
+
+        def claim(k: Floats) -> Floats:
+            """The two kernels share the space in this proportion, so each keeps its own peak."""
+            index = k / strides + shape // 2
+            covered = ((index >= 0) & (index <= shape - 1)).all(axis=0)
+            return covered / (1 + ((k * strides.min() / strides) ** 2).sum(axis=0)) ** 3
+
+        x, volumes, own = [], [], claim(k)
+        for corner in itertools.product((0, 1), repeat=len(space)):
+            if not (share := np.where(corner, part, 1 - part).prod()):
+                continue
+            offset = (whole + corner)[:, None]
+            apart = np.rint(np.linalg.solve(basis, offset))
+            # The middle of the part of a cell that the second kernel sees `offset` cells further.
+            centre = (points[0] - middle - step * (np.array(corner) - part) / 2)[:, None]
+            for moved, other in ((cells, k + apart), (cells - offset, k - apart)):
+                x.append(centre - step[:, None] * moved)
+                volumes.append(share * step.prod() * counts * own / (own + claim(other)))
+        return np.hstack(x), np.concatenate(volumes)
+
     def extent(self, space: Names) -> tuple[Floats, Floats]:
         array, start, step = self._layout(space)
         if self._splines is not None:
@@ -178,6 +239,28 @@ class Sampled(StationaryKernel):
         match = "" if self.mismatch is None else f", mismatch={self.mismatch:.2g}"
         more = "" if self.coarser is None else f" and {len(self.coarser)} coarser"
         return f"Sampled(<{shape} array{more}>, step={self.step}{match})"
+
+
+def _strided_cells(splines: NestedSplines) -> tuple[Floats, Floats]:
+    """The places (d, n) of the arrays' entries, and how many cells each stands for.
+
+    Each array hands over to the next gradually, since a sum in strides needs a smooth summand.
+    """
+    shape, last = np.array(splines.arrays.shape[1:])[:, None], splines.strides[-1][:, None]
+    index = np.indices(splines.arrays.shape[1:]).reshape(len(shape), -1) - shape // 2
+
+    def window(k: Floats, strides: Floats) -> Floats:
+        depth = np.clip(2 - 2 * np.abs(k) / np.maximum((shape - 1) // 2 * strides, 1), 0, 1)
+        return np.where(strides < last, np.sin(np.pi / 2 * depth) ** 2, 1.0).prod(axis=0)
+
+    places, counts, finer = [], [], None
+    for strides in splines.strides[..., None]:
+        k = index * strides
+        share = window(k, strides) - (0 if finer is None else window(k, finer))
+        places.append(k[:, share > 0])
+        counts.append(share[share > 0] * strides.prod())
+        finer = strides
+    return np.hstack(places), np.concatenate(counts)
 
 
 def from_array(array: Any, step: Size | None = None, *, interpolation: str = "linear") -> Sampled:

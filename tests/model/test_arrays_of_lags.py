@@ -1,4 +1,4 @@
-"""Theory at many lags: closed forms against quadrature, and shared meshes against closed forms."""
+"""Theory at many lags: closed forms against quadrature, and interpolation against closed forms."""
 
 import math
 
@@ -17,7 +17,7 @@ def as_function(kernel):
     return kernels.Stationary(kernel.profile, 2.0 if hasattr(kernel, "radius") else math.inf)
 
 
-@pytest.mark.parametrize(("axes", "precision"), [("x", 1e-4), ("yx", 1e-2), ("zyx", 4e-2)])
+@pytest.mark.parametrize(("axes", "precision"), [("x", 1e-4), ("yx", 1e-3), ("zyx", 4e-3)])
 @pytest.mark.parametrize(
     "kind", ["Gaussian", "Exponential", "Epanechnikov", "Ball", "Pyramid", "Matern"]
 )
@@ -26,7 +26,8 @@ def test_closed_forms_agree_with_quadrature(kind, axes, precision):
     arguments = (1.7, sizes, 2.0) if kind == "Matern" else (sizes, -2.0)
     kernel = getattr(kernels, kind)(*arguments, angle=20 if len(axes) > 1 else None)
     closed, integrated = (Model(k, NOISE).theory(list(axes)) for k in (kernel, as_function(kernel)))
-    lag = {name: H * share for name, share in zip(axes, (1.0, 0.4, -0.3), strict=False)}
+    steps = {"x": H, "yx": np.array([-0.5, 1.5]), "zyx": np.array([-1.0])}[axes]
+    lag = {name: steps * share for name, share in zip(axes, (1.0, 0.4, -0.3), strict=False)}
     found, variance = closed.covariance(lag), closed.variance()
     np.testing.assert_allclose(found, integrated.covariance(lag), atol=precision * variance)
     np.testing.assert_allclose(closed.variogram(lag), variance - found, atol=1e-12 * variance)
@@ -62,9 +63,14 @@ def test_a_subclass_with_another_shape_inherits_no_closed_form():
 
 @pytest.mark.parametrize(("hurst", "at"), [(0.3, 1.0), (0.8, 0.0)])
 def test_fractional_brownian_motion_has_a_power_variogram(hurst, at):
-    theory = Model(kernels.FractionalMotion(hurst, 2), measures.Gaussian()).theory("t")
+    kernel, lags = kernels.FractionalMotion(hurst, 2), np.r_[H, np.logspace(-4, 3, 1000)]
     scale = math.gamma(hurst + 0.5) ** 2 / math.gamma(2 * hurst + 1) / math.sin(math.pi * hurst)
-    np.testing.assert_allclose(theory.variogram(H, at), scale / 2 * abs(H) ** (2 * hurst), 5e-3)
+    theory = Model(kernel, measures.Gaussian()).theory("t")
+    expected = scale / 2 * abs(lags) ** (2 * hurst)
+    np.testing.assert_allclose(theory.variogram(lags, at), expected)
+    # This one is integrated, and so checks the closed form.
+    found = theory.characteristic_function(1e-2, at, lags)
+    np.testing.assert_allclose(-np.log(found.real), 1e-4 * expected, 1e-3)
 
 
 def test_lags_broadcast_and_numbers_give_floats():
@@ -88,7 +94,7 @@ def test_many_lags_wrap_on_a_periodic_axis():
     lags = np.linspace(-7, 7, 41)
     expected = sum(np.maximum(2 - abs(lags + 3 * turn), 0) for turn in range(-3, 4))
     theory = Model(kernels.Ball(1.0), measures.Gaussian()).theory(grid)
-    np.testing.assert_allclose(theory.covariance(lags), expected)
+    np.testing.assert_allclose(theory.covariance(lags), expected, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -101,8 +107,7 @@ def test_many_lags_feel_a_density(density):
     np.testing.assert_allclose(found, np.maximum(2 - abs(H), 0) * (30 + H / 2), 1e-4, 1e-9)
 
 
-def test_a_kernel_that_outgrows_the_shared_mesh_is_still_right():
-    # The bump moves nine times as fast as t, so edges that move with the lag miss it.
+def test_a_kernel_that_moves_faster_than_the_lag():
     racing = kernels.General(
         lambda t, x: np.exp(-((x["x"] - 9 * t["x"]) ** 2) / 2), {"x": (-99, 99)}
     )
