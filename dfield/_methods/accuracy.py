@@ -174,6 +174,12 @@ class Comparison:
 
 
 def not_integrable(kernel: object, measure: Measure, s: float) -> str:
+    law = measure.stable_law()
+    if law is not None and law.alpha == 1 and s > 1:
+        return (
+            f"kernels.{type(kernel).__name__} is not in L^{s:g}, where errors are measured for a "
+            "skewed stable measure with alpha=1. Soften the pole, or set beta=0"
+        )
     return (
         f"kernels.{type(kernel).__name__} is not in L^{s:g}, so its integral against "
         f"measures.{type(measure).__name__} does not exist: ∫|f|^{s:g} diverges, or all but does, "

@@ -1,6 +1,7 @@
 """The coarsest cell that meets a tolerance, or a refusal that says what is in reach."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from dfield import _margins as margins
 from dfield._arrays import Floats
 from dfield._methods.accuracy import Accuracy, Tolerance
 from dfield._methods.problem import Problem, TooCostly, footprint_size
-from dfield._methods.tails import TailCut, reach_within
+from dfield._methods.tails import Tail, TailCut, reach_within
 from dfield._methods.worst import Worst, estimate, worst_error
 from dfield._model.integrands import Integrands
 from dfield._weights import Lattice
@@ -22,6 +23,8 @@ _MAX_WORK = 2**40
 _CHEAP = 2**19
 #: Below this divisions the error is too erratic to bisect, and every divisions is tried.
 _ERRATIC = 32
+#: A relative error above this is not worth offering.
+_USELESS = 0.8
 _TAIL_AT_MOST, _MAX_STRETCH = 0.95, 1000
 
 
@@ -49,7 +52,7 @@ class Search:
     def __post_init__(self) -> None:
         self._target = self.tolerance.scaled(self.share)
         self._cut = TailCut(self.problem, self.node, self._target, self.slack)
-        widths = self._widths()
+        widths = kernel_widths(self.problem, self._cut.tails)
         steps = self.problem.steps
         self._base = np.where(np.isnan(steps), 2 ** np.ceil(np.log2(widths)), steps)
         if self.family is not None:
@@ -86,16 +89,6 @@ class Search:
             self._seen = {n: one for n, one in self._seen.items() if n < divisions / 2}
             self._seen[divisions] = found.accuracy
             divisions = max(divisions + 1, math.floor(divisions * min(used, 4)))
-
-    def _widths(self) -> Floats:
-        """The kernel's width on each axis, which sets the cells' proportions."""
-        problem, tails = self.problem, self._cut.tails
-        reach = max((p.decay.reach(p.decay.total / 2) for p in tails), default=1.0)
-        t = problem.at(problem.test_points[:64])
-        low, high = Integrands.at(problem.kernel, problem.space, t).cut(min(reach, 1e100))
-        widths = (high - low).max(axis=0)
-        # Rounded, so that where the window lies cannot tip a ratio over a whole number.
-        return np.where(widths > 0, widths.astype(np.float32), 1.0).astype(np.float64)
 
     def _cell(self, divisions: int) -> Floats:
         if self.family is not None:
@@ -202,12 +195,24 @@ class Search:
         if not self._seen:
             return f"{message}. The grid's own step is too fine for this kernel; use a coarser grid"
         best = min(self._seen.values(), key=self._target.used)
+        if best.relative > _USELESS:
+            return f"{message}. Raise the tolerance, which also cuts the kernel's tail nearer"
         reached = {"tol": best.error, "rtol": best.relative}
         advice = (
             f"{n}={max(v, margins.OFFERED_TOLERANCE * reached[n] / self.share):.2g}"
             for n, v in limits.items()
         )
         return f"{message}. In reach: {', '.join(advice)}"
+
+
+def kernel_widths(problem: Problem, tails: Sequence[Tail]) -> Floats:
+    """The kernel's width on each axis, which sets the cells' proportions."""
+    reach = max((p.decay.reach(p.decay.total / 2) for p in tails), default=1.0)
+    t = problem.at(problem.test_points[:64])
+    low, high = Integrands.at(problem.kernel, problem.space, t).cut(min(reach, 1e100))
+    widths = (high - low).max(axis=0)
+    # Rounded, so that where the window lies cannot tip a ratio over a whole number.
+    return np.where(widths > 0, widths.astype(np.float32), 1.0).astype(np.float64)
 
 
 def require_room(problem: Problem, lattice: Lattice, limit: float, advice: str) -> None:

@@ -33,7 +33,7 @@ def rounded_reach(reach: float, farthest: float = _FARTHEST) -> float:
     return 2 ** (math.ceil(32 * math.log2(min(reach, farthest))) / 32)
 
 
-class _Tail(NamedTuple):
+class Tail(NamedTuple):
     flat: int
     t: Coordinates
     decay: Decay
@@ -61,7 +61,7 @@ class TailCut:
         return replace(lattice, reach=rounded_reach(self.stretch * reach))
 
     @functools.cached_property
-    def tails(self) -> list[_Tail]:
+    def tails(self) -> list[Tail]:
         problem, s = self.problem, self.problem.exponents[0]
         tails = []
         for flat in _telling_points(problem):
@@ -73,10 +73,10 @@ class TailCut:
                 raise ValueError(not_integrable(problem.kernel, problem.measure, s))
             control = float(np.max(problem.measure.norms(problem.inside([flat]))[0][1]))
             if fading.total:
-                tails.append(_Tail(flat, t, fading, control))
+                tails.append(Tail(flat, t, fading, control))
         return tails
 
-    def _reach(self, lattice: Lattice, tail: _Tail) -> float:
+    def _reach(self, lattice: Lattice, tail: Tail) -> float:
         s, fading = self.problem.exponents[0], tail.decay
         tol, rtol = self.tolerance.or_default()
         allowed = min(rtol**s * fading.total, tol**s / tail.control if tail.control else math.inf)
@@ -92,7 +92,7 @@ class TailCut:
         affordable = reach_within(lattice, tail.t, _DEFAULT_CELLS, slow)
         return min(slow, max(affordable, fading.reach(fading.total / 4)))
 
-    def _inner_error(self, lattice: Lattice, tail: _Tail) -> float:
+    def _inner_error(self, lattice: Lattice, tail: Tail) -> float:
         """∫|f − f̃|^s over the lattice's cells."""
         footprint, s = lattice.footprints(tail.t), self.problem.exponents[0]
         if footprint.counts()[0] > 16 * _DEFAULT_CELLS:

@@ -146,7 +146,8 @@ def test_windows_stores_and_specs_give_one_field(no_single_array, tmp_path):
         return Simulation(kernel, measures.Gaussian(), grid, method=Step(), seed=1)
 
     sim = simulation(0.03, 50)
-    assert sim.kernel.coarser is not None and sim.plan.error < 1e-9
+    assert sim.kernel.coarser is not None
+    assert sim.plan.relative_error < 0.02  # the tail's, since the cells are exact
     assert sim.theory.variance() == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(field(simulation(0.33, 9)), field(sim)[3:12], atol=1e-12)
     sim.to_zarr(tmp_path / "f.zarr")

@@ -19,6 +19,7 @@ def squared_error(sim, total, averages):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the kernel's pole or tail is barely integrable")
 @pytest.mark.parametrize("power", [0.3, 0.4, 0.45])
 @pytest.mark.parametrize("cell", [1 / 4, 1 / 50])
 def test_a_line_of_poles(power, cell):

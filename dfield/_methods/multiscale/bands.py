@@ -39,6 +39,8 @@ _DEGREE, _FITTED_CELLS = 4, 2000
 _TOP_ROOM = 1.5
 #: An endless kernel fades out between its reach and this many times as far.
 FADED = 1.3
+#: Over fewer cells than this, fading would be no smoother than an end.
+_FADING_CELLS = 2
 _CORNER = 0.499
 _IN_CACHE = 2**15
 
@@ -105,7 +107,7 @@ class Profile:
         factor: Any = 1.0
         for axis, line in enumerate(x):
             for near, far in zip(self.box(1.0), self.box(), strict=True):
-                if far[axis] != near[axis]:
+                if abs(far[axis] - near[axis]) >= _FADING_CELLS:
                     factor = factor * _step((line - near[axis]) / (far[axis] - near[axis]))
         return factor
 
@@ -113,7 +115,7 @@ class Profile:
 def _step(u: Floats) -> Floats:
     """1 up to 0, and 0 from 1 on, with two smooth derivatives."""
     u = np.clip(u, 0.0, 1.0)
-    return 1 - u * u * u * (10 + u * (6 * u - 15))
+    return np.maximum(1 - u * u * u * (10 + u * (6 * u - 15)), 0.0)  # rounding can pass 0
 
 
 def _window(x: Sequence[Floats], radius: Floats) -> Floats:

@@ -11,14 +11,15 @@ from scipy import fft, ndimage
 from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import Box, overlap, shape_of, slices
 from dfield._methods.multiscale.bands import Bands, Profile
+from dfield._methods.problem import TooCostly
 from dfield._operators.base import batches
 from dfield._weights import Row
 
 _VALUES_AT_ONCE = 2**18
 #: Halving stops at a level that holds less than this share of the error that is left.
 _NEGLIGIBLE = 0.03
-
-
+#: A kernel must be this many cells wide before their errors can be told.
+_NARROW = 6
 #: Once neighbours' halved cells meet, all are drawn anyway, so smaller errors are worth mending.
 _IF_DRAWN_ANYWAY = 1 / 32
 
@@ -40,10 +41,35 @@ class Details:
     def __post_init__(self) -> None:
         spread = self.bands.spread
         self._known[0] = self.bands.rows[0].box, self.bands.averages, spread
-        self._unit = float(spread.max()) or 1.0
         # Where neighbouring cells have like errors, these cancel in a difference.
         around = ndimage.maximum_filter(spread, 3), ndimage.minimum_filter(spread, 3)
         self._felt = (1 - around[1] / np.where(around[0], around[0], 1.0)) ** self.s
+        self._resolved = self._resolving_level()
+        if self._resolved:
+            self._felt = np.ones_like(spread)
+            spread = self.profile.averages(self._under_kernel(self._resolved), self._resolved)[1]
+        self._unit = float(spread.max()) or 1.0
+
+    def _resolving_level(self) -> int:
+        """A narrow kernel slips between a cell's nodes, so all of it is halved down to here."""
+        low, high = self.profile.box()
+        width, bands = (high - low).min(), self.bands
+        exact = bands.averages.any() and not bands.spread.any()
+        if exact or len(bands.rows) > 1 or not 0 < width < _NARROW:
+            return 0
+        level = math.floor(math.log2(width / _NARROW))
+        if level < -self.deepest:
+            raise TooCostly(f"cells more than 2^{self.deepest} times finer than the grid")
+        return level
+
+    def _under_kernel(self, level: int) -> Box:
+        return self.profile.cells(*self.profile.box(), level)
+
+    def _children(self, parents: Box, level: int) -> Box:
+        later = (self.profile.place(level) >= 0.5).tolist()
+        return tuple(
+            range(2 * k.start - b, 2 * k.stop - b) for k, b in zip(parents, later, strict=True)
+        )
 
     def _averages(self, box: Box, level: int) -> tuple[Floats, Floats]:
         if level not in self._known or overlap(box, self._known[level][0]) != box:
@@ -55,11 +81,15 @@ class Details:
         """For each level down, the parents to halve and their children; and the errors left.
 
         The parents are the box around all cells whose error passes a threshold. There is one for
-        values and one for differences, as s-th powers and as shares of level 0's worst cell.
+        values and one for differences, as s-th powers and shares of the first level's worst cell.
         """
         box, found, left = self._known[0][0], [], np.zeros(2)
-        for level in itertools.count(0, -1):
-            volume = math.ldexp(1.0, level * len(box))
+        for level in range(0, self._resolved, -1):
+            parents = overlap(box, self._under_kernel(level))
+            box = self._children(parents, level)
+            found.append((parents, box))
+        for level in itertools.count(self._resolved, -1):
+            volume = math.ldexp(1.0, (level - self._resolved) * len(box))
             own = (self._averages(box, level)[1] / self._unit) ** self.s * volume
             errors = np.stack([own, own * self._felt[self._ancestors(box, level)]])
             here = errors.reshape(2, -1).sum(axis=1)
@@ -71,10 +101,7 @@ class Details:
             ):
                 parents = _around(box, errors, thresholds * _IF_DRAWN_ANYWAY)
             errors[:, *slices(parents, box)] = 0
-            later = (self.profile.place(level) >= 0.5).tolist()
-            box = tuple(
-                range(2 * k.start - b, 2 * k.stop - b) for k, b in zip(parents, later, strict=True)
-            )
+            box = self._children(parents, level)
             found.append((parents, box))
             left += errors.reshape(2, -1).sum(axis=1)
         self.last_share = float((here / np.where(left + here, left + here, 1.0)).max())

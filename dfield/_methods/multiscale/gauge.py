@@ -227,8 +227,10 @@ class Gauge:
     @cached_property
     def _unit(self) -> float:
         """A typical value, so that no power under- or overflows."""
-        sizes = np.abs(self.exact[self.exact != 0])
-        return float(np.quantile(sizes, 0.75)) if sizes.size else 1.0
+        order = np.argsort(np.abs(self.exact))
+        sizes = np.abs(self.exact[order])
+        mass = np.cumsum(self.rule.weight[order] * (sizes / (sizes[-1] or 1.0)) ** self.norms[0][0])
+        return float(sizes[np.searchsorted(mass, mass[-1] / 2)]) or 1.0
 
     def _reading(self, rule: Rule, miss: Floats, exact: Floats, region: Integers) -> Reading:
         unit, exponents = self._unit, [s for s, _ in self.norms]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,17 +12,24 @@ from dfield._arrays import Floats
 from dfield._geometry.cells import snapped
 from dfield._methods.accuracy import Tolerance
 from dfield._methods.base import Approximation, Method, Remedies, on_lattice
-from dfield._methods.cell_search import Search
+from dfield._methods.cell_search import MAX_FOOTPRINT, Search, kernel_widths
 from dfield._methods.multiscale.design import design
 from dfield._methods.multiscale.on_tree import ManyLevels, OnTree
 from dfield._methods.multiscale.targets import Limits, PinnedTarget, Target
 from dfield._methods.problem import Problem, TooCostly
+from dfield._methods.tails import TailCut
 from dfield._methods.worst import Worst
 from dfield._operators.levels import LevelSums
 from dfield._weights import Lattice
 
 #: The most cells of level 0 for one output point.
 _MAX_REFINEMENT = 64
+#: From this ratio of a kernel's box to a cube on its shortest side, cells take its proportions.
+_LOPSIDED = 64
+#: A kernel of up to so many cells is cheap in any shape.
+_SMALL = 2**17
+#: The most cells under a fractional kernel on one level; its cost is that for every point.
+_MAX_PINNED = 2**22
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,8 @@ class Multiscale(Method):
         On a grid, the limit on `plan.difference_error`. 20 % there is about 4 % of a variogram.
     cell : float or mapping, optional
         The size of a cell of level 0, or its size by axis name; level ℓ has cell·2^ℓ. By default
-        it is the grid's step. Fields with one seed and one family of cells see the same noise.
+        it is the grid's step, halved on the narrow axes of a very long or flat kernel. Fields with
+        one seed and one family of cells see the same noise.
 
     Examples
     --------
@@ -64,6 +73,8 @@ class Multiscale(Method):
 
     def approximate(self, problem: Problem) -> Approximation:
         family = problem.steps if self.cell is None else per_axis("cell", self.cell, problem.space)
+        if self.cell is None and problem.suits_levels and problem.stationary:
+            family = _in_proportion(problem)
         nodes = _nodes(problem, family, fixed=self.cell is not None)
         if nodes is None:
             return self._on_one_level(problem, family)
@@ -95,12 +106,7 @@ class Multiscale(Method):
             try:
                 found = on_lattice(problem, *self._search(problem, family, rtol))
             except TooCostly as error:
-                if seen is None:
-                    raise
-                raise ValueError(
-                    f"difference_rtol={self.difference_rtol:g} would cost too much on this model. "
-                    f"In reach: difference_rtol={margins.OFFERED_TOLERANCE * seen:.2g}"
-                ) from error
+                raise ValueError(self._refusal(problem, error, seen)) from None
             seen = found.errors.difference
             if seen is None or seen <= self.difference_rtol:
                 break
@@ -109,14 +115,49 @@ class Multiscale(Method):
         base = round(math.log2(ratio)) if math.isfinite(ratio) else 0
         return OnTree(problem, found.lattice, found.errors, found.operator, found.rows, base=base)
 
+    def _refusal(self, problem: Problem, error: TooCostly, seen: float | None) -> str:
+        message = str(error)
+        if seen is not None:
+            message = (
+                f"difference_rtol={self.difference_rtol:g} would cost too much on this model. "
+                f"In reach: difference_rtol={margins.OFFERED_TOLERANCE * seen:.2g}"
+            )
+        if problem.suits_levels and not problem.stationary:
+            message += (
+                ". Or shift the grid so that its points are whole multiples of its steps: "
+                "a fractional kernel gets many levels only there"
+            )
+        return message
+
     def _search(self, problem: Problem, family: Floats, rtol: float) -> tuple[Lattice, Worst]:
         """Within the family of cells if that is affordable, and else with any cell."""
+        pinned = problem.kernel.pinned(problem.space)
+        limit = _MAX_PINNED if pinned else MAX_FOOTPRINT
+        search = partial(Search, problem, "center", Tolerance(rtol=rtol), limit=limit)
         try:
-            return Search(problem, "center", Tolerance(rtol=rtol), family=family).run()
+            return search(family=family).run()
         except TooCostly:
-            if self.cell is not None:
+            if self.cell is not None or pinned:
                 raise
-        return Search(problem, "center", Tolerance(rtol=rtol)).run()
+        return search().run()
+
+
+def _in_proportion(problem: Problem) -> Floats:
+    """The grid's steps, halved on the axes on which a very long or flat kernel is narrow.
+
+    Levels halve all axes at once, so a band is as many times longer than wide as the kernel is.
+    """
+    widths = kernel_widths(problem, TailCut(problem, "center", Tolerance()).tails) / problem.steps
+    lopsided = widths.prod() > _SMALL and (widths / widths.min()).prod() >= _LOPSIDED
+    if not lopsided or problem.domain.periods:
+        return problem.steps
+    halvings = np.zeros(len(widths), int)
+    while 2 ** halvings.sum() < _MAX_REFINEMENT:
+        cells = np.ldexp(widths, halvings)
+        if (cells / cells.min()).prod() < _LOPSIDED / 2:
+            break
+        halvings[cells.argmin()] += 1
+    return np.ldexp(problem.steps, -halvings)
 
 
 def _nodes(problem: Problem, family: Floats, *, fixed: bool) -> tuple[Floats, int] | None:

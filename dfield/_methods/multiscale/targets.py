@@ -26,6 +26,8 @@ from dfield.kernels._base import Kernel
 
 #: The share of the tolerance at which an endless kernel begins to fade.
 _TAIL_SHARE = 0.15
+#: The share of the tolerance by which its tail may lower the field's scale.
+_SCALE_SHARE = 0.1
 #: The error depends on how a node sits in its coarse cells, so this many are tried.
 _NODES = 10
 
@@ -91,8 +93,11 @@ class Target:
         """Where an endless kernel begins to fade."""
         if self._decay is None:
             return 1.0
-        allowed = (_TAIL_SHARE * min(limits)) ** self.problem.exponents[0] * self._decay.total
-        return rounded_reach(self._decay.far_reach(allowed), math.inf)
+        s, limit = self.problem.exponents[0], min(limits)
+        # Losing a share p of ∫|g|^s lowers the field's scale by p/s, which for a small s is far
+        # more than the error, p^(1/s).
+        share = min((_TAIL_SHARE * limit) ** s, _SCALE_SHARE * limit * s)
+        return rounded_reach(self._decay.far_reach(share * self._decay.total), math.inf)
 
     def bands(self, profile: Profile, radii: Sequence[float]) -> Bands:
         return bands_of(profile, radii)

@@ -22,6 +22,10 @@ def turned(t, x):
     return np.exp(-np.hypot((cos * u + sin * v) / 90, (cos * v - sin * u) / 30))
 
 
+def streak(t, x):
+    return np.exp(-np.hypot((t["x"] - x["x"]) / 1e4, (t["y"] - x["y"]) / 20))
+
+
 def one_sided(t, x):
     return np.exp(-np.abs(t["x"] - x["x"]) / 700) * (t["x"] > x["x"])
 
@@ -52,6 +56,9 @@ CASES = [
         for alpha in (0.8, 1.3, 1.9)
     ),
     (*EXPONENTIAL, 0.3, 1, 0.05),
+    (kernels.Gaussian(0.02), radial(lambda r: np.exp(-r * r / 0.0008)), 1.5, 2, 0.05),
+    (kernels.Exponential(0.1), radial(lambda r: np.exp(-10 * r)), 0.8, 1, 0.05),
+    (kernels.Exponential({"x": 1e4, "y": 20}), streak, 1.5, 2, 0.05),
     (*EXPONENTIAL, 1.5, 3, 0.1),
     (*rough(3), 1.5, 3, 0.1),
     (*PARABOLA, 1.0, 4, 0.2),
@@ -148,6 +155,29 @@ def test_the_absolute_error_of_a_fractional_field_is_that_of_its_furthest_point(
     plan = simulate(model, Grid(x=Axis(0, 0.5, 2001))).plan
     deviation = math.sqrt(model.theory("x").variance(at=1000.0))
     assert plan.error == pytest.approx(plan.relative_error * deviation, rel=0.03)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.5, 1.5])
+def test_the_cut_tail_leaves_the_scale_of_a_stable_field(alpha):
+    """For a small alpha, a tail with a tiny norm still holds much of ∫|g|^alpha."""
+    sim = simulate(Model(kernels.Exponential(10.0), measures.Stable(alpha)), cube(1, 16))
+    weights = sim.weights(x=3)
+    mass = float((abs(weights) ** alpha).sum() * (weights.x[1] - weights.x[0]))
+    assert (mass / (20 / alpha)) ** (1 / alpha) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("radius", [0.05, 0.6, 2.0])
+def test_a_kernel_narrower_than_the_step_keeps_its_variance(radius):
+    sim = simulate(Model(kernels.Epanechnikov(radius), measures.Gaussian()), cube(2, 8))
+    point = [(1, {"y": 3, "x": 5})]
+    true = sim.kernel.profile({"y": np.zeros(1), "x": np.zeros(1)}) ** 2 * math.pi * radius**2 / 3
+    assert covariance(sim, point, point) == pytest.approx(true.item(), rel=0.01)
+
+
+def test_a_fractional_grid_that_misses_zero_is_told_to_shift():
+    model = Model(kernels.FractionalField(0.7, 2), measures.Gaussian())
+    with pytest.raises(ValueError, match="shift the grid"):
+        simulate(model, cube(2, 32, start=0.37))
 
 
 def test_a_wide_kernel_keeps_its_mean():
