@@ -28,8 +28,11 @@ from dfield._weights import Row
 #: Where the error lies: in the fine cells around the point, in the bands, or past the top stencil.
 REGIONS = ("fine cells", "bands", "tail")
 _INNER_SHELLS = 16
+#: So many cells on each side of the point get nodes of their own.
+_NEAR = 2
 #: Kernels that differ by less than this share of themselves are equal but for rounding.
 _EQUAL = 1e-13
+_TINY = np.finfo(float).tiny
 
 
 class Lookup:
@@ -165,7 +168,7 @@ class Gauge:
         s, d = norms[0][0], len(inner)
         among, (low, high) = _among_levels(profile, rows, s, count)
         core = math.ldexp(1.0, min(rows) - 1)
-        rules = [_kept(among, np.abs(among.x).max(axis=0) >= core), _inwards(core, d)]
+        rules = [_kept(among, np.abs(among.x).max(axis=0) >= core), _inwards(core, d, count)]
         low, high = np.minimum(low, -core), np.maximum(high, core)
         if outer is None and not profile.at_zero.bounded:
             mass = float(rules[0].integrate(np.abs(profile(rules[0].x)) ** s))
@@ -203,7 +206,7 @@ class Gauge:
     def value(self, node: Sequence[int]) -> Reading:
         """The error of X at a node."""
         miss = self.exact - self.lookup(self.rule.x, node)
-        return self._reading(self.rule, miss, self.exact, self.region)
+        return self._reading(self.rule, miss, self.region, self.exact, self.rule.weight)
 
     def difference(self, node: Sequence[int], lag: Sequence[int]) -> Reading:
         """That of X at `node + lag`, less X at `node`."""
@@ -216,13 +219,17 @@ class Gauge:
                 turns = np.round((x[axis] - (low[axis] + high[axis]) / 2) / self.periods[axis])
                 x[axis] -= self.periods[axis] * turns
             weights = self.lookup(self.rule.x, own), self.lookup(x, far)
-            share, miss, step = shared(self.exact, weights[0], self.profile(x), weights[1], unit)
-            sides.append((share * self.rule.weight, sign * unit * miss, sign * unit * step))
-        weight, miss, step = map(np.concatenate, zip(*sides, strict=True))
+            other = self.profile(x)
+            share, miss, step = shared(self.exact, weights[0], other, weights[1], unit)
+            # The errors' shares flicker from cell to cell, so the size goes by the kernels' own.
+            held = np.square(self.exact / np.maximum(np.hypot(self.exact, other), _TINY))
+            sides.append((share, held, sign * unit * miss, sign * unit * step))
+        share, held, miss, step = map(np.concatenate, zip(*sides, strict=True))
         if np.abs(step).max() < _EQUAL * np.abs(self.exact).min():
             miss = step = 0 * step
-        rule = Rule(np.tile(self.rule.x, 2), weight)
-        return self._reading(rule, miss, step, np.tile(self.region, 2))._replace(lag=np.array(lag))
+        weight, region = np.tile(self.rule.weight, 2), np.tile(self.region, 2)
+        rule = Rule(np.tile(self.rule.x, 2), share * weight)
+        return self._reading(rule, miss, region, step, held * weight)._replace(lag=np.array(lag))
 
     @cached_property
     def _unit(self) -> float:
@@ -232,13 +239,16 @@ class Gauge:
         mass = np.cumsum(self.rule.weight[order] * (sizes / (sizes[-1] or 1.0)) ** self.norms[0][0])
         return float(sizes[np.searchsorted(mass, mass[-1] / 2)]) or 1.0
 
-    def _reading(self, rule: Rule, miss: Floats, exact: Floats, region: Integers) -> Reading:
+    def _reading(
+        self, rule: Rule, miss: Floats, region: Integers, exact: Floats, weight: Floats
+    ) -> Reading:
+        """The error is integrated by `rule`, and the size with `weight` on the same nodes."""
         unit, exponents = self._unit, [s for s, _ in self.norms]
         by_region = [
             np.bincount(region, c * rule.weight * np.abs(miss / unit) ** s, len(REGIONS))
             for s, c in self.norms
         ]
-        sizes = [c * (rule.weight * np.abs(exact / unit) ** s).sum() for s, c in self.norms]
+        sizes = [c * (weight * np.abs(exact / unit) ** s).sum() for s, c in self.norms]
         error, size = (float(unit * norm_of(p, exponents)) for p in (map(sum, by_region), sizes))
         if not math.isfinite(error + size):
             raise ValueError("the field's scale is too large for float64; change the units")
@@ -257,6 +267,12 @@ def _among_levels(
         weights, first = np.pad(row.weights, fringe), row.first - fringe
         number = each * (2 if level in (0, max(rows)) else 1)
         chosen, density = _chosen(weights, s, number)
+        if level == 0:  # at a jump, these few cells hold most of a difference between neighbours
+            index = np.arange(weights.size).reshape(weights.shape)
+            near = index[tuple(slice(max(-k - _NEAR, 0), max(_NEAR + 1 - k, 0)) for k in first)]
+            more = each // max(near.size, 1)
+            chosen = np.concatenate([chosen, np.repeat(near, more)])
+            density.flat[near] += more
         cells = (first - profile.place(level))[:, None] + np.unravel_index(chosen, weights.shape)
         x.append(np.ldexp(cells + low_discrepancy(len(chosen), d), level))
         densities[level] = Row(first, np.ldexp(density, -level * d))
@@ -282,10 +298,11 @@ def _kept(rule: Rule, which: Any) -> Rule:
     return Rule(rule.x[:, which], rule.weight[which])
 
 
-def _inwards(core: float, dimensions: int) -> Rule:
+def _inwards(core: float, dimensions: int, nodes: int) -> Rule:
     """The cube of this half-width around the point, in shells that halve towards a pole there."""
-    unit = 2 * low_discrepancy(16 * dimensions, dimensions) - 1
+    unit = 2 * low_discrepancy(max(8 * dimensions, min(nodes // 128, 64)), dimensions) - 1
     unit = unit[:, np.abs(unit).max(axis=0) >= 0.5]
+    unit = np.hstack([unit, -unit])  # a one-sided kernel jumps at the point, so both sides count
     sizes, count = core * 0.5 ** np.arange(_INNER_SHELLS), unit.shape[1]
     volumes = (2 * sizes) ** dimensions * (1 - 0.5**dimensions)
     last = np.arange(count) + (_INNER_SHELLS - 1) * count

@@ -22,7 +22,7 @@ def approximate(sim, point, x):
     return total
 
 
-def nodes(centres, near, far, count=2**17):
+def nodes(centres, near, far, count):
     """Positions and weights. Distances from each centre are uniform in their logarithm."""
     names, d = list(centres[0]), len(centres[0])
     u = stats.qmc.Sobol(d + 1, seed=1).random(count)
@@ -43,11 +43,13 @@ def nodes(centres, near, far, count=2**17):
     return x, 1 / density
 
 
-def relative_error(sim, function, s, point, other=None, near=1e-9, far=1e7, origin=False):
+def relative_error(
+    sim, function, s, point, other=None, near=1e-9, far=1e7, count=2**17, origin=False
+):
     """That of X(point), or of X(other) − X(point), for the kernel `function(t, x)`."""
     points = [point] if other is None else [point, other]
     zero = [dict.fromkeys(point, 0.0)] if origin and other is None else []
-    x, weight = nodes(points + zero, near, far)
+    x, weight = nodes(points + zero, near, far, count)
     exact = sum(sign * function(t, x) for sign, t in zip((1, -1), points, strict=False))
     found = sum(sign * approximate(sim, t, x) for sign, t in zip((1, -1), points, strict=False))
     return (weight @ np.abs(exact - found) ** s / (weight @ np.abs(exact) ** s)) ** (1 / s)

@@ -74,7 +74,7 @@ def test_both_errors_are_as_stated_and_within_their_tolerances(kernel, function,
     sim = simulate(Model(kernel, measures.Stable(alpha)), cube(d, 3000, start=0.3), method=method)
     point = dict(zip(sim.plan.cell, [1234.3, 2021.3, 77.3, 905.3], strict=False))
     # Nodes that are spread over fewer scales find more of a thin rim.
-    span = {kernels.Ball: (0.03, 200), kernels.Epanechnikov: (3, 2e3)}.get(
+    span = {kernels.Ball: (0.03, 200, 2**19), kernels.Epanechnikov: (3, 2e3)}.get(
         type(kernel), (1e-9, 1e7)
     )
     value = relative_error(sim, function, alpha, point, None, *span)
@@ -86,6 +86,14 @@ def test_both_errors_are_as_stated_and_within_their_tolerances(kernel, function,
     assert max(differences) <= 1.02 * sim.plan.difference_error
     assert max(value, sim.plan.relative_error) <= method.rtol
     assert max(*differences, sim.plan.difference_error) <= method.difference_rtol
+
+
+@pytest.mark.parametrize("start", [0.05, 0.71, 0.9])
+def test_a_jump_between_two_neighbours_is_measured_wherever_it_lies(start):
+    model = Model(kernels.OrnsteinUhlenbeck(1 / 700), measures.Stable(1.5))
+    sim = simulate(model, cube(1, 100, start=start), method=Multiscale(0.01))
+    true = relative_error(sim, one_sided, 1.5, {"x": 77 + start}, {"x": 78 + start})
+    assert true <= sim.plan.difference_error <= 1.15 * true
 
 
 def motion(power):
