@@ -16,7 +16,7 @@ from dfield._methods.nodes import Sample
 from dfield._model.integrals import where_known
 from dfield._model.law import StableParameters, stable_parameters
 from dfield._quadrature.rules import Rule
-from dfield._weights import Footprints, lags
+from dfield._weights import Footprints, Row, lags
 from dfield.kernels._base import StationaryKernel
 from dfield.measures._base import Measure
 
@@ -83,6 +83,8 @@ class Comparison:
     measure: Measure
     #: f̃_t at any positions (d, n), counted as the sample's are.
     weights: Callable[[Floats], Floats]
+    #: The same as an array, where there is one.
+    row: Row | None = None
 
     @functools.cached_property
     def x(self) -> Coordinates | None:

@@ -12,11 +12,13 @@ import numpy as np
 
 from dfield import _margins as margins
 from dfield._arrays import Floats
+from dfield._geometry.cells import overlap, slices, snapped
 from dfield._geometry.domains import Domain
 from dfield._methods.accuracy import Comparison, norm_of
 from dfield._methods.nodes import Sample
 from dfield._methods.problem import Problem
 from dfield._quadrature.rules import Rule
+from dfield._weights import Row
 
 #: The nodes kept of each point's sample at least, and those that pick the worst of many lags.
 NODES, _RANKING_NODES = 2**12, 2**8
@@ -50,8 +52,10 @@ def difference_error(
     if compare is None:
         offsets = np.array([steps * np.diag(problem.steps)[axis] for axis, steps in lags])
         few = _thinned(first, _RANKING_NODES)
+        few = replace(few, row=None)
         ranks = np.argsort(-_relative_errors(few, few, offsets, periods), kind="stable")
-        largest = _relative_errors(first, first, offsets[ranks[:_FINALISTS]], periods).max()
+        finalists = sorted({*ranks[:_FINALISTS], *(i for i, lag in enumerate(lags) if lag[1] == 1)})
+        largest = _relative_errors(first, first, offsets[finalists], periods).max()
     else:
         largest, seen = 0.0, {worst: first}
         for count, pair in enumerate(_pairs(problem, grid, worst, lags)):
@@ -112,14 +116,36 @@ def _relative_errors(
     powers = _share(one, other, -offsets, periods, unit) + _share(
         other, one, offsets, periods, unit
     )
-    error, size, whole = norm_of(powers, [s for s, _ in one.measure.norms(one.x)])
+    norms = one.measure.norms(one.x)
+    if one.row and other.row and one.measure.homogeneous and not periods.any():
+        # Nodes follow the error, and can miss the strip that a jump sweeps between two points.
+        # The weights' difference is summed exactly, so that they need only add what it lacks.
+        lattice = one.footprint.lattice
+        moves = snapped(offsets / lattice.cell) + one.footprint.shift - other.footprint.shift
+        for i in np.flatnonzero((moves % 1 == 0).all(axis=1)):
+            moved = Row(other.row.first + moves[i].astype(int), other.row.weights)
+            gaps = _gaps(one.row, moved) / unit
+            summed = np.array([c * lattice.volume * (gaps**s).sum() for s, c in norms])
+            powers[:, 1, i] = np.maximum(powers[:, 1, i] + summed - powers[:, 3, i], 0.0)
+    error, size, whole, _ = norm_of(powers, [s for s, _ in norms])
     return np.divide(error, size, out=np.zeros(len(offsets)), where=size > _EQUAL * whole)
+
+
+def _gaps(one: Row, other: Row) -> Floats:
+    """The sizes of the differences between two rows' weights, in no order."""
+    both = overlap(one.box, other.box)
+    gaps, rest = one.weights.copy(), np.ones(other.weights.shape, bool)
+    if all(both):
+        gaps[slices(both, one.box)] -= other.weights[slices(both, other.box)]
+        rest[slices(both, other.box)] = False
+    return np.abs(np.concatenate([gaps.ravel(), other.weights[rest]]))
 
 
 def _share(
     own: Comparison, far: Comparison, offsets: Floats, periods: Floats, unit: float
 ) -> Floats:
-    """By norm, the own nodes' share in the powers of the error, the difference and the kernel."""
+    """By norm, the own nodes' share in the powers of the error, the difference, the kernel, and
+    the weights' difference."""
     rule, exact, approximate, _ = own.sample
     x = rule.x[:, None] + offsets.T[..., None]
     (low,), (high,) = far.footprint.integrands.cut(far.footprint.lattice.reach)
@@ -129,7 +155,8 @@ def _share(
     far_exact = far.footprint.integrands.off_poles(0, x)
     far_approximate = far.weights(x.reshape(len(x), -1)).reshape(x.shape[1:])
     share, miss, step = shared(exact, approximate, far_exact, far_approximate, unit)
-    parts, weight = (np.abs(miss), np.abs(step), np.abs(exact / unit)), rule.weight * share
+    parts = [np.abs(part) for part in (miss, step, exact / unit, step - miss)]
+    weight = rule.weight * share
     norms = own.measure.norms(own.x)
     return np.array([[(c * weight * part**s).sum(axis=1) for part in parts] for s, c in norms])
 

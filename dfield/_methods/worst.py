@@ -36,14 +36,16 @@ class Worst(NamedTuple):
 def compare(
     problem: Problem, lattice: Lattice, flat: int, nodes: int, rows: Rows | None = None
 ) -> Comparison:
-    footprint = lattice.footprints(problem.at([flat]))
+    footprint, row = lattice.footprints(problem.at([flat])), None
     if rows is None and lattice.kernel.cumulative:
         sample, weights = sample_sheet(footprint, nodes), footprint.weights_at
     else:
         row = footprint.row() if rows is None else rows(flat)
         sample = sample_row(footprint, row, problem.exponents[0], nodes, poles=nodes > _RANKING)
         weights = row.at
-    return Comparison(footprint, sample, problem.measure, lambda x: weights(footprint.cells_of(x)))
+    return Comparison(
+        footprint, sample, problem.measure, lambda x: weights(footprint.cells_of(x)), row
+    )
 
 
 def estimate(problem: Problem, lattice: Lattice, also: list[int]) -> Accuracy:

@@ -108,3 +108,18 @@ def test_a_check_says_how_far_its_model_is_from_the_continuous_one():
     assert report.verdict == "pass"
     assert report.difference_error == sim.plan.difference_error > 0.25
     assert f"{100 * sim.plan.difference_error:.3g} % in differences" in str(report)
+
+
+@pytest.mark.parametrize("cell", [1 / 4, 1 / 16])
+@pytest.mark.parametrize("start", [0.05, 0.71, 0.97])
+def test_a_jump_at_the_end_of_a_long_kernel_is_not_missed(start, cell):
+    """Nearly all of a difference, and of its error, lies in a few of 100,000 cells."""
+    kernel, grid = kernels.OrnsteinUhlenbeck(1 / 700), Grid(x=Axis(start, 1, 50))
+    sim = Simulation(kernel, measures.Stable(1.5), grid, method=Step(cell))
+    x = np.concatenate([np.arange(-9000, 5, 1 / 64), np.arange(5, 10, 1 / 4096)]) + 1e-5
+    exact = found = 0.0
+    for sign, t in ((1, 8 + start), (-1, 7 + start)):
+        row = sim.weights(x=t).reindex(x=x, method="nearest", tolerance=cell / 2, fill_value=0.0)
+        exact, found = exact + sign * np.exp((x - t) / 700) * (x < t), found + sign * row.values
+    error, size = (np.diff(x, append=10) @ abs(f) ** 1.5 for f in (exact - found, exact))
+    assert sim.plan.difference_error == pytest.approx(1.02 * (error / size) ** (1 / 1.5), rel=0.03)
