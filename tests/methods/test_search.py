@@ -63,7 +63,7 @@ def test_both_tolerances_are_met():
 def test_a_dear_tolerance_is_refused_with_one_in_reach(kernel, measure, grid, method, limit):
     with pytest.raises(ValueError, match=r"would cost too much: about \S+ cells") as refusal:
         Simulation(kernel, measure, grid, method=method(**limit))
-    name, value = re.search(r"In reach: (\w+)=(\S+)", str(refusal.value)).groups()
+    name, value = re.search(r"In reach: (\w+)=(\S*\d)", str(refusal.value)).groups()
     plan = Simulation(kernel, measure, grid, method=method(**{name: float(value)})).plan
     assert (plan.error if name == "tol" else plan.relative_error) <= float(value)
 

@@ -139,8 +139,12 @@ class Target:
             for lag, most in zip(self.lags(2**power), longest, strict=True)
             if power == 0 or 2**power <= most
         )
-        by_node = worst_first((node, by_lag[0][1]) for node in self._nodes(gauge))
-        return _worst(gauge.difference(*pair) for pair in by_node[:2] + by_lag[1:2])
+        # The ranking is rough, and single steps are nearly always the worst, so one is kept.
+        single = next(lag for _, lag in by_lag if lag in self.lags(1))
+        finalists = by_lag[1:2]
+        for lag in {tuple(by_lag[0][1]), tuple(single)}:
+            finalists += worst_first((node, list(lag)) for node in self._nodes(gauge))[:3]
+        return _worst(gauge.difference(*pair) for pair in finalists)
 
     def _longest_lags(self) -> Floats:
         """In steps. Past the kernel's bulk, all lags have the error of the values."""
