@@ -71,7 +71,7 @@ class Tolerance(NamedTuple):
 def norm_of(powers: Iterable[Any], exponents: Sequence[float]) -> Any:
     """Σ (∫ c|f|^s)^(1/s), from those integrals."""
     with np.errstate(over="ignore"):
-        return sum(np.float64(p) ** (1 / s) for p, s in zip(powers, exponents, strict=True))
+        return sum(np.asarray(p, float) ** (1 / s) for p, s in zip(powers, exponents, strict=True))
 
 
 @dataclass(frozen=True)
