@@ -90,6 +90,8 @@ def test_a_damaged_backup_is_reported_and_written_again(store):
 def test_a_derived_copy_is_read_but_never_written_to(store, tmp_path, capsys, count, options):
     dataset, copy = xr.open_zarr(store).load(), tmp_path / "copy"
     dataset.field.values *= 2
+    # Older releases of xarray forget this, and then the copy is refused as foreign at once.
+    dataset.realization.encoding["fill_value"] = -1
     dataset.to_zarr(copy)
     assert_refused(ensemble(count, seed=None), copy, "saved from a dfield store", **options)
     np.testing.assert_array_equal(open_field(copy).field, dataset.field)
