@@ -9,7 +9,8 @@ cell is split from its parent.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,8 @@ from dfield.measures._summed import Summed
 MAX_INDEX = 2**62
 #: Branches of a term's stream that no measure uses.
 _ROOT_BRANCH, _SPLIT_BRANCH = -2, -3
-_ROOTS, _ORIGIN = range(-2, 2), range(-1, 1)
+#: On every axis, the indices of the cells that are not split from a parent.
+ROOTS, _ORIGIN = range(-2, 2), range(-1, 1)
 #: The roots of several levels are drawn at once, up to this many.
 _BATCH = 2**16
 
@@ -122,17 +124,41 @@ class Tree:
             cell = tuple(math.ldexp(side, self.finest) for side in self.cell)
             summed = Summed(term, self.names, cell, stream)
             return (summed.read(sets, level - self.finest) for level, sets in wanted.items())
-        fraction, exponent = math.frexp(self.cell[0])
+        return map(itemgetter(0), Splitting.of(term, stream, self.cell).states(wanted, 1))
+
+
+class Splitting(NamedTuple):
+    """The tree of one term that splits. `offset` is the absolute level of the caller's level 0."""
+
+    measure: Measure
+    stream: Stream
+    #: That of a cell on the absolute level 0.
+    volume: float
+    offset: int
+
+    @classmethod
+    def of(cls, measure: Measure, stream: Stream, cell: Sequence[float]) -> "Splitting":
+        fraction, exponent = math.frexp(cell[0])
         offset = exponent - (fraction < math.sqrt(0.5))
-        volume = math.prod(math.ldexp(side, -offset) for side in self.cell)
-        absolute = {level + offset: sets for level, sets in wanted.items()}
-        return _descend(term, stream, volume, absolute)
+        return cls(measure, stream, math.prod(math.ldexp(side, -offset) for side in cell), offset)
+
+    def states(self, wanted: Mapping[int, Sets], parts: int | None = None) -> Iterator[State]:
+        """From coarse to fine, the first few `parts` of the state of these cells, or all."""
+        return _descend(self, {level + self.offset: sets for level, sets in wanted.items()}, parts)
+
+    def halved(
+        self, state: State, level: int, coarse: Sets, fine: Sets, offsets: Integers | None = None
+    ) -> State:
+        """The cells `fine` on an absolute level, from their parents; roots are left wrong."""
+        for halving in halvings(self.stream.branch(_SPLIT_BRANCH), level, coarse, fine, offsets):
+            half = math.ldexp(self.volume, level * len(fine) + halving.step.axis)
+            state = self.measure.halve(halving, state, half)
+        return state
 
 
-def _descend(
-    measure: Measure, stream: Stream, volume: float, wanted: Mapping[int, Sets]
-) -> Iterator[Floats]:
-    """Levels are absolute from here on, and `volume` is that of a cell on level 0."""
+def _descend(tree: Splitting, wanted: Mapping[int, Sets], parts: int | None) -> Iterator[State]:
+    """Levels are absolute from here on."""
+    measure, stream, volume, _ = tree
     needed, parents = _ancestry(wanted)
     bottom, top = min(needed), max(needed)
     dimensions = len(needed[top])
@@ -142,7 +168,6 @@ def _descend(
     at_origin = {k for k in wanted if k > 0 and intersection(wanted[k], roots.cubes)}
     origin = roots.origin_sums(at_origin)
     lowest = next(k for k in range(max(bottom, 0), top + 1) if intersection(needed[k], roots.box))
-    stream = stream.branch(_SPLIT_BRANCH)
     state: State = ()
     for level in range(top, bottom - 1, -1):
         sets = needed[level]
@@ -150,20 +175,22 @@ def _descend(
             state = tuple(select(a, roots.box, sets).copy() for a in roots.at(level, lowest))
         else:
             state = tuple([select(a, needed[level + 1], parents[level]) for a in state])
-            for halving in halvings(stream, level, parents[level], sets):
-                half = math.ldexp(volume, level * dimensions + halving.step.axis)
-                state = measure.halve(halving, state, half)
+            state = tree.halved(state, level, parents[level], sets)
             if level >= lowest:  # what was split from the cubes at the origin does not count
                 for array, drawn in zip(state, roots.at(level, lowest), strict=True):
                     _overwrite(array, sets, drawn, roots.box)
         if level in wanted:
-            values = select(state[0], sets, wanted[level])
-            shared = level > bottom and np.may_share_memory(values, state[0])
-            values = values.copy() if shared else np.ascontiguousarray(values)
+            values = tuple(_part(a, sets, wanted[level], level > bottom) for a in state[:parts])
             if level in origin:
-                _overwrite(values, wanted[level], origin.pop(level), roots.cubes)
+                _overwrite(values[0], wanted[level], origin.pop(level), roots.cubes)
             yield values
             del values
+
+
+def _part(array: Floats, held: Sets, wanted: Sets, in_use: bool) -> Floats:
+    values = select(array, held, wanted)
+    shared = in_use and np.may_share_memory(values, array)
+    return values.copy() if shared else np.ascontiguousarray(values)
 
 
 def _ancestry(wanted: Mapping[int, Sets]) -> tuple[dict[int, Sets], dict[int, Sets]]:
@@ -235,7 +262,7 @@ def _scaled(volume: float, exponent: int) -> float:
 
 
 def _among_roots(sets: Sets) -> bool:
-    return all(_ROOTS.start <= k[0] and k[-1] < _ROOTS.stop for k in sets)
+    return all(ROOTS.start <= k[0] and k[-1] < ROOTS.stop for k in sets)
 
 
 def _overwrite(values: Floats, sets: Sets, source: Floats, box: Box) -> None:

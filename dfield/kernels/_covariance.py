@@ -11,10 +11,11 @@ from scipy import fft
 
 from dfield._arguments import real, set_fields
 from dfield._arrays import Floats, Names
-from dfield._geometry.domains import Grid
+from dfield._geometry.domains import Domain, Grid
 from dfield._geometry.roles import in_role_order, named_roles
 from dfield.kernels._basis import Function, reduced_basis, widths
 from dfield.kernels._pixelation import Pixelation, of_vectors
+from dfield.kernels._resolution import resolved, variance_of
 from dfield.kernels._rings import DISTANCES, Rings, require_even
 from dfield.kernels._root import MAX_LAGS, Root, best_root, looser
 from dfield.kernels._sampled import Sampled
@@ -23,10 +24,16 @@ from dfield.kernels._sampled import Sampled
 _FEW_LAGS = 2**17
 #: A trial's mismatch is at most this many times the lattice's own, unless it is below the floor.
 _TRIAL_MARGIN, _TRIAL_FLOOR = 2.0, 2e-4
+#: At points, the share of rtol for lags between the lattice's, and that for a nugget's width.
+_BETWEEN_LAGS = 0.1
 
 
 def from_covariance(
-    covariance: Any, grid: Grid | Mapping[str, float], *, rtol: float = 1e-3
+    covariance: Any,
+    domain: Domain | Mapping[str, float] | None = None,
+    *,
+    rtol: float = 1e-3,
+    grid: Grid | Mapping[str, float] | None = None,
 ) -> Sampled:
     """The kernel whose field has this covariance, on a measure of unit variance.
 
@@ -35,15 +42,20 @@ def from_covariance(
     as several at doubling steps, and its variogram is then within 0.5 % at every lag as well (or
     5·rtol, if that is more).
 
+    For `Points`, the lattice is so fine that the covariance holds between any two of them, and a
+    nugget becomes a peak that is narrower than their least distance. Simulate it with `Multiscale`.
+
     Parameters
     ----------
     covariance : callable or gstools.CovModel
         A function of the distance, a function of `lag` as for `Stationary`, or a GSTools model.
-    grid : Grid or mapping
-        The grid, or its steps by axis name.
+    domain : Grid, Points or mapping
+        Where the field is wanted, or a grid's steps by axis name.
     rtol : float
         The limit on the kernel's `mismatch`: the largest difference from `covariance` at any lag
-        of the grid, as a share of the variance.
+        of the domain, as a share of the variance.
+    grid : Grid or mapping, optional
+        Another name for `domain`.
 
     Examples
     --------
@@ -54,16 +66,30 @@ def from_covariance(
     2.0
     """
     rtol = real("rtol", rtol, 1e-10, 0.5)
-    cells = Pixelation.of(grid, "from_covariance")
-    names = cells.names
-    roles = _gstools_roles(covariance, names, grid) if hasattr(covariance, "cov_spatial") else {}
-    function = _as_function(covariance, names, roles)
+    if (domain is None) == (grid is None):
+        raise TypeError("from_covariance needs one domain: a Grid, Points, or steps by axis name")
+    domain = grid if domain is None else domain
+    if isinstance(domain, Domain) and not domain.axes:
+        return _at_points(covariance, domain, rtol)
+    cells = Pixelation.of(domain, "from_covariance")
+    function, roles = _as_function(covariance, cells.names, domain)
     if found := _on_one_lattice(function, cells.step, rtol):
         kernel = cells.kernel(*found)
     else:
-        kernel = cells.kernel_of(_in_bands(function, cells.step, rtol))
+        kernel = cells.kernel_of(_in_bands(function, cells.step, rtol, "use a coarser grid"))
     set_fields(kernel, _roles=roles)
     return cells.rereadable(kernel, partial(from_covariance, covariance, rtol=rtol))
+
+
+def _at_points(covariance: Any, points: Domain, rtol: float) -> Sampled:
+    function, roles = _as_function(covariance, points.names, points)
+    slack = _BETWEEN_LAGS * rtol
+    function, step = resolved(function, points, slack)
+    root = _in_bands(function, step, rtol - 2 * slack, "use a smoother covariance")
+    cells = Pixelation(points.names, step / 2, step, None)
+    kernel = cells.kernel_of(root._replace(mismatch=root.mismatch + 2 * slack))
+    set_fields(kernel, _roles=roles)
+    return kernel
 
 
 def _on_one_lattice(function: Function, step: Floats, rtol: float) -> tuple[Floats, float] | None:
@@ -105,7 +131,7 @@ def _trial(function: Function, step: Floats, half: Any, rtol: float) -> bool:
     return any(mismatch <= max(_TRIAL_MARGIN * rtol, _TRIAL_FLOOR) for _, mismatch in found)
 
 
-def _in_bands(function: Function, step: Floats, rtol: float) -> Root:
+def _in_bands(function: Function, step: Floats, rtol: float, remedy: str) -> Root:
     def in_steps(lags: list[Floats]) -> Floats:
         return function([lag * size for lag, size in zip(lags, step, strict=True)])
 
@@ -118,11 +144,13 @@ def _in_bands(function: Function, step: Floats, rtol: float) -> Root:
     raise ValueError(
         f"no kernel matches this within rtol={rtol:g}: either it is not positive definite in "
         f"{d}-D, or it spans too many steps for that precision, as happens with creases or ripples "
-        f"away from lag 0; in that case {looser(found)}use a coarser grid"
+        f"away from lag 0; in that case {looser(found)}{remedy}"
     )
 
 
-def _as_function(covariance: Any, names: Names, roles: Mapping[str, str]) -> Function:
+def _as_function(covariance: Any, names: Names, domain: Any) -> tuple[Function, dict[str, str]]:
+    """With the axis that plays each of a GSTools model's dimensions."""
+    roles = _gstools_roles(covariance, names, domain) if hasattr(covariance, "cov_spatial") else {}
     if roles:
         raw = _from_gstools(covariance, [names.index(name) for name in roles.values()])
     elif callable(covariance):
@@ -137,16 +165,16 @@ def _as_function(covariance: Any, names: Names, roles: Mapping[str, str]) -> Fun
             raise ValueError("the covariance must be real and finite at every lag, 0 included")
         return values.astype(np.float64)
 
-    return function
+    return function, roles
 
 
 def _gstools_roles(model: Any, names: Names, grid: Any) -> dict[str, str]:
     """The axis for each of the model's dimensions, in the model's order."""
     if model.latlon:
-        raise ValueError("a GSTools model on latitude and longitude is not stationary on a grid")
+        raise ValueError("a GSTools model on latitude and longitude is not stationary in them")
     if model.dim != len(names):
         raise ValueError(
-            f"the GSTools model has dim={model.dim}, but the grid has the axes {names}"
+            f"the GSTools model has dim={model.dim}, but the domain has the axes {names}"
         )
     named, dated = named_roles(names), list(getattr(grid, "dated", ()))
     time = dated[0] if len(dated) == 1 else named.get("time")
@@ -158,7 +186,7 @@ def _gstools_roles(model: Any, names: Names, grid: Any) -> dict[str, str]:
             warnings.warn(
                 f"no axis is plainly time, so the temporal GSTools model takes {guess!r} for it; "
                 "call the right one 'time'",
-                stacklevel=3,
+                stacklevel=4,
             )
         time = time or guess
     return dict(zip(roles, in_role_order(names, time), strict=True))
@@ -176,9 +204,7 @@ def _from_gstools(model: Any, order: list[int]) -> Function:
 
 def _half_widths(function: Function, step: Floats, rtol: float) -> Any:
     """How many steps along each axis the covariance needs to fade, with room for the kernel."""
-    variance = float(function([np.zeros(1)] * len(step))[0])
-    if variance <= 0:
-        raise ValueError(f"this is no covariance: its value at lag 0 is {variance:g}")
+    variance = variance_of(function, len(step))
     counts = np.unique(np.geomspace(1, MAX_LAGS, 800).round())
     half = []
     for axis, unit in enumerate(np.diag(step)):

@@ -78,7 +78,7 @@ def of_vectors(function: Callable[[Any], Any], names: Names, what: str) -> Funct
     def wrapped(components: list[Floats]) -> Any:
         try:
             values = function(dict(zip(names, components, strict=True)))
-            if np.asarray(values).dtype != object:
+            if np.ndim(values) and np.asarray(values).dtype != object:  # `r == 0` is a scalar
                 return values
         except (TypeError, AttributeError):  # no arithmetic works on a mapping
             pass

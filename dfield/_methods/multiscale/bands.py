@@ -8,15 +8,16 @@ radius, but steep sides, which ruin the differences between neighbouring points.
 Positions count cells of level 0 from the output point.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dfield._arrays import Floats
+from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import (
     Box,
     box_between,
@@ -35,8 +36,6 @@ from dfield._weights import Row
 #: A window is 1 up to this share of its radius.
 FLAT = 0.5
 _DEGREE, _FITTED_CELLS = 4, 2000
-#: The top band may be this much wider than the others, rather than have another above it.
-_TOP_ROOM = 1.5
 #: An endless kernel fades out between its reach and this many times as far.
 FADED = 1.3
 #: Over fewer cells than this, fading would be no smoother than an end.
@@ -56,6 +55,9 @@ class Profile:
     reach: float
     #: The most cells in one stencil.
     limit: float
+
+    #: The top band may be this much wider than the others, rather than have another above it.
+    top_room: ClassVar[float] = 1.5
 
     def __call__(self, x: Sequence[Any] | Floats) -> Floats:
         return self.at_zero.off_poles(0, [line * h for line, h in zip(x, self.cell, strict=True)])
@@ -102,6 +104,10 @@ class Profile:
             spread[where] = np.maximum(distances[:-2].mean(axis=0), jump / (2 * len(box) + 2))
         return mean, spread
 
+    def inside(self, x: Sequence[Floats], values: Floats, radius: Floats) -> "Inside":
+        """What the levels above see of g within a radius, from its `values` on a box of cells."""
+        return Inside.nearest(x, values, radius)
+
     def fading(self, x: Sequence[Floats]) -> Any:
         """1 within the reach, falling smoothly to 0 at the box's endless sides."""
         factor: Any = 1.0
@@ -118,41 +124,67 @@ def _step(u: Floats) -> Floats:
     return np.maximum(1 - u * u * u * (10 + u * (6 * u - 15)), 0.0)  # rounding can pass 0
 
 
-def _window(x: Sequence[Floats], radius: Floats) -> Floats:
+def _window(x: Sequence[Floats], radius: Floats, flat: float) -> Floats:
     distance = np.sqrt(sum((line / r) ** 2 for line, r in zip(x, radius, strict=True)))
-    return _step((distance - FLAT) / (1 - FLAT))
+    return _step((distance - flat) / (1 - flat))
 
 
-class _Inside(NamedTuple):
+@functools.cache
+def _powers(dimensions: int) -> tuple[Integers, ...]:
+    """By axis, the exponents of a polynomial's terms."""
+    every = np.ndindex(*[_DEGREE + 1] * dimensions)
+    return tuple(np.array([p for p in every if sum(p) <= _DEGREE]).T)
+
+
+def _terms(x: Sequence[Floats], radius: Floats, cells: Integers) -> Floats:
+    """Those of a polynomial, at the cells of a box with these flat indices."""
+    index = np.unravel_index(cells, [line.size for line in x])
+    lines = zip(x, radius, index, _powers(len(x)), strict=True)
+    return math.prod(np.vander(u.ravel() / r, _DEGREE + 1, True)[:, p][k] for u, r, k, p in lines)
+
+
+def _some(cells: Integers, count: int) -> Integers:
+    if len(cells) <= count:
+        return cells
+    return cells[(low_discrepancy(count, 1)[0] * len(cells)).astype(int)]
+
+
+class Inside(NamedTuple):
     """What takes g's place within a `radius`: a polynomial, blended in by the window."""
 
     radius: Floats
+    flat: float
     coefficients: Floats
 
     @classmethod
-    def fitted(cls, x: Sequence[Floats], values: Floats, radius: Floats) -> "_Inside":
-        """To g where the window falls, so that there the two differ as little as they can."""
-        window, d = _window(x, radius), len(x)
-        weight = (window * (1 - window)).ravel()
-        ring = np.flatnonzero(weight)
-        ring = (
-            ring[(low_discrepancy(_FITTED_CELLS, 1)[0] * len(ring)).astype(int)]
-            if len(ring) > _FITTED_CELLS
-            else ring
-        )
-        index = np.unravel_index(ring, window.shape)
-        u = [
-            np.vander(line.ravel()[k] / r, _DEGREE + 1, True)
-            for line, k, r in zip(x, index, radius, strict=True)
-        ]
-        powers = np.array([p for p in np.ndindex(*[_DEGREE + 1] * d) if sum(p) <= _DEGREE]).T
-        design = math.prod(line[:, p] for line, p in zip(u, powers, strict=True))
-        root, coefficients = np.sqrt(weight[ring]), np.zeros([_DEGREE + 1] * d)
-        basis, triangle = np.linalg.qr(design * root[:, None])
-        coefficients[tuple(powers)] = np.linalg.solve(
-            triangle, (values.ravel()[ring] * root) @ basis
-        )
-        return cls(radius, coefficients)
+    def _fitted(cls, radius: Floats, flat: float, terms: Floats, wanted: Floats) -> "Inside":
+        coefficients = np.zeros([_DEGREE + 1] * len(radius))
+        coefficients[_powers(len(radius))] = np.linalg.lstsq(terms, wanted, 1e-8)[0]
+        return cls(radius, flat, coefficients)
+
+    @classmethod
+    def nearest(cls, x: Sequence[Floats], values: Floats, radius: Floats) -> "Inside":
+        """Fitted to g where the window falls, which is best for differences."""
+        window = _window(x, radius, FLAT).ravel()
+        weight = window * (1 - window)
+        ring = _some(np.flatnonzero(weight), _FITTED_CELLS)
+        root = np.sqrt(weight[ring])
+        terms = _terms(x, radius, ring) * root[:, None]
+        return cls._fitted(radius, FLAT, terms, values.ravel()[ring] * root)
+
+    @classmethod
+    def flattest(cls, x: Sequence[Floats], values: Floats, radius: Floats, flat: float) -> "Inside":
+        """With the least slopes in the smoothed copy of g, which is best for values."""
+        window = _window(x, radius, flat)
+        strides = np.cumprod([1, *window.shape[:0:-1]])[::-1]
+        cells = _some(np.flatnonzero(window), _FITTED_CELLS // (2 * len(x)))
+        ends = np.add.outer([0, *strides, *-strides], cells)
+        share = window.ravel()[ends]
+        terms = _terms(x, radius, ends.ravel()).reshape(*ends.shape, -1) * share[..., None]
+        kept = values.ravel()[ends] * (1 - share)
+        once = np.where(share[1:] > 0, math.sqrt(0.5), 1.0)  # a pair inside is met from both ends
+        slopes = ((terms[1:] - terms[0]) * once[..., None]).reshape(-1, terms.shape[-1])
+        return cls._fitted(radius, flat, slopes, ((kept[0] - kept[1:]) * once).ravel())
 
     def taken(self, x: Sequence[Floats], values: Floats) -> Floats:
         """g less the smoothed copy of it, from g's `values` on a box of cells."""
@@ -161,7 +193,7 @@ class _Inside(NamedTuple):
             polynomial = np.tensordot(
                 polynomial, np.vander(line.ravel() / r, _DEGREE + 1, True), (0, 1)
             )
-        return _window(x, self.radius) * (values - polynomial)
+        return _window(x, self.radius, self.flat) * (values - polynomial)
 
 
 class Bands(NamedTuple):
@@ -186,7 +218,7 @@ def bands_of(profile: Profile, radii: Sequence[float], top: int | None = None) -
     rows, before = {}, None
     for level in itertools.count() if top is None else range(top + 1):
         reach = np.ldexp(np.ceil(radii[min(level, len(radii) - 1)] * aspect), level)
-        ending = top is None and bool((widths <= _TOP_ROOM * reach * (1 + 1e-6)).all())
+        ending = top is None and bool((widths <= profile.top_room * reach * (1 + 1e-6)).all())
         first, last = (low, high) if ending else (-reach, reach)
         if ending and before is not None:  # it must hold the windows below it, with their fringes
             fringed = before.radius + 2**level * len(NEIGHBOURS) / 2
@@ -196,7 +228,7 @@ def bands_of(profile: Profile, radii: Sequence[float], top: int | None = None) -
         if level == 0:
             averages, spread = profile.averages(box, 0)
         values = averages if level == 0 else _coarse_averages(profile, x, level)
-        inside = None if ending else _Inside.fitted(x, values, reach)
+        inside = None if ending else profile.inside(x, values, reach)
         band = values * profile.fading(x) if inside is None else inside.taken(x, values)
         rows[level] = Row(
             np.array([k.start for k in box]), band - before.taken(x, values) if before else band

@@ -33,13 +33,21 @@ _NEAR = 2
 #: Kernels that differ by less than this share of themselves are equal but for rounding.
 _EQUAL = 1e-13
 _TINY = np.finfo(float).tiny
+_ALONE = np.eye(len(NEIGHBOURS))[-NEIGHBOURS.start]
+
+
+class Seat(NamedTuple):
+    """By level, where a point lies in its cell on one axis, and its `NEIGHBOURS`' shares in it."""
+
+    place: Floats
+    shares: Floats
 
 
 class Lookup:
     """The sum of the stencils, as a function of position, for any node."""
 
     def __init__(self, rows: Mapping[int, Row], phase: Floats) -> None:
-        self._levels, self._phase = np.array(list(rows)), phase
+        self.levels, self._phase = np.array(list(rows)), phase
         #: Whether the weights differ from node to node.
         self.banded = max(rows) > 0
         pad = [(0, 0), (MAX_DIMENSIONS - len(phase), 0)]
@@ -48,18 +56,23 @@ class Lookup:
         self._values = np.concatenate([row.weights.ravel() for row in rows.values()], dtype=float)
         self._starts = np.cumsum([0, *self._shape.prod(axis=1)])
 
-    def __call__(self, x: Floats, node: Sequence[int]) -> Floats:
-        levels, up = self._levels, np.maximum(self._levels, 0)
-        place = np.full((len(levels), MAX_DIMENSIONS), 0.5)
-        blend = np.zeros((len(levels), MAX_DIMENSIONS, len(NEIGHBOURS)))
-        blend[..., -NEIGHBOURS.start] = 1
-        for axis, (j, phase) in enumerate(
-            zip(node, self._phase, strict=True), MAX_DIMENSIONS - len(node)
-        ):
-            within = [math.ldexp(j % 2**n + phase, -n) for n in up.tolist()]
-            place[:, axis] = np.where(levels < 0, np.ldexp(phase, up - levels) % 1, within)
-            blend[:, axis] = shares(j, up.max())[up]
-        table = np.ldexp(1.0, -levels), place, self._first, self._shape, self._starts, blend
+    def __call__(self, x: Floats, node: Sequence[Any]) -> Floats:
+        return self.seated(x, [self.seat(*pair) for pair in zip(node, self._phase, strict=True)])
+
+    def seat(self, j: Any, phase: float) -> Seat:
+        """That of the node j on one axis."""
+        levels, up = self.levels, np.maximum(self.levels, 0)
+        within = [math.ldexp(j % 2**n + phase, -n) for n in up.tolist()]
+        place = np.where(levels < 0, np.ldexp(phase, up - levels) % 1, within)
+        return Seat(place, shares(j, up.max())[up])
+
+    def seated(self, x: Floats, seats: Sequence[Seat]) -> Floats:
+        """For a point with these seats on the axes."""
+        place = np.full((len(self.levels), MAX_DIMENSIONS), 0.5)
+        blend = np.tile(_ALONE, (*place.shape, 1))
+        for axis, seat in enumerate(seats, MAX_DIMENSIONS - len(seats)):
+            place[:, axis], blend[:, axis] = seat
+        table = np.ldexp(1.0, -self.levels), place, self._first, self._shape, self._starts, blend
         return _look_up(np.ascontiguousarray(x.T), *table, self._values)
 
 
@@ -168,7 +181,8 @@ class Gauge:
         s, d = norms[0][0], len(inner)
         among, (low, high) = _among_levels(profile, rows, s, count)
         core = math.ldexp(1.0, min(rows) - 1)
-        rules = [_kept(among, np.abs(among.x).max(axis=0) >= core), _inwards(core, d, count)]
+        inner_shells = inwards(core, d, max(8 * d, min(count // 128, 64)), _INNER_SHELLS)
+        rules = [_kept(among, np.abs(among.x).max(axis=0) >= core), inner_shells]
         low, high = np.minimum(low, -core), np.maximum(high, core)
         if outer is None and not profile.at_zero.bounded:
             mass = float(rules[0].integrate(np.abs(profile(rules[0].x)) ** s))
@@ -203,12 +217,12 @@ class Gauge:
         rule = Rule(self.rule.x[:, some], self.rule.weight[some] * some.step)
         return replace(self, rule=rule, exact=self.exact[some], region=self.region[some])
 
-    def value(self, node: Sequence[int]) -> Reading:
+    def value(self, node: Sequence[Any]) -> Reading:
         """The error of X at a node."""
         miss = self.exact - self.lookup(self.rule.x, node)
         return self._reading(self.rule, miss, self.region, self.exact, self.rule.weight)
 
-    def difference(self, node: Sequence[int], lag: Sequence[int]) -> Reading:
+    def difference(self, node: Sequence[Any], lag: Sequence[Any]) -> Reading:
         """That of X at `node + lag`, less X at `node`."""
         nodes, unit = (node, [j + k for j, k in zip(node, lag, strict=True)]), self._unit
         sides = []
@@ -279,7 +293,8 @@ def _among_levels(
     nodes, top = np.concatenate(x, axis=1), max(rows)
     low = densities[top].first - profile.place(top)
     corners = np.ldexp(low, top), np.ldexp(low + densities[top].weights.shape, top)
-    total = Lookup(densities, profile.phase)(nodes, [0] * d)
+    places = np.transpose([profile.place(level) for level in rows])
+    total = Lookup(densities, profile.phase).seated(nodes, [Seat(at, _ALONE) for at in places])
     return Rule(nodes, np.divide(1, total, out=np.zeros_like(total), where=total > 0)), corners
 
 
@@ -298,13 +313,13 @@ def _kept(rule: Rule, which: Any) -> Rule:
     return Rule(rule.x[:, which], rule.weight[which])
 
 
-def _inwards(core: float, dimensions: int, nodes: int) -> Rule:
+def inwards(core: float, dimensions: int, pairs: int, halvings: int) -> Rule:
     """The cube of this half-width around the point, in shells that halve towards a pole there."""
-    unit = 2 * low_discrepancy(max(8 * dimensions, min(nodes // 128, 64)), dimensions) - 1
+    unit = 2 * low_discrepancy(pairs, dimensions) - 1
     unit = unit[:, np.abs(unit).max(axis=0) >= 0.5]
     unit = np.hstack([unit, -unit])  # a one-sided kernel jumps at the point, so both sides count
-    sizes, count = core * 0.5 ** np.arange(_INNER_SHELLS), unit.shape[1]
+    sizes, count = core * 0.5 ** np.arange(halvings), unit.shape[1]
     volumes = (2 * sizes) ** dimensions * (1 - 0.5**dimensions)
-    last = np.arange(count) + (_INNER_SHELLS - 1) * count
+    last = np.arange(count) + (halvings - 1) * count
     x = (unit[:, None] * sizes[:, None]).reshape(dimensions, -1)
     return Rule(x, np.repeat(volumes / count, count), (Series(last - count, last, 0.999),))

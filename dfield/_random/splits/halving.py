@@ -5,6 +5,8 @@ permutation, 2^32 times the step's number is added to the high half, beside the 
 
 A split runs through the cells in flat blocks. It takes their bits from `fill_bits`, works out both
 halves, and hands them to `place`, which keeps those that are wanted.
+
+One step can also take many boxes of one shape, each moved by its own offset.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,12 +34,14 @@ _START, _STEP, _SIZE, _OFFSET = range(4)
 class Step(NamedTuple):
     """`lines` describes the realisations, the coarse sets and the fine sets, in that order.
 
-    The axes after `axis` are fine already.
+    The axes after `axis` are fine already. `offsets`, (boxes, d), counts fine cells. Its entries
+    are even, and those of the last axis multiples of 4, so that no pair of halves is cut apart.
     """
 
     root: Any
     lines: Integers
     listed: Integers
+    offsets: Integers
     axis: int
     number: int
 
@@ -49,14 +53,20 @@ class Halving(NamedTuple):
     shape: tuple[int, ...]
 
 
-def halvings(stream: Stream, level: int, coarse: Sets, fine: Sets) -> Iterator[Halving]:
+def halvings(
+    stream: Stream, level: int, coarse: Sets, fine: Sets, offsets: Integers | None = None
+) -> Iterator[Halving]:
     """The steps from the parents of `fine` to `fine`, which lies on this absolute level.
 
-    The last axis comes first, so that the larger steps write long rows.
+    The last axis comes first, so that the larger steps write long rows. With `offsets`, arrays
+    have an axis for the boxes after that for the realisations.
     """
     root, lines, listed, shapes = _packed(stream, coarse, fine)
+    boxes = () if offsets is None else (len(offsets),)
+    offsets = np.zeros((1, len(fine)), np.int64) if offsets is None else offsets
     for axis in reversed(range(len(fine))):
-        yield Halving(Step(root, lines, listed, axis, level * len(fine) + axis), shapes[axis])
+        step = Step(root, lines, listed, offsets, axis, level * len(fine) + axis)
+        yield Halving(step, (shapes[axis][0], *boxes, *shapes[axis][1:]))
 
 
 @cached_for_ranges
@@ -93,12 +103,16 @@ class Line(NamedTuple):
 
 
 class Parents(NamedTuple):
-    """The cell of row r with the index k in `line` has the counter (low[r] + k, high[r])."""
+    """The cell of row r with the index k in `line` has the counter (low[r] + k, high[r]).
+
+    Of `low`, the part `moved` is the offset of the row's box.
+    """
 
     key: Any
     low: Any
     high: Any
     line: Line
+    moved: Any
 
 
 class Children(NamedTuple):
@@ -125,29 +139,37 @@ def _index(lines: Any, listed: Any, line: int, i: int) -> int:
 @compiled
 def prepare(step: Step) -> tuple[Parents, Children]:
     """Where a step's bits come from, and where its halves go."""
-    root, lines, listed, axis, number = step
-    dimensions = len(lines) // 2
+    root, lines, listed, offsets, axis, number = step
+    dimensions, boxes = len(lines) // 2, len(offsets)
     low, high, rows = np.empty(1, np.uint64), np.empty(1, np.uint64), 1
     low[0], high[0] = root[1], root[2]
+    moved = np.empty(0, np.int64)
     for k in range(dimensions):
         line = k + dimensions if k > axis + 1 else k
-        length, above_low, above_high, above = lines[line, _SIZE], low, high, rows
+        copies = boxes if k == 0 else 1  # each box starts from its realisation's state
+        length, above_low, above_high, above = lines[line, _SIZE] * copies, low, high, rows
         rows *= length
         low, high = np.empty(rows + LANES, np.uint64), np.empty(rows + LANES, np.uint64)
         for i in range(length):
-            index = np.uint64(_index(lines, listed, line, i))
+            index = np.uint64(_index(lines, listed, line, i // copies))
             for parent in range(above):
                 row = np.uint64(parent * length + i)
                 low[row], high[row] = above_low[parent] + index, above_high[parent]
         for first in range(0, rows, LANES):
             philox_lanes(root[0], low, high, first)
+        moved, each = np.empty(rows, np.int64), rows // (lines[0, _SIZE] * boxes)
+        for box in range(rows // each):
+            offset = offsets[box % boxes, k] >> (k <= axis)
+            for r in range(box * each, (box + 1) * each):
+                moved[np.uint64(r)] = offset
+                low[np.uint64(r)] += np.uint64(offset)
     for r in range(rows):
         high[r] += np.uint64(number << 32)
     last = dimensions if axis == dimensions - 1 else 2 * dimensions
     fine, inner = axis + 1 + dimensions, 1
     for line in range(fine + 1, len(lines)):
         inner *= lines[line, _SIZE]
-    cells = Parents(root[0], low, high, _line(lines, listed, last))
+    cells = Parents(root[0], low, high, _line(lines, listed, last), moved)
     return cells, _layout(_line(lines, listed, fine), inner)[1]
 
 
@@ -176,7 +198,10 @@ def _layout(line: Line, inner: int) -> tuple[Line, Children]:
 def paired(cells: Parents) -> tuple[Parents, Children]:
     """Pairs of cells 2k and 2k + 1 along the last axis, with the bits of k, for `interleave`."""
     line, members = _layout(cells.line, np.int64(1))
-    return Parents(cells.key, cells.low, cells.high, line), members
+    low, moved = cells.low.copy(), cells.moved >> 1
+    for r in range(len(moved)):
+        low[r] -= np.uint64(moved[r])
+    return Parents(cells.key, low, cells.high, line, moved), members
 
 
 @compiled
@@ -228,6 +253,10 @@ def fill_listed_bits(
 def interleave(children: Children, first: int, count: int, left: Any, right: Any, out: Any) -> int:
     """Like `place` where `inner` is 1, but from the start of `out`. Returns how many it wrote."""
     parents, size, _, skipped, slots = children
+    if not slots.size and size == 2 * parents:  # no half is lacking, so the rows run on
+        for i in range(count):
+            out[np.uint64(2 * i)], out[np.uint64(2 * i + 1)] = left[i], right[i]
+        return 2 * count
     parent, done, written = first % parents, 0, 0
     while done < count:
         taken = min(parents - parent, count - done)

@@ -1,0 +1,104 @@
+"""A stationary or a fractional kernel on many levels, at scattered points."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dfield import _margins as margins
+from dfield._arrays import Floats
+from dfield._geometry.cells import Box
+from dfield._methods.accuracy import Accuracy, error_moments
+from dfield._methods.multiscale.gauge import REGIONS
+from dfield._methods.multiscale.on_tree import ManyLevels
+from dfield._methods.multiscale.pinned_design import pinned_design
+from dfield._methods.multiscale.point_design import PointDesign, moving_design
+from dfield._methods.problem import Problem, TooCostly
+from dfield._methods.worst import Errors
+from dfield._operators.levels import Stencils
+from dfield._operators.pinned import PinnedSums
+from dfield._operators.scattered import ScatteredSums
+from dfield._weights import Lattice, Row
+
+#: A relative error above this is not worth offering.
+_USELESS = 0.8
+
+
+def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
+    """With cells of the sizes `family`·2^ℓ, or else a refusal that says what is in reach."""
+    chosen = _designed(problem, family, rtol)
+    cell, space, domain = np.ldexp(family, chosen.finest), problem.space, problem.domain
+    if problem.stationary:
+        nonnegative = bool(problem.measure.nonnegative and chosen.reading.exact.min() >= 0)
+        sums = ScatteredSums(chosen.rows, domain, space, cell, nonnegative)
+    else:
+        sums = PinnedSums(chosen.rows, domain, space, cell)
+    lattice = Lattice(problem.kernel, space, cell, "average", chosen.reach)
+    found = AtPoints(
+        problem, lattice, _errors(problem, chosen), sums, base=chosen.finest, sums=sums
+    )
+    found.require_drawable()
+    return found
+
+
+def _designed(problem: Problem, family: Floats, rtol: float) -> PointDesign:
+    design = moving_design if problem.stationary else pinned_design
+    try:
+        return design(problem, family, rtol)
+    except TooCostly as error:
+        message = f"rtol={rtol:g} would cost too much at points: {error}"
+    if not problem.measure.splits:
+        message += f", as measures.{type(problem.measure).__name__} has no exact split"
+    while (rtol := float(f"{2 * rtol:.2g}")) < _USELESS:
+        with contextlib.suppress(TooCostly):
+            design(problem, family, rtol)
+            raise ValueError(f"{message}. In reach: rtol={rtol:g}")
+    raise ValueError(f"{message}. The kernel is too wide for its narrowest or sharpest part")
+
+
+def _errors(problem: Problem, chosen: PointDesign) -> Errors:
+    reading, margin = chosen.reading, margins.raised(1.0, margins.LEVELS, problem.exponents[0])
+    error, sizes = margin * reading.error, zip(REGIONS, reading.parts.tolist(), strict=True)
+    parts = {name: margin * part for name, part in sizes if part}
+    accuracy = Accuracy(
+        error, margin * reading.relative, None, parts.get("tail", 0.0), measured=reading.error
+    )
+    # With bands the mass has been made up, and the nodes' own mean would only add their noise.
+    unbiased = len(chosen.rows) > 1
+    moments = error_moments(reading.rule, reading.miss, problem.measure, None, error, unbiased)
+    return Errors(accuracy, moments, None, problem.size, parts)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AtPoints(ManyLevels):
+    sums: Any
+
+    @cached_property
+    def stencils(self) -> Stencils:  # type: ignore[override]
+        return Stencils(self.sums.rows, (), not self.problem.stationary)
+
+    def _node(self, flat: int) -> list[Any]:
+        return self.sums.positions(np.array([flat]))[0].tolist()
+
+    def _rows(self, node: Sequence[Any], level: int | None) -> list[Row]:
+        return self.sums.weights(np.array(node), level)
+
+    def _hull(self, level: int | None) -> Box:
+        assert level is not None
+        x = np.ldexp(self.sums.extremes, -level)
+        ends = zip(x.min(axis=0), x.max(axis=0), self.sums.rows[level].box, strict=True)
+        return tuple(
+            range(math.floor(a) + k.start - 2, math.floor(b) + k.stop + 2) for a, b, k in ends
+        )
+
+    def notes(self) -> Iterator[tuple[str, str]]:
+        yield from super().notes()
+        yield (
+            "resolution",
+            f"the field is smooth within about {self.lattice.cell.min():.3g}, the finest cell; "
+            "nearer points may differ too little, and a smaller rtol mends that",
+        )

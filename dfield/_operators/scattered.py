@@ -1,0 +1,243 @@
+"""A stationary kernel as one stencil on each level of the tree, at any points.
+
+Every cell of every level has a node at its centre, where the stencil gives a value. A point takes
+the quadratic B-spline over those values, on each level. Dense points share their nodes, which are
+then one convolution. For a sparse point the spline is moved onto the stencil, which leaves one sum.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from dfield._arrays import Floats, Integers, Names
+from dfield._compile import compiled, inlined
+from dfield._geometry.cells import Box, flat_indices
+from dfield._geometry.domains import Domain
+from dfield._operators.base import Operator, batches
+from dfield._operators.convolution import CACHE_BYTES, Convolver
+from dfield._operators.levels import LevelNoise
+from dfield._operators.noise import Noise
+from dfield._operators.tile_noise import Boxes, tile_increments
+from dfield._operators.tiles import CACHED_CELLS, Ladder, Tiling
+from dfield._weights import Row
+
+#: Points that are tiled at once. The more, the more increments they share.
+_POINTS_AT_ONCE = 2**21
+
+
+@inlined
+def spline(place: Any) -> tuple[Any, Any, Any]:
+    """The shares of the node before, of the cell's own and of the next, at a place from 0 to 1."""
+    return 0.5 * (1.0 - place) * (1.0 - place), 0.5 + place * (1.0 - place), 0.5 * place * place
+
+
+def row_at(stencil: Row, position: Floats) -> Row:
+    """The weights of a point on one level, with its position counted in that level's cells."""
+    cell, place = np.divmod(position, 1)
+    weights = np.pad(stencil.weights, 1)
+    for axis, at in enumerate(place):
+        weights = ndimage.convolve1d(weights, spline(at), axis, mode="constant")
+    return Row(cell.astype(np.int64) + stencil.first - 1, weights)
+
+
+class ScatteredSums(Operator):
+    """`rows` holds the stencils from level 0 up. With `nonnegative`, nothing falls below 0."""
+
+    technique = "a stencil on each level, interpolated to the points"
+
+    def __init__(
+        self, rows: Mapping[int, Row], domain: Domain, space: Names, cell: Floats, nonnegative: bool
+    ) -> None:
+        self.rows, self.domain, self.space, self.cell = rows, domain, space, cell
+        self.nonnegative = nonnegative
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached properties."""
+        return {name: value for name, value in vars(self).items() if not hasattr(type(self), name)}
+
+    @property
+    def tiled(self) -> Mapping[int, Row]:
+        """The stencils that are summed tile by tile."""
+        return self.rows
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        return Ladder({level: row.box for level, row in self.tiled.items()})
+
+    @cached_property
+    def _convolvers(self) -> dict[int, Convolver]:
+        return {level: Convolver(row.weights) for level, row in self.tiled.items()}
+
+    @cached_property
+    def _padded(self) -> dict[int, Floats]:
+        return {level: np.pad(row.weights, (0, 2)) for level, row in self.tiled.items()}
+
+    def positions(self, flat: Integers) -> Floats:
+        """Those of some output points, (n, d), in cells of level 0."""
+        t = self.domain.positions(flat)
+        return np.stack([t[name] for name in self.space], axis=-1) / self.cell
+
+    @cached_property
+    def extremes(self) -> Floats:
+        """Positions that span all those whose cells are needed."""
+        return self.positions(np.array(self.domain.extremes()))
+
+    def weights(self, position: Floats, level: int) -> list[Row]:
+        """Boxes whose sum is the weights on one level, for one of the `positions`."""
+        return [row_at(self.rows[level], np.ldexp(position, -level))]
+
+    def chunk_points(self, realizations: int, footprint: float) -> float:
+        return _POINTS_AT_ONCE
+
+    def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
+        levels = [self._ladder[level] for level in range(self._ladder.top + 1)]
+        held = [max(level.prices.cells[-1], 2 * CACHED_CELLS) for level in levels]
+        points = min(math.prod(shape), _POINTS_AT_ONCE)
+        each = 48 * len(self.space) + 48 + 6 * len(levels) + 8 * realizations
+        return (
+            int(8 * (2 * sum(held) + 6 * max(held)) + min(8 * sum(held), CACHE_BYTES))
+            + points * each
+        )
+
+    def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
+        assert isinstance(noise, LevelNoise)
+        flat = flat_indices(window, self.domain.shape)
+        total = np.empty((len(noise), len(flat)))
+        for some in batches(len(flat), _POINTS_AT_ONCE):
+            self._sum(noise, self.positions(flat[some]), total[:, some])
+        out[...] = (np.maximum(total, 0.0, out=total) if self.nonnegative else total).reshape(
+            out.shape
+        )
+
+    def _sum(self, noise: LevelNoise, positions: Floats, out: Floats) -> None:
+        tiling = Tiling(positions, self._ladder, from_roots=noise.measure.splits)
+        widest = max(tiling.cells(level).sum() for level in tiling.tiles)
+        for some in batches(len(noise), CACHED_CELLS / max(widest, len(positions))):
+            total = np.zeros((some.stop - some.start, len(positions)))
+            for boxes in tile_increments(noise.part(some), tiling):
+                self._add(tiling, boxes, total)
+            out[some, tiling.order] = total
+
+    def _add(self, tiling: Tiling, boxes: Boxes, total: Floats) -> None:
+        level, tiles, corners, increments = boxes
+        stencil, (starts, exponents, by_nodes) = self.rows[level], tiling.tiles[level]
+        points = tiling.positions, math.ldexp(1.0, -level), starts, tiles
+        shape = increments.shape[2:]
+        if not by_nodes[tiles[0]]:
+            weights = self._padded[level]
+            table = weights.ravel(), np.array(weights.shape), _strides(weights.shape)
+            values = increments.reshape(*increments.shape[:2], -1)
+            rows = _offsets((*weights.shape[:-1], 1), shape)
+            _add_sums(
+                *points, corners + 1 - stencil.first, values, _strides(shape), rows, *table, total
+            )
+            return
+        side, before = 2 ** int(exponents[tiles[0]]) + 2, self._ladder[level].margin.before
+        used = (
+            slice(b - 1 + k.start, b - 2 + k.stop + side)
+            for b, k in zip(before, stencil.box, strict=True)
+        )
+        nodes = np.empty((len(total) * len(tiles), *[side] * len(shape)))
+        self._convolvers[level].apply(increments.reshape(-1, *shape)[:, *used], nodes)
+        values, near = (
+            nodes.reshape(len(total), len(tiles), -1),
+            _offsets((3,) * len(shape), nodes.shape[1:]),
+        )
+        _add_splines(*points, corners + before, values, _strides(nodes.shape[1:]), near, total)
+
+
+def _strides(shape: tuple[int, ...]) -> Integers:
+    return np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+
+
+def _offsets(part: tuple[int, ...], shape: tuple[int, ...]) -> Integers:
+    """Those of a box's entries, in a flattened array of this shape."""
+    return flat_indices(tuple(map(range, part)), shape)
+
+
+@compiled
+def _add_splines(
+    positions: Floats,
+    scale: float,
+    starts: Any,
+    tiles: Integers,
+    origins: Integers,
+    nodes: Floats,
+    strides: Integers,
+    near: Integers,
+    total: Floats,
+) -> None:
+    """A point in the cell `origins[tile]` takes that tile's first `nodes`."""
+    shares = np.empty(len(near))
+    for tile in range(len(tiles)):
+        for point in range(starts[tiles[tile]], starts[tiles[tile] + 1]):
+            first, count, shares[0] = 0, 1, 1.0
+            for axis in range(len(strides) - 1, -1, -1):
+                position = positions[point, axis] * scale
+                cell = np.floor(position)
+                first += (np.int64(cell) - origins[tile, axis]) * strides[axis]
+                before, own, after = spline(position - cell)
+                for i in range(count):
+                    share = shares[i]
+                    shares[i] = before * share
+                    shares[np.uint64(i + count)] = own * share
+                    shares[np.uint64(i + 2 * count)] = after * share
+                count *= 3
+            for realization in range(len(total)):
+                value = 0.0
+                for i in range(len(near)):
+                    value += shares[i] * nodes[realization, tile, np.uint64(first + near[i])]
+                total[realization, point] += value
+
+
+@compiled
+def _add_sums(
+    positions: Floats,
+    scale: float,
+    starts: Any,
+    tiles: Integers,
+    origins: Integers,
+    increments: Floats,
+    strides: Integers,
+    rows: Integers,
+    weights: Floats,
+    shape: Integers,
+    steps: Integers,
+    total: Floats,
+) -> None:
+    """A point in the cell `origins[tile]` takes that tile's first `increments`.
+
+    The stencil ends in two zeros on each axis, so moving it along any axis is one flat loop.
+    """
+    lead, size, width = 2 * steps[0], len(weights), shape[-1]
+    stages, sums = np.zeros((len(shape) + 1, lead + size)), np.empty(width)
+    stages[0, lead:] = weights
+    for tile in range(len(tiles)):
+        for point in range(starts[tiles[tile]], starts[tiles[tile] + 1]):
+            first = 0
+            for axis in range(len(shape)):
+                position = positions[point, axis] * scale
+                cell = np.floor(position)
+                first += (np.int64(cell) - origins[tile, axis]) * strides[axis]
+                before, own, after = spline(position - cell)
+                source, moved = stages[axis], stages[axis + 1, lead:]
+                a, b, c = (
+                    source[lead:],
+                    source[lead - steps[axis] :],
+                    source[lead - 2 * steps[axis] :],
+                )
+                for i in range(size):
+                    moved[i] = before * a[i] + own * b[i] + after * c[i]
+            for realization in range(len(total)):
+                values, moved = increments[realization, tile], stages[len(shape), lead:]
+                sums[:] = 0.0
+                for row in range(len(rows)):
+                    at, to = np.uint64(first + rows[row]), np.uint64(row * width)
+                    for i in range(width):
+                        sums[i] += moved[to + np.uint64(i)] * values[at + np.uint64(i)]
+                total[realization, point] += sums.sum()
