@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from dfield import kernels, measures
     from dfield._check import check
     from dfield._geometry.axis import Axis
-    from dfield._geometry.domains import Grid, Points
+    from dfield._geometry.domains import Grid
+    from dfield._geometry.points import Points
     from dfield._methods.exact import Exact
     from dfield._methods.multiscale.method import Multiscale
     from dfield._methods.step import Step
@@ -46,7 +47,7 @@ _HOMES = {
     "Grid": "_geometry.domains",
     "Model": "_model.model",
     "Multiscale": "_methods.multiscale.method",
-    "Points": "_geometry.domains",
+    "Points": "_geometry.points",
     "Simulation": "_simulation",
     "Step": "_methods.step",
     "Wavelet": "_methods.wavelet",

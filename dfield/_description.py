@@ -128,8 +128,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.size and hasattr(value.flat[0], "calendar"):
         value = np.array(describe(value.tolist()))  # the bytes of objects are only addresses
     if isinstance(value, np.ndarray) and value.size > MAX_INLINE_VALUES:
-        digest = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
-        return {"shape": list(value.shape), "sha256": digest}
+        return {"shape": list(value.shape), "sha256": _digest(value)}
     if isinstance(value, np.ndarray | np.generic):
         return describe((value.astype(str) if value.dtype.kind == "M" else value).tolist())
     if isinstance(value, Mapping):
@@ -143,6 +142,12 @@ def describe(value: Any) -> Any:
     if isinstance(value, int) and abs(value) > 2**53:
         return str(value)  # other readers would round it
     return value
+
+
+def _digest(values: Any) -> str:
+    if values.dtype.kind == "T":  # text of any length is held behind addresses
+        return hashlib.sha256(json.dumps(values.ravel().tolist()).encode()).hexdigest()
+    return hashlib.sha256(np.ascontiguousarray(values).tobytes()).hexdigest()
 
 
 def _distribution(frozen: Any) -> dict[str, Any]:

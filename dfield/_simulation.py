@@ -291,9 +291,10 @@ class Simulation:
         ----------
         level : int or "remainder", optional
             One of `plan.levels`, or the remainder. By default the sum of all levels, on the finest
-            cells. It may be given by name, unless an axis is called "level".
+            cells. It may be given by name, unless an axis or a dimension is called "level".
         **point : float or date
-            The point's coordinates by axis name. On `Points`, its number as `point` will do.
+            The point's coordinates by axis name. On `Points`, its number as `point` will do;
+            on `Points.like`, so will its label or index on each dimension.
 
         Examples
         --------
@@ -303,7 +304,7 @@ class Simulation:
         >>> np.allclose(by_hand, sim.to_xarray().field.sel(x=5))
         True
         """
-        if "level" not in self.domain.names:
+        if "level" not in (*self.domain.names, *self.domain.dims):
             level = point.pop("level", level)
         cell, indices, values = self._approximation.weights(self.domain.index_of(point), level)
         return on_cells("weights", replace(self._job, cell=cell), values, indices)

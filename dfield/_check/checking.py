@@ -15,12 +15,13 @@ from dfield._check.predictions import Predictions
 from dfield._check.report import Report
 from dfield._check.stationary import tally_over_space
 from dfield._check.tally import Tally
+from dfield._geometry.cells import slabs
 from dfield._geometry.domains import Domain
 from dfield._graph.job import REALIZATION
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
 from dfield._storage import open_field
-from dfield._storage.reading import advice, coordinate_fault, flaw
+from dfield._storage.reading import advice, coordinate_fault, flaw, template_axes
 
 _LABELS_AT_ONCE = 2**20
 
@@ -101,11 +102,12 @@ def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Datas
 
 def _gap_in_labels(dataset: xr.Dataset) -> str | None:
     """A coordinate can be as long as the field, so it is read in pieces too."""
+    sources = template_axes(dataset).values()
     for name, labels in dataset["field"].coords.items():
         # An auxiliary coordinate may lack values without any damage.
-        placing = labels.dims in ((name,), ("point",))
-        starts = range(0, labels.size if placing else 0, _LABELS_AT_ONCE)
-        pieces = (labels.variable[start : start + _LABELS_AT_ONCE] for start in starts)
+        placing = name in sources if sources else labels.dims in ((name,), ("point",))
+        boxes = slabs(tuple(map(range, labels.shape)), _LABELS_AT_ONCE) if placing else ()
+        pieces = (labels.variable[*(slice(k.start, k.stop) for k in box)] for box in boxes)
         try:
             if any(piece.compute().isnull().any() for piece in pieces):
                 return advice(coordinate_fault(name))
@@ -128,7 +130,7 @@ def _aligned(dataset: xr.Dataset, domain: Domain) -> Field:
         )
     if field.dtype.kind != "f":
         raise TypeError(f"the field must hold floating-point numbers, got {field.dtype}")
-    for name in set(domain.names) & set(field.coords):
+    for name in set(domain.sources.values()) & set(field.coords):
         if not domain.has_labels(name, field[name].variable):
             raise ValueError(f"the field and the model differ in their coordinate {name!r}")
     return Field(field, domain.dims)

@@ -66,7 +66,7 @@ def _differences(sites: list[Index], predictions: Predictions) -> dict[str, list
     domain = predictions.domain
     if not domain.axes:
         nearest: list[Pair] = [(_nearest(domain, site), site) for site in sites]
-        return {"X(nearest point) − X": nearest} if domain.shape[0] > 1 else {}
+        return {"X(nearest point) − X": nearest} if max(domain.shape) > 1 else {}
     # Each site's law costs as much as a stationary field's only one, so fewer lags are taken.
     room = tuple(max(size // 4, min(size, 2)) for size in domain.shape)
     along = {
@@ -80,9 +80,8 @@ def _differences(sites: list[Index], predictions: Predictions) -> dict[str, list
 
 
 def _nearest(domain: Domain, site: Index) -> Index:
-    lines = domain.positions(np.arange(domain.shape[0])).values()
-    distances = sum((line - line[site]) ** 2 for line in lines)
-    return (int(np.argmin(np.where(distances > 0, distances, np.inf))),)
+    flat = domain.neighbour(int(np.ravel_multi_index(site, domain.shape)))
+    return tuple(map(int, np.unravel_index(flat, domain.shape)))
 
 
 def _gather(field: Field, points: list[Index]) -> Callable[[Any], Any]:

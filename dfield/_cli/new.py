@@ -31,6 +31,11 @@ type = "step"
 y = { start = 0.0, step = 1.0, size = 2048 }
 x = { start = 0.0, step = 1.0, size = 2048 }
 
+# In place of [grid], the points of a NetCDF file: uneven axes, a curvilinear grid or a mesh.
+#   [template]
+#   file = "grid.nc"
+#   axes = { y = "lat_rho", x = "lon_rho" }
+#
 # A kernel of your own, from bump.py beside this file:
 #   type = "stationary"
 #   func = "bump:shape"

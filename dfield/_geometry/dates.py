@@ -66,12 +66,13 @@ def as_dates(values: Any, calendar: str | None) -> Any:
         return np.array(dates, object).reshape(values.shape)
     if values.dtype.kind != "M":
         dates = [_numpy_date(value) for value in values.flat]
-        return np.array([_in_range(each) for each in dates], "M8[ns]").reshape(values.shape)
+        _in_range(np.array(dates, "M8[s]"))  # nanoseconds would overflow in silence
+        return np.array(dates, "M8[ns]").reshape(values.shape)
     return _in_range(values)
 
 
 def _numpy_date(value: Any) -> np.datetime64:
-    if calendar := calendar_of(value):
+    if calendar := getattr(value, "calendar", None):
         raise ValueError(f"{value} is in the {calendar} calendar; give a NumPy datetime or text")
     if isinstance(value, datetime) and value.tzinfo:
         value = value.astimezone(UTC).replace(tzinfo=None)
@@ -92,12 +93,12 @@ def _in_range(dates: Any) -> Any:
 
 def check_years(dates: Any, remedy: str) -> None:
     """Refuse NumPy dates that nanoseconds cannot count."""
-    years = dates.astype("M8[Y]").astype(np.int64) + 1970
-    if (bad := ((years < 1678) | (years > 2261)) & ~np.isnat(dates)).any():
-        raise ValueError(
-            f"expected a date from 1678 to 2261, got {np.asarray(dates)[bad][0]}; for other years "
-            f"{remedy}"
-        )
+    for extreme in (np.fmin, np.fmax) if dates.size else ():
+        end = extreme.reduce(np.ravel(dates))
+        if not np.isnat(end) and not 1678 <= end.astype("M8[Y]").astype(np.int64) + 1970 <= 2261:
+            raise ValueError(
+                f"expected a date from 1678 to 2261, got {end}; for other years {remedy}"
+            )
 
 
 def _in_calendar(value: Any, calendar: str) -> Any:
@@ -144,8 +145,13 @@ def from_ticks(ticks: Any, calendar: str | None) -> Any:
 
 def since_epoch(dates: Any, unit: str) -> Any:
     """Dates as numbers of `unit` since 1970, so that all windows share one lattice."""
-    size = ticks_per(unit, calendar_of(dates))
-    whole, rest = np.divmod(to_ticks(dates), size)
+    return ticks_in(to_ticks(dates), unit, calendar_of(dates))
+
+
+def ticks_in(ticks: Any, unit: str, calendar: str | None) -> Any:
+    """Ticks as numbers of `unit`."""
+    size = ticks_per(unit, calendar)
+    whole, rest = np.divmod(ticks, size)
     return whole + rest / size
 
 

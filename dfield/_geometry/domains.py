@@ -1,4 +1,4 @@
-"""Where the field is wanted: on a grid, or at scattered points."""
+"""Where the field is wanted: what every domain provides, and the grid."""
 
 import copy
 import itertools
@@ -10,18 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from dfield._arguments import choice, integer
 from dfield._arrays import Floats, Integers, Names
 from dfield._description import describe
 from dfield._geometry.auxiliary import Auxiliary
 from dfield._geometry.axis import Axis, check_names
-from dfield._geometry.dates import (
-    TIME_UNITS,
-    calendar_of,
-    decoded,
-    is_dated,
-)
-from dfield._geometry.positions import as_position, as_positions, checked_labels
+from dfield._geometry.dates import decoded
+from dfield._geometry.positions import as_position, as_positions
 from dfield._geometry.templates import auxiliaries, axes_like, reference_system
 
 MAX_POINTS = 10**16
@@ -40,6 +34,8 @@ class Domain(ABC):
     axes: Mapping[str, Axis] = MappingProxyType({})
     #: Attributes of the scalar coordinate that holds the CRS, under that coordinate's name.
     crs: Mapping[str, Mapping[str, Any]] = MappingProxyType({})
+    #: The oldest store format whose readers cannot mistake a field on this domain.
+    store_format = 1
 
     @abstractmethod
     def positions(self, flat: Integers) -> dict[str, Floats]:
@@ -67,11 +63,20 @@ class Domain(ABC):
 
     @abstractmethod
     def has_labels(self, name: str, labels: Any) -> bool:
-        """Whether an xarray Variable holds the coordinate of this axis."""
+        """Whether an xarray Variable holds this coordinate, which is one of `sources`."""
 
     @abstractmethod
     def description(self) -> dict[str, Any]:
         """The domain's sections of a spec."""
+
+    @property
+    def sources(self) -> Mapping[str, str]:
+        """For each axis, the dataset's coordinate that holds its positions."""
+        return {name: name for name in self.names}
+
+    def neighbour(self, flat: int) -> int:
+        """Another point, close to this one."""
+        return flat - 1 if flat % self.shape[-1] else min(flat + 1, math.prod(self.shape) - 1)
 
     @property
     def literal(self) -> "Domain | None":
@@ -180,7 +185,7 @@ class Grid(Domain):
         axes = axes_like(template, unit, periodic, step)
         grid = cls(**axes)
         grid.crs = reference_system(template)
-        grid.coords = auxiliaries(template, axes, grid.crs)
+        grid.coords = auxiliaries(template, axes, {*axes, *grid.crs})
         grid._literal_crs = reference_system(template, literal=True)
         return grid
 
@@ -251,98 +256,3 @@ class Grid(Domain):
 
     def __repr__(self) -> str:
         return f"Grid({', '.join(f'{name}={axis!r}' for name, axis in self.axes.items())})"
-
-
-class Points(Domain):
-    """Scattered points, as in `Points(y=array, x=array)`, along the dimension `point`.
-
-    Parameters
-    ----------
-    **coordinates : array_like
-        One to four arrays of one length, by axis name. They hold numbers or, with a `unit`, dates:
-        NumPy's, Python's, pandas's, cftime's or ISO text.
-    unit : {"days", "hours", "minutes", "seconds"}, optional
-        The unit that kernels and measures count time in, from the start of 1970. If `unit` is
-        given numbers instead, it is an axis like any other, and so is `calendar`.
-    calendar : str, optional
-        A CF calendar such as "360_day", for dates that are not cftime's already.
-
-    Examples
-    --------
-    >>> points = Points(time=["1970-01-02", "1970-01-03T12"], x=[0.5, 2.0], unit="days")
-    >>> points.coordinates["time"].tolist()
-    [1.0, 2.5]
-    """
-
-    dims = ("point",)
-
-    def __init__(self, /, **coordinates: Any) -> None:
-        unit, calendar = (
-            coordinates.pop(key)
-            if key in coordinates and isinstance(coordinates[key], str | None)
-            else None
-            for key in ("unit", "calendar")
-        )
-        check_names(coordinates, "Points")
-        if "point" in coordinates:
-            raise ValueError("'point' is taken by the dataset; give the axis another name")
-        self.unit = None if unit is None else choice("unit", unit, TIME_UNITS)
-        #: The values of each coordinate as the dataset shows them: numbers or dates.
-        self.labels = {
-            n: checked_labels(n, given, unit, calendar) for n, given in coordinates.items()
-        }
-        dated = [values for values in self.labels.values() if is_dated(values)]
-        calendars = {calendar_of(values) for values in dated}
-        if not dated and (unit or calendar):
-            raise ValueError("a unit and a calendar are for dates, and no coordinate holds any")
-        if len(calendars) > 1 or (any(calendars) and "calendar" in coordinates):
-            raise ValueError("the dates of Points need one calendar, and no axis of that name")
-        self.calendar = next(iter(calendars), None)
-        #: The values of each coordinate as kernels see them.
-        self.coordinates = {name: as_positions(line, unit) for name, line in self.labels.items()}
-        sizes = {name: len(values) for name, values in self.coordinates.items()}
-        if len(set(sizes.values())) > 1:
-            raise ValueError(f"the coordinates of Points must have one length, got {sizes}")
-        self.names = tuple(coordinates)
-        self.dated = tuple(name for name in self.names if is_dated(self.labels[name]))
-        self.shape = (sizes[self.names[0]],)
-
-    def positions(self, flat: Integers) -> dict[str, Floats]:
-        return {name: values[flat] for name, values in self.coordinates.items()}
-
-    def position_of(self, name: str, value: Any) -> float:
-        unit = self.unit if name in self.dated else None
-        return as_position(name, value, unit, self.calendar)
-
-    def extremes(self) -> list[int]:
-        lines = self.coordinates.values()
-        ends = [int(end) for line in lines for end in (line.argmax(), line.argmin())]
-        return ends + [int(np.where(line, np.abs(line), np.inf).argmin()) for line in lines]
-
-    def nearest(self, position: Mapping[str, float]) -> tuple[int, dict[str, float]]:
-        distances = sum((self.coordinates[name] - at) ** 2 for name, at in position.items())
-        slack = {name: 1e-9 * np.abs(line).max() for name, line in self.coordinates.items()}
-        return int(np.argmin(distances)), slack
-
-    def index_of(self, point: Mapping[str, Any]) -> int:
-        if set(point) == {"point"}:
-            return integer("point", point["point"], 0, self.shape[0] - 1)
-        return super().index_of(point)
-
-    def other_coordinates(self) -> dict[str, tuple[Names, Any, dict[str, Any]]]:
-        return {name: (self.dims, labels, {}) for name, labels in self.labels.items()}
-
-    def stored_labels(self, name: str, region: tuple[slice, ...]) -> Any:
-        return self.labels[name][region]
-
-    def has_labels(self, name: str, labels: Any) -> bool:
-        found = as_positions(decoded(labels.values, labels.attrs), self.unit)
-        rtol = 1e-12 if is_dated(self.labels[name]) else 1e-6
-        return np.allclose(found, self.coordinates[name], rtol=rtol, atol=0)
-
-    def description(self) -> dict[str, Any]:
-        options = {"unit": self.unit, "calendar": self.calendar}
-        return describe({"points": self.labels | {k: v for k, v in options.items() if v}})
-
-    def __repr__(self) -> str:
-        return f"<{self.shape[0]} Points in {', '.join(self.names)}>"

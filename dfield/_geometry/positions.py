@@ -33,7 +33,10 @@ def checked_labels(name: str, given: Any, unit: str | None, calendar: str | None
             f"type {values.dtype}{remedy if values.dtype.kind == 'm' else ''}"
         )
     if values.ndim != 1 or not values.size:
-        raise ValueError(f"coordinate {name!r} must be 1-D and not empty, got shape {values.shape}")
+        raise ValueError(
+            f"coordinate {name!r} must be 1-D and not empty, got shape {values.shape}"
+            f"{'; Points.like takes coordinates of any shape' if values.size else ''}"
+        )
     if dated:
         return _dates(name, values, unit, calendar)
     bad = np.flatnonzero(~np.isfinite(values) | np.ma.getmaskarray(values))

@@ -22,7 +22,7 @@ from dfield._geometry.dates import (
 )
 from dfield._geometry.spacing import Spacing, literal_spacing, read_spacing, same_lattice
 
-#: A coordinate travels to every worker, and is stored in one chunk.
+#: A coordinate travels to every worker.
 MAX_AUXILIARY_SIZE = 2**25
 _CRS_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _CONVERT = 'use template.convert_calendar("proleptic_gregorian", {!r}, use_cftime=True)'
@@ -46,7 +46,7 @@ def axes_like(
     if dims and not names:
         raise ValueError(
             f"the template has one point on each of {dims}, and so no step; give one, as in "
-            f"Grid.like(..., step={{{dims[-1]!r}: 1.0}}), or use dfield.Points"
+            f"Grid.like(..., step={{{dims[-1]!r}: 1.0}}), or use dfield.Points.like"
         )
     wrapping = [periodic] if isinstance(periodic, str) else list(periodic)
     for name in wrapping:
@@ -165,7 +165,8 @@ def _uneven(name: str, gaps: Any, step: float | None) -> ValueError:
             f"mean {float(gaps.mean())!r}; correct the step or the labels, or leave the step out"
         )
     return ValueError(
-        f"axis {name!r} is not evenly spaced: {steps}; resample it, or use dfield.Points"
+        f"axis {name!r} is not evenly spaced: {steps}; resample it, or use "
+        "dfield.Points.like(template, axes), which takes any coordinates"
     )
 
 
@@ -189,21 +190,23 @@ def reference_system(template: Any, *, literal: bool = False) -> dict[str, dict[
     if not literal and (named := _main(template).attrs.get("grid_mapping")):
         warnings.warn(
             f"the template names the CRS {named!r} but does not hold it, so the field has none; "
-            "give Grid.like the whole Dataset",
+            "use the whole Dataset as the template",
             stacklevel=3,
         )
     return {}
 
 
-def auxiliaries(template: Any, axes: Collection[str], crs: Collection[str]) -> dict[str, Auxiliary]:
-    """The coordinates that are neither axes nor the CRS. A dimension of size 1 is left out."""
+def auxiliaries(
+    template: Any, dims: Collection[str], skipped: Collection[str], *, text: bool = False
+) -> dict[str, Auxiliary]:
+    """The coordinates that are not `skipped`. They lose any dimension of size 1 not in `dims`."""
     kept = {}
     for name, coordinate in template.coords.items():
-        if name in axes or name in crs or name == "realization":
+        if name in skipped or name == "realization":
             continue
-        single = [d for d, size in coordinate.sizes.items() if size == 1 and d not in axes]
+        single = [d for d, size in coordinate.sizes.items() if size == 1 and d not in dims]
         try:
-            kept[name] = _auxiliary(name, coordinate.variable.squeeze(single), axes)
+            kept[name] = _auxiliary(name, coordinate.variable.squeeze(single), dims, text)
         except (TypeError, ValueError) as error:
             warnings.warn(
                 f"the template's coordinate {name!r} is left out: {error}. Drop it from the "
@@ -213,19 +216,19 @@ def auxiliaries(template: Any, axes: Collection[str], crs: Collection[str]) -> d
     return kept
 
 
-def _auxiliary(name: Any, variable: Any, axes: Collection[str]) -> Auxiliary:
-    check_auxiliary(name, variable.dims, axes)
+def _auxiliary(name: Any, variable: Any, dims: Collection[str], text: bool) -> Auxiliary:
+    check_auxiliary(name, variable.dims, dims)
     if variable.size > MAX_AUXILIARY_SIZE:
         raise ValueError(f"it has {variable.size:,} values; the limit is {MAX_AUXILIARY_SIZE:,}")
     if variable.dtype.kind == "M":
         check_years(variable.values, "use cftime's dates")
-    return Auxiliary.of(variable.dims, variable.values, variable.attrs)
+    return Auxiliary.of(variable.dims, variable.values, variable.attrs, text=text)
 
 
 def check_auxiliary(name: Any, dims: Collection[Any], axes: Collection[str]) -> None:
     """The name becomes a key in a store, and a word in the field's list of coordinates."""
     check_names([name], "a coordinate")
-    if name.split() != [name]:
+    if name.split() != [name] and name not in axes:
         raise ValueError("a store cannot list a coordinate whose name has a space")
     if strays := [dim for dim in dims if dim not in axes]:
         raise ValueError(f"it runs along {strays[0]!r}, which is not among the axes {tuple(axes)}")

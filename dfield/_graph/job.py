@@ -15,7 +15,8 @@ from dfield._operators.noise import Noise
 from dfield._random.stream import Stream
 from dfield._version import __version__
 
-FORMAT_VERSION = 1
+#: The newest store format. A store has the oldest one that can hold its field.
+FORMAT_VERSION = 2
 REALIZATION = "realization"
 #: The attributes that state the error. They may change with the window, and not all are always set.
 FIGURES = (
@@ -62,7 +63,7 @@ class Job:
     def attrs(self) -> dict[str, Any]:
         """Nested values are JSON text, so that the dataset can also be saved as netCDF."""
         attrs = {
-            "dfield_format_version": FORMAT_VERSION,
+            "dfield_format_version": self.domain.store_format,
             "dfield_version": __version__,
             "seed": describe(self.seed),
             "cell": dict(self.cell),

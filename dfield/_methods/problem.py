@@ -126,9 +126,10 @@ class Problem:
 
     def even_points(self, count: int) -> Integers:
         """All output points if there are at most `count`; any first few are evenly spread."""
-        shape = np.array(self.domain.shape)
+        # Points count as one list, so that their shape has no say in the plan.
+        shape = np.array(self.domain.shape if self.domain.axes else [self.size])
         index = (low_discrepancy(count, len(shape)) * shape[:, None]).astype(np.int64)
-        flat = np.ravel_multi_index(tuple(index), self.domain.shape)
+        flat = np.ravel_multi_index(tuple(index), tuple(shape))
         if self.size > count:
             return flat
         flat = np.concatenate([flat, np.arange(self.size)])

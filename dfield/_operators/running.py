@@ -53,7 +53,8 @@ class RunningSums(WindowOperator):
 
     @classmethod
     def of(cls, lattice: Lattice, domain: Domain, hull: Box) -> "RunningSums | None":
-        suits = lattice.kernel.cumulative and len(domain.shape) == len(hull)
+        separable = len(domain.shape) == len(hull) == (len(domain.axes) or 1)
+        suits = lattice.kernel.cumulative and separable
         return cls(lattice, domain, hull) if suits else None
 
     def __reduce__(self) -> Any:

@@ -1,17 +1,19 @@
-"""Grids and points from their tables."""
+"""Grids, points and templates from their tables."""
 
 import re
+from collections.abc import Collection, Mapping
 from datetime import date
 from typing import Any
 
 import numpy as np
 
-from dfield._geometry.auxiliary import DTYPES, Auxiliary
+from dfield._geometry.auxiliary import DTYPES, TEXT, Auxiliary
 from dfield._geometry.axis import Axis, check_names
-from dfield._geometry.dates import CALENDARS, TIME_UNITS
-from dfield._geometry.domains import Grid, Points
+from dfield._geometry.dates import CALENDARS, TIME_UNITS, as_dates, check_years
+from dfield._geometry.domains import Grid
+from dfield._geometry.points import Points
 from dfield._geometry.templates import check_auxiliary
-from dfield._spec.keys import Key
+from dfield._spec.keys import Key, shown
 from dfield._spec.parts import array
 from dfield._spec.scalars import flag, instant, number, verbatim, whole
 
@@ -39,36 +41,79 @@ def reference_system(given: Any, place: Key, axes: tuple[str, ...]) -> dict[str,
     return {name: verbatim(place.table(attrs, example)) for name, attrs in given.items()}
 
 
-def auxiliaries(given: Any, place: Key, grid: Grid) -> dict[str, Auxiliary]:
+def auxiliaries(
+    given: Any, place: Key, sizes: Mapping[str, int], taken: Collection[str], *, text: bool = False
+) -> dict[str, Auxiliary]:
+    """Coordinates on the dimensions of `sizes`, under names that are not `taken`."""
     table = place.table(given, "{ height = { data = 2.0 } }")
-    if taken := table.keys() & {*grid.names, *grid.crs}:
-        raise place.error(f"{min(taken)!r} already names an axis or the crs; choose another name")
-    return {name: _auxiliary(name, entry, place / name, grid) for name, entry in table.items()}
+    if twice := table.keys() & {*taken}:
+        raise place.error(f"{min(twice)!r} already names an axis or the crs; choose another name")
+    return {n: _auxiliary(n, entry, place / n, sizes, text) for n, entry in table.items()}
 
 
-def _auxiliary(name: str, given: Any, place: Key, grid: Grid) -> Auxiliary:
+def _auxiliary(
+    name: str, given: Any, place: Key, sizes: Mapping[str, int], text: bool
+) -> Auxiliary:
     table = place.table(given, '{ dims = ["y", "x"], data = { file = "lat.npy" } }')
-    entries = place.entries(table, ("dims", "dtype", "data", "attrs"), ["data"])
-    dims, at = entries.get("dims", ([], place))
+    entries = place.entries(table, ("dims", "dtype", "data", "attrs", "calendar"), ["data"])
+    dims, at = entries.get("dims", ([name] if name in sizes else [], place))
     dims = tuple(
-        at.word(d, grid.names, "axis") for d in (dims if isinstance(dims, list) else [dims])
+        dim if dim in list(sizes) else at.word(dim, sizes, "dimension" if text else "axis")
+        for dim in (dims if isinstance(dims, list) else [dims])
     )
     dtype, at = entries.get("dtype", (None, place))
-    dtype = None if dtype is None else at.word(dtype, DTYPES, "dtype")
+    dtype = None if dtype is None else at.word(dtype, (*DTYPES, *[TEXT] * text), "dtype")
+    calendar, at = entries.get("calendar", (None, place))
+    calendar = None if calendar is None else CALENDARS[at.word(calendar, CALENDARS, "calendar")]
     attrs, at = entries.get("attrs", ({}, place))
-    attrs, data = verbatim(at.table(attrs, '{ units = "m" }')), entries["data"][0]
-    data = data if isinstance(data, np.ndarray) else array(*entries["data"])
+    attrs = verbatim(at.table(attrs, '{ units = "m" }'))
+    data = _data(*entries["data"], dtype, calendar)
     with place.blamed():
-        check_auxiliary(name, dims, grid.names)
+        check_auxiliary(name, dims, tuple(sizes))
         values = np.asarray(data)
-        shape = tuple(grid.axes[dim].size for dim in dims)
+        shape = tuple(sizes[dim] for dim in dims)
         if values.shape != shape or len(set(dims)) < len(dims):
             raise ValueError(f"the data have the shape {values.shape}, and dims={dims} has {shape}")
-        with np.errstate(all="ignore"):
-            cast = values.astype(dtype or values.dtype)
-        if cast.dtype.kind in "iu" and values.dtype.kind in "iuf" and (cast != values).any():
-            raise ValueError(f"the data do not fit {dtype}; choose another dtype")
-        return Auxiliary.of(dims, cast, attrs)
+        if calendar:
+            values = as_dates(values, calendar)
+        elif values.dtype.kind == "M":
+            check_years(values, 'give calendar = "proleptic_gregorian"')
+        elif dtype:
+            values = _cast(values, dtype)
+        return Auxiliary.of(dims, values, attrs, text=text)
+
+
+def _data(given: Any, place: Key, dtype: str | None, calendar: str | None) -> Any:
+    """Numbers, dates or text, in lists or in a file. Text is never taken for anything else."""
+    if isinstance(given, np.ndarray):
+        return given
+    if isinstance(given, dict):
+        return array(given, place)
+    items = np.array(given, object)
+    first = items.flat[0] if items.size else None
+    if dtype == TEXT:
+        if not all(isinstance(item, str) for item in items.flat):
+            raise place.error(f"expected text in quotes, in rows of one length, got {shown(given)}")
+        return items
+    if not _is_date(first):
+        return array(given, place)
+    with place.blamed():
+        dates = [str(instant(item)) for item in items.flat]
+        return as_dates(dates, calendar).reshape(items.shape)
+
+
+def _cast(values: Any, dtype: str) -> Any:
+    if dtype == TEXT:
+        return values if values.dtype.kind in "OSTU" else values.astype(str)
+    with np.errstate(all="ignore"):
+        cast = values.astype(dtype)
+    if cast.dtype.kind in "iu" and values.dtype.kind in "iuf" and (cast != values).any():
+        raise ValueError(f"the data do not fit {dtype}; choose another dtype")
+    return cast
+
+
+def _is_date(value: Any) -> bool:
+    return isinstance(value, date) or (isinstance(value, str) and bool(_DATE.match(value)))
 
 
 def points(given: Any, place: Key) -> Points:
@@ -88,7 +133,7 @@ def _line(given: Any, place: Key) -> Any:
     """Numbers, or dates if the first entry is one."""
     entries = given if isinstance(given, list) else [given]
     first = number(entries[0], place) if entries else None
-    if isinstance(first, date) or (isinstance(first, str) and _DATE.match(first)):
+    if _is_date(first):
         with place.blamed():
             return [str(instant(entry)) for entry in entries]
     return array(given, place)

@@ -12,12 +12,19 @@ from dfield._spec.catalogue import FAMILIES
 from dfield._spec.keys import Key, spelling
 from dfield._spec.parts import part
 from dfield._spec.scalars import whole
+from dfield._spec.template_tables import template
 from dfield._spec.text import parse, read_text
 
 _OPTIONS = ("seed", "realizations", "dtype", "chunks", "halo")
-_KEYS = (*FAMILIES, "grid", "crs", "coords", "points", *_OPTIONS)
+_DOMAINS = ("grid", "points", "template")
+_KEYS = (*FAMILIES, *_DOMAINS, "crs", "coords", *_OPTIONS)
 #: Parameters that share their name with a key at the top.
-_NESTED = {("measure", "measure"), ("kernel", "grid")}
+_NESTED = {
+    ("measure", "measure"),
+    ("kernel", "grid"),
+    ("kernel", "template"),
+    ("measure", "template"),
+}
 
 
 def load_spec(path: str | os.PathLike[str]) -> Simulation:
@@ -64,7 +71,7 @@ def simulation(table: dict[str, Any], place: Key, domain: Domain | None = None) 
 def _refuse_strays(table: dict[str, Any], place: Key) -> None:
     """In TOML, a line added at the end of a file joins the last [section]."""
     for section, content in table.items():
-        if spelling(section) in (*FAMILIES, "grid") and isinstance(content, dict):
+        if spelling(section) in (*FAMILIES, "grid", "template") and isinstance(content, dict):
             for key, value in content.items():
                 axis = isinstance(value, dict) and "size" in map(spelling, value)
                 nested = (spelling(section), spelling(key)) in _NESTED
@@ -75,19 +82,24 @@ def _refuse_strays(table: dict[str, Any], place: Key) -> None:
 
 
 def _domain(entries: dict[str, tuple[Any, Key]], place: Key) -> Domain:
-    if ("grid" in entries) == ("points" in entries):
-        raise place.error("a spec needs either [grid] or [points]; `dfield new` prints an example")
+    if len(entries.keys() & {*_DOMAINS}) != 1:
+        raise place.error(
+            "a spec needs either [grid] or [points] or [template]; `dfield new` prints an example"
+        )
+    if "template" in entries:
+        return template(entries)
     if "points" in entries:
         if "crs" in entries:
-            raise entries["crs"][1].error("only a grid has a crs")
+            raise entries["crs"][1].error("only a grid or a [template] has a crs")
         if "coords" in entries:
-            raise entries["coords"][1].error("only a grid has further coords")
+            raise entries["coords"][1].error("only a grid or a [template] has further coords")
         return domain_tables.points(*entries["points"])
     grid = domain_tables.grid(*entries["grid"])
     if "crs" in entries:
         grid.crs = domain_tables.reference_system(*entries["crs"], grid.names)
     if "coords" in entries:
-        grid.coords = domain_tables.auxiliaries(*entries["coords"], grid)
+        sizes = dict(zip(grid.dims, grid.shape, strict=True))
+        grid.coords = domain_tables.auxiliaries(*entries["coords"], sizes, {*sizes, *grid.crs})
     return grid
 
 

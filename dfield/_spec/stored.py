@@ -10,8 +10,9 @@ import numpy as np
 import tomlkit
 import xarray as xr
 
-from dfield._geometry.dates import decoded, is_dated, to_ticks
-from dfield._geometry.domains import Points
+from dfield._geometry.auxiliary import TEXT
+from dfield._geometry.dates import as_dates, calendar_of, decoded, is_dated, to_ticks
+from dfield._geometry.points import Points
 from dfield._graph.job import REALIZATION
 from dfield._simulation import Simulation
 from dfield._spec.catalogue import FAMILIES
@@ -109,7 +110,7 @@ def dataset_simulation(dataset: xr.Dataset) -> Simulation:
             "give the spec file (--spec) or the Simulation that made it"
         )
     for name, entry in table.get("coords", {}).items():
-        entry["data"] = _auxiliary(dataset, name, entry["data"])
+        entry["data"] = _auxiliary(dataset, name, entry)
     described = table.pop("points", {})
     points = {name: _coordinate(dataset, name, given) for name, given in described.items()}
     return simulation(table, Key("the stored model"), Points(**points) if points else None)
@@ -125,9 +126,17 @@ def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
         "dtype": str(field.dtype),
         "chunks": dict(zip(field.dims, map(int, chunks), strict=True)),
         **{name: _blanked(model.get(name), Key("") / name, blanks) for name in FAMILIES},
+        **({"template": _template(model["template"])} if "template" in model else {}),
         **{name: model[name] for name in ("grid", "crs", "points") if name in model},
         **({"coords": _coords(model["coords"])} if "coords" in model else {}),
     }
+
+
+def _template(described: Any) -> dict[str, Any]:
+    """A store has no say in which file a spec reads."""
+    if not isinstance(described, dict) or not described.keys() <= {"sizes", "axes", "unit"}:
+        raise ValueError("the attribute 'model' is damaged, so the points are unknown")
+    return described
 
 
 def _coords(described: Any) -> dict[str, dict[str, Any]]:
@@ -135,7 +144,9 @@ def _coords(described: Any) -> dict[str, dict[str, Any]]:
     entries = described.values() if isinstance(described, dict) else [None]
     for entry in entries:
         data = entry.get("data") if isinstance(entry, dict) else None
-        if data is None or (not _is_digest(data) and _blanked(data, Key(""), []) != data):
+        # Text may look like a function's name, but is never taken for one.
+        text = data is not None and entry.get("dtype") == TEXT and not isinstance(data, dict)
+        if data is None or not (text or _is_digest(data) or _blanked(data, Key(""), []) == data):
             raise ValueError("the attribute 'model' is damaged, so the coordinates are unknown")
     return described
 
@@ -226,21 +237,25 @@ def _printed_coords(dataset: xr.Dataset, coords: dict[str, Any], blanks: list[st
             continue
         if name in dataset.coords and dataset[name].size <= room:
             room -= dataset[name].size
-            entry["data"] = _auxiliary(dataset, name, entry["data"]).tolist()
+            entry["data"] = _auxiliary(dataset, name, entry).tolist()
         else:
             blanks.append(f"the coordinate {json.dumps(name)}: save it as .npy")
             entry["data"] = {"file": ""}
     return coords
 
 
-def _auxiliary(dataset: xr.Dataset, name: str, described: Any) -> Any:
+def _auxiliary(dataset: xr.Dataset, name: str, entry: dict[str, Any]) -> Any:
     """As for `_coordinate`, but dates stay the numbers that the store holds."""
-    if not _is_digest(described):
-        return described
+    if not _is_digest(entry["data"]):
+        return entry["data"]
     if name not in dataset.coords:
         raise ValueError(
             f"the coordinate {name!r} is missing or damaged, and too large for the store's "
             "attributes; give the spec file (--spec) or the Simulation that made it"
         )
-    values = dataset[name].values
-    return to_ticks(values) if is_dated(values) else values
+    values = dataset[name].variable.transpose(*entry.get("dims", ())).values
+    if not is_dated(values):
+        return values
+    # xarray opens some of cftime's calendars as NumPy's dates, whose ticks are finer.
+    calendar = calendar_of(decoded(np.zeros((), np.int64), entry.get("attrs", {})))
+    return to_ticks(as_dates(values, calendar) if calendar else values)

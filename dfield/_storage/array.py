@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from dfield._geometry.auxiliary import TEXT_DTYPE
 from dfield._graph.job import Region
 
 #: The place of an object among its array's objects.
@@ -66,11 +67,16 @@ class StoredArray:
         return self.dtype == "int64" and TIME_ATTRS.items() <= self.attrs.items()
 
     @property
-    def fill(self) -> float:
+    def text(self) -> bool:
+        return self.dtype == TEXT_DTYPE
+
+    @property
+    def fill(self) -> float | str:
         if self.dated:
             return _NOT_A_TIME
         # Not 0, which a CRS's scalar holds: xarray deletes a chunk that it rewrites with the fill.
-        return {"f": np.nan, "i": -1}.get(np.dtype(self.dtype).kind, 0)
+        fills: dict[str, float | str] = {"f": np.nan, "i": -1, TEXT_DTYPE: ""}
+        return fills.get(np.dtype(self.dtype).kind, 0)
 
     @property
     def metadata_key(self) -> str:
@@ -102,19 +108,21 @@ class StoredArray:
             "zarr_format": 3,
             "node_type": "array",
             "shape": list(self.shape),
-            "data_type": self.dtype,
+            "data_type": "string" if self.text else self.dtype,
             "chunk_grid": {
                 "name": "regular",
                 "configuration": {"chunk_shape": list(self.object_shape)},
             },
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "fill_value": "NaN" if np.isnan(self.fill) else self.fill,
+            "fill_value": "NaN" if np.dtype(self.dtype).kind == "f" else self.fill,
             "codecs": self._codecs(),
             "dimension_names": list(self.dims),
             "attributes": dict(self.attrs),
         }
 
     def _codecs(self) -> list[dict[str, Any]]:
+        if self.text:
+            return [{"name": "vlen-utf8", "configuration": {}}, _CHECKSUM]
         blosc = {
             "typesize": np.dtype(self.dtype).itemsize,
             "cname": self.compression,
@@ -144,11 +152,12 @@ class StoredArray:
             shards, chunks, codecs = chunks, _sizes(inner["chunk_shape"]), inner["codecs"]
         compression = codecs[1]["configuration"]["cname"] if len(codecs) == 3 else "none"
         dims, shape = tuple(document.get("dimension_names") or ()), _sizes(document["shape"])
-        dtype, attrs = np.dtype(document["data_type"]), dict(document.get("attributes", {}))
-        array = cls(name, dims, shape, dtype.name, chunks, shards, compression, attrs)
+        text, attrs = document["data_type"] == "string", dict(document.get("attributes", {}))
+        dtype = TEXT_DTYPE if text else np.dtype(document["data_type"]).name
+        array = cls(name, dims, shape, dtype, chunks, shards, compression, attrs)
         ours = array.document()
         if (
-            dtype.kind not in "iuf"
+            not (text or np.dtype(dtype).kind in "iuf")
             or compression not in COMPRESSIONS
             or not len(dims) == len(shape) == len(chunks) == len(array.object_shape)
             or any(document[k] != ours[k] for k in ("chunk_key_encoding", "fill_value", "codecs"))

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import google_crc32c
 import numpy as np
-from numcodecs import Blosc
+from numcodecs import Blosc, VLenUTF8
 from numpy.typing import NDArray
 
 from dfield._storage.array import COMPRESSION_LEVEL, Index, StoredArray
@@ -24,6 +24,8 @@ _EMPTY_SLOT = 2**64 - 1
 
 def encode(array: StoredArray, index: Index, blocks: Iterable[NDArray[Any]]) -> Bytes:
     """The object at `index`, from the values on each of `array.regions(index)`."""
+    if array.text:
+        return _encoded_text(array, *blocks)
     slots = [slot for slot, _ in array.regions(index)]
     table = np.full((*array.slots, 2), _EMPTY_SLOT, "<u8")
     most = _chunk_size(array) + _BLOSC_HEADER_SIZE + _CHECKSUM_SIZE
@@ -51,7 +53,7 @@ def decode(array: StoredArray, index: Index, data: Bytes) -> Iterator[NDArray[An
             yield None
         else:
             chunk = _unpacked(array, _checked(data[start : start + length]))
-            yield chunk[tuple(slice(part.stop - part.start) for part in region)]
+            yield chunk[*(slice(part.stop - part.start) for part in region), ...]
 
 
 def _chunk_size(array: StoredArray) -> int:
@@ -71,7 +73,18 @@ def _packed(array: StoredArray, block: NDArray[Any]) -> NDArray[Any]:
     return np.frombuffer(blosc.encode(chunk), np.uint8)
 
 
+def _encoded_text(array: StoredArray, block: NDArray[Any]) -> Bytes:
+    chunk = np.full(array.chunks, array.fill, object)
+    chunk[*map(slice, block.shape), ...] = block.astype(object)
+    data = np.frombuffer(bytes(VLenUTF8().encode(chunk.ravel())), np.uint8)
+    return np.concatenate([data, _checksum(data)])
+
+
 def _unpacked(array: StoredArray, data: Bytes) -> NDArray[Any]:
+    if array.text:
+        if data[:4].view("<u4").tolist() != [math.prod(array.chunks)]:
+            raise ValueError("the chunk has the wrong size")
+        return VLenUTF8().decode(data).astype(array.dtype).reshape(array.chunks)
     if array.compression != "none":
         # Blosc trusts its header, so the sizes there are checked first.
         sizes = data[4:_BLOSC_HEADER_SIZE].view("<u4")[::2].tolist()

@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
 
 from dfield._description import same_type
 from dfield._graph.job import REALIZATION
@@ -15,17 +15,23 @@ _ROUNDING = 1e-9
 #: Steps this close may be one step, worked out from the ends of two axes of different lengths.
 _SAME_STEP = 1e-6
 _LONGEST = 60
+#: The sections of a model of which each has one, and what they stand for.
+_DOMAINS = {"grid": "a grid", "points": "a list of points", "template": "a template's points"}
+
+#: By coordinate, pairs of a description and that of its beginning.
+Beginnings: TypeAlias = Mapping[str, list[tuple[Any, Any]]]
 
 
-def differences(
-    stored: Manifest, wanted: Manifest, beginnings: Sequence[tuple[Any, Any]] = ()
-) -> list[str]:
+def differences(stored: Manifest, wanted: Manifest, beginnings: Beginnings) -> list[str]:
     """One phrase for each thing that keeps a run of `wanted` from going on in `stored`.
 
     `beginnings` pairs the description of each coordinate that is longer on one side with that of
     its beginning, which the other side must have.
     """
     old, new = _facts(stored.attrs), _facts(wanted.attrs)
+    if ("template" in old) != ("template" in new):
+        kinds = (next((v for k, v in _DOMAINS.items() if k in f), "unknown") for f in (old, new))
+        return ["the domain is {} in the store and {} here".format(*kinds)]
     found: list[str] = []
     if resized := _resized_axes(stored, wanted):
         found += _sizes(stored, wanted, resized, old.get("grid", {}))
@@ -36,6 +42,8 @@ def differences(
         found += _compare("", {"dtype": stored.field.dtype}, {"dtype": wanted.field.dtype})
         # Chunks follow from the rest, so they are worth naming only if that is the same.
         found = found or list(_layouts(stored.field, wanted.field))
+    if not found and list(old["cell"]) != list(new["cell"]):
+        found.append(_phrase("the order of axes", list(old["cell"]), list(new["cell"])))
     return found
 
 
@@ -112,15 +120,12 @@ def _sizes(
 
 
 def _without_sizes(
-    facts: dict[str, Any], resized: list[str], beginnings: Sequence[tuple[Any, Any]]
+    facts: dict[str, Any], resized: list[str], beginnings: Beginnings
 ) -> dict[str, Any]:
     """What must hold for a window of any size. For the rest see `open_differences`."""
 
-    def shortened(value: Any) -> Any:
-        for whole, beginning in beginnings:
-            if value == whole:
-                return beginning
-        return {k: shortened(v) for k, v in value.items()} if isinstance(value, dict) else value
+    def shortened(name: str, labels: Any) -> Any:
+        return next((start for whole, start in beginnings.get(name, []) if labels == whole), labels)
 
     kept = {key: value for key, value in facts.items() if key not in ("method", "fingerprint")}
     for dim, axis in kept.get("grid", {}).items():
@@ -129,7 +134,15 @@ def _without_sizes(
         if dim in resized:
             del axis["size"]
             axis.pop("attrs", None)  # some, such as actual_range, follow the size
-    return {k: v if k in ("kernel", "measure") else shortened(v) for k, v in kept.items()}
+    for name, labels in kept.get("points", {}).items():
+        kept["points"][name] = shortened(name, labels)
+    for name, entry in kept.get("coords", {}).items():
+        entry["data"] = shortened(name, entry.get("data"))
+        if name in resized:
+            entry.get("attrs", {}).pop("actual_range", None)
+    for dim in resized:
+        kept.get("template", {}).get("sizes", {}).pop(dim, None)
+    return kept
 
 
 def _ignore_rounding(old: dict[str, Any], new: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dfield._arguments import choice, integer
+from dfield._geometry.auxiliary import TEXT_DTYPE
 from dfield._graph.job import REALIZATION, Job, Region
 from dfield._graph.labels import coordinates, field_attrs
 from dfield._storage.array import COMPRESSIONS, StoredArray
@@ -70,11 +71,14 @@ def check_size(array: StoredArray) -> None:
 
 def _coordinate(name: str, variable: xr.Variable) -> StoredArray:
     dtype, attrs = encoding(variable)
-    chunks = tuple(min(size, _COORDINATE_CHUNK) for size in variable.shape)
+    chunks = [min(size, _COORDINATE_CHUNK) for size in variable.shape]
+    while math.prod(chunks) > _COORDINATE_CHUNK:
+        longest = chunks.index(max(chunks))
+        chunks[longest] = -(-chunks[longest] // 2)
     if name == REALIZATION:
-        chunks = (_REALIZATION_CHUNK,)
-    dims = tuple(map(str, variable.dims))
-    return StoredArray(name, dims, variable.shape, dtype, chunks, None, "lz4", attrs)
+        chunks = [_REALIZATION_CHUNK]
+    dims, compression = tuple(map(str, variable.dims)), "none" if dtype == TEXT_DTYPE else "lz4"
+    return StoredArray(name, dims, variable.shape, dtype, tuple(chunks), None, compression, attrs)
 
 
 def values(job: Job, array: StoredArray, region: Region) -> NDArray[Any]:

@@ -209,7 +209,7 @@ def _parse(location: Location, document: dict[str, Any]) -> Manifest | None:
             f"{location} has store format {version}, and this dfield knows formats up to "
             f"{FORMAT_VERSION}; upgrade dfield"
         )
-    if version != FORMAT_VERSION or _RECORD not in attrs:
+    if version not in range(1, FORMAT_VERSION + 1) or _RECORD not in attrs:
         return None
     try:
         return _manifest(location, attrs, document.get("consolidated_metadata") or {})

@@ -1,5 +1,6 @@
 """Opening a store as a dataset."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -69,6 +70,15 @@ def flaw(dataset: xr.Dataset) -> str | None:
     return None if dataset.attrs.get(STATUS, COMPLETE) == COMPLETE else UNFINISHED_ADVICE
 
 
+def template_axes(dataset: xr.Dataset) -> dict[str, str]:
+    """For a field on `Points.like`, the coordinate that places each axis. Otherwise nothing."""
+    try:
+        axes = json.loads(dataset.attrs["model"])["template"]["axes"]
+        return {axis: str(name) for axis, name in axes.items()}
+    except (LookupError, TypeError, ValueError, AttributeError):
+        return {}
+
+
 def coordinate_fault(name: object) -> str:
     return f"its coordinate {name!r} lacks a sound chunk"
 
@@ -80,7 +90,7 @@ def advice(fault: str) -> str:
 def read_coordinate(location: Location, array: StoredArray) -> xr.Variable | None:
     """A whole coordinate in memory, or None if it lacks a sound chunk."""
     variable, labels = _variable(location, array), read_labels(location, array)
-    return None if labels is None else variable.copy(data=labels.view(variable.dtype))
+    return None if labels is None else variable.copy(data=labels.astype(variable.dtype, copy=False))
 
 
 def read_labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
@@ -96,7 +106,7 @@ def read_labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
         for (_, region), block in zip(array.regions(index), blocks, strict=True):
             if block is None:
                 return None
-            labels[region] = block
+            labels[*region, ...] = block
     return labels
 
 
@@ -111,7 +121,7 @@ def chunk_sizes(field: xr.DataArray) -> dict[str, int]:
 
 def _variable(location: Location, array: StoredArray) -> xr.Variable:
     attrs = {key: value for key, value in array.attrs.items() if key != "coordinates"}
-    dtype = array.dtype
+    dtype = "object" if array.text else array.dtype
     if array.dated:
         dtype = "datetime64[ns]"
         attrs = {key: value for key, value in attrs.items() if key not in TIME_ATTRS}

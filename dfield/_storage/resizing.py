@@ -5,6 +5,7 @@ field's, which no reader can see yet. After it, the store is an unfinished one l
 """
 
 import contextlib
+import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from dfield._description import describe
-from dfield._graph.job import FIGURES, Job
+from dfield._graph.job import FIGURES, REALIZATION, Job
 from dfield._graph.labels import coordinates
 from dfield._storage.array import Index, StoredArray
 from dfield._storage.batches import per_object, writes
 from dfield._storage.claim import Claim
 from dfield._storage.codec import decode, encode
+from dfield._storage.differences import Beginnings
 from dfield._storage.filling import update_metadata
 from dfield._storage.layout import check_size, values
 from dfield._storage.location import Location
@@ -27,29 +29,32 @@ from dfield._storage.runner import Runner, logger
 from dfield._storage.survey import PRESENT, beyond, first_changed, listed
 
 
-def beginnings(location: Location, stored: Manifest, job: Job) -> list[tuple[Any, Any]]:
+def beginnings(location: Location, stored: Manifest, job: Job) -> Beginnings:
     """For `differences`: each listed coordinate that is longer on one side, whole and cut short."""
     if not stored.arrays or stored.field.dims != job.dims or stored.field.shape == job.shape:
-        return []
+        return {}
     common = dict(zip(job.dims, map(min, stored.field.shape, job.shape), strict=True))
-    pairs = []
+    # An axis is described by its start and its step, and may be too long to hold.
+    unlisted = {REALIZATION, *job.domain.axes, *json.loads(stored.attrs["model"]).get("grid", ())}
+    pairs, ours = {}, coordinates(job)
     for array in stored.arrays[1:]:
-        # An axis is described by its start and its step, and may be too long to hold.
-        if array.dims and array.name not in job.dims:
-            start = tuple(map(slice, array.resized(common).shape))
-            longer = _longer(location, job, array, lowered=array.resized(common) != array)
-            pairs += [(describe(whole), describe(whole[start])) for whole in longer]
+        if not array.dims or array.name in unlisted:
+            continue
+        shared, longer = array.resized(common), []
+        if shared != array:
+            longer = _stored_forms(location, array)
+        elif (shown := ours.get(array.name)) is not None and shown.dims == array.dims:
+            whole = tuple(slice(0, size) for size in shown.shape)
+            longer = [shown.values, values(job, array, whole)] if shown.shape != array.shape else []
+        start = tuple(map(slice, shared.shape))
+        pairs[array.name] = [(describe(form), describe(form[start])) for form in longer]
     return pairs
 
 
-def _longer(location: Location, job: Job, array: StoredArray, *, lowered: bool) -> list[Any]:
+def _stored_forms(location: Location, array: StoredArray) -> list[Any]:
     """A coordinate's values as a dataset shows them and as they are stored; a model has either."""
-    if lowered:
-        shown = read_coordinate(location, array)
-        return [] if shown is None else [shown.values, read_labels(location, array)]
-    if (shown := coordinates(job).get(array.name)) is None or shown.dims != array.dims:
-        return []
-    return [shown.values, values(job, array, tuple(slice(0, size) for size in shown.shape))]
+    shown = read_coordinate(location, array)
+    return [] if shown is None else [shown.values, read_labels(location, array)]
 
 
 def with_figures(attrs: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:
