@@ -35,6 +35,7 @@ METHODS = {
     for name, member in vars(cls).items()
     if inspect.isfunction(member) and not name.startswith("_")
 } | {"Grid.like": dfield.Grid.like, "Axis.linspace": dfield.Axis.linspace}
+METHODS["Points.like"] = dfield.Points.like
 PUBLIC = NAMES | RESULTS | METHODS
 
 

@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -16,6 +17,7 @@ from dfield._cli.picture import selection as view
 from dfield._cli.picture.drawing import draw
 from dfield._cli.picture.scale import fit_scale
 from dfield._storage import open_field
+from tests.geometry import templates
 
 
 def grid(**sizes):
@@ -82,6 +84,61 @@ def test_points(picture):
     [marks] = figure.axes[0].collections
     drawn = np.column_stack([marks.get_offsets(), marks.get_array()])
     assert {*map(tuple, drawn.tolist())} == {*zip(x, y, field.values, strict=True)}
+
+
+def cells(figure):
+    """The centres (x, y) of the cells that were drawn, and their values."""
+    [mesh] = figure.axes[0].collections
+    corners = mesh.get_coordinates()
+    return (corners[:-1, :-1] + corners[1:, 1:]) / 2, mesh.get_array()
+
+
+def test_a_curvilinear_field_lies_on_its_own_cells(picture):
+    template, axes, _ = templates.curvilinear()
+    field, figure = picture(Points.like(template, axes))
+    centres, values = cells(figure)
+    np.testing.assert_array_equal(values, field)
+    np.testing.assert_allclose(centres, np.dstack([field.nav_lon.T, field.nav_lat]), atol=0.01)
+    assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("nav_lon", "latitude")
+
+
+def test_a_line_through_a_map_is_a_section_along_its_longer_side(picture):
+    template, axes, _ = templates.curvilinear()
+    domain = Points.like(template.expand_dims(z=[0.0, 1.0, 5.0]), axes | {"z": "z"})
+    field, figure = picture(domain, {"x": 2})
+    np.testing.assert_array_equal(cells(figure)[1], field.isel(x=2))
+    assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("latitude", "z")
+
+
+def test_cells_are_not_drawn_across_the_date_line(picture):
+    lat, lon = templates.turned(4, 30)
+    coords = {"lat": (("j", "i"), lat), "lon": (("j", "i"), (lon + 350) % 360 - 180)}
+    field, figure = picture(Points.like(xr.Dataset(coords=coords), ["lat", "lon"]))
+    [marks] = figure.axes[0].collections
+    assert {*map(tuple, marks.get_offsets())} == {
+        *zip(field.lon.values.flat, lat.flat, strict=True)
+    }
+
+
+def test_stations_are_a_map_at_one_time_and_a_path_at_one_station(picture):
+    template = templates.stations()[0].assign_coords(north=("station", [2.0, 0.0, 3.0, 1.0]))
+    domain = Points.like(template, ["east", "time", "north"], unit="hours")
+    field, figure = picture(domain)
+    assert {*figure.axes[0].collections[0].get_array()} == {*field[1].values}
+    assert figure.axes[0].get_xlabel() == "east (km)" and "01:00" in figure.get_supxlabel()
+    field, figure = picture(domain, {"station": 1})
+    [path] = figure.axes[0].lines
+    assert path.get_linestyle() == "-" and "station = Zürich:a1" in figure.get_supxlabel()
+    np.testing.assert_array_equal(path.get_ydata()[::2], field[:, 1])
+
+
+def test_a_template_without_its_coordinate_is_drawn_by_index(tmp_path):
+    template, axes, unit = templates.stations()
+    simulation(Points.like(template, axes, unit=unit)).to_zarr(tmp_path)
+    (tmp_path / "east/c/0").unlink()
+    with pytest.warns(UserWarning, match="coordinate 'east'"):
+        figure = draw(view.choose_view(open_field(tmp_path, complete=False), {}))
+    assert figure.axes[0].images[0].get_array().shape == template.shape
 
 
 @pytest.mark.parametrize("domain", [Points(x=[3.0, 1.0]), grid(y=1, x=1), grid(y=5, x=1)], ids=str)

@@ -174,8 +174,8 @@ def test_opening_refuses_what_it_cannot_vouch_for(tmp_path):
     with pytest.raises(ValueError, match="unfinished"):
         open_field(store)
     assert open_field(store, complete=False).attrs["dfield_status"] == "unfinished"
-    edit_attributes(store, dfield_format_version=2)
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    edit_attributes(store, dfield_format_version=3)
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         open_field(store)
 
 

@@ -20,8 +20,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from dfield._arguments import choice
 from dfield._arrays import Floats
+from dfield._cli.picture.meshes import corners, is_folded, is_torn
 from dfield._cli.picture.scale import Scale, fit_scale
-from dfield._cli.picture.selection import View, point_coordinates
+from dfield._cli.picture.selection import MAX_SCATTERED, View
 from dfield._cli.picture.words import axis_label, date_label, model_title, plain, stored_calendar
 from dfield._geometry.dates import from_ticks, ticks_per
 from dfield._graph.job import REALIZATION
@@ -44,11 +45,14 @@ def draw(
     if cmap is not None and cmap not in colormaps:
         choice("--cmap", cmap, ["viridis", "magma", "cividis", "gray", "RdBu_r", "coolwarm"])
     figure = Figure(layout="compressed")
-    field = view.field
-    if field.ndim == 2 and len(point_coordinates(field)) < 2:
-        notes, whole = _paths(figure, field, linear)
+    field, places = view.field, view.places
+    if field.ndim == 2 and len(places) < 2:
+        notes, whole = _paths(figure, field, places, linear)
     else:
-        values, notes = _scattered(figure, field) if field.ndim == 2 else _maps(figure, field)
+        if len(places) < 2:
+            values, notes = _maps(figure, field)
+        else:
+            values, notes = (_scattered if field.ndim == 2 else _cells)(figure, field, places)
         _colour(figure, fit_scale(values, linear=linear), cmap)
         whole = not np.isnan(values).any()
     sizes = [size for dim, size in view.dataset["field"].sizes.items() if dim != REALIZATION]
@@ -65,10 +69,11 @@ def draw(
     return figure
 
 
-def _paths(figure: Figure, field: xr.DataArray, linear: bool) -> tuple[list[str], bool]:
+def _paths(
+    figure: Figure, field: xr.DataArray, scattered: list[str], linear: bool
+) -> tuple[list[str], bool]:
     figure.set_size_inches(10, 4.2)
     axes = figure.subplots()
-    scattered = point_coordinates(field)
     along = field[scattered[0] if scattered else field.dims[1]]
     # Each bin keeps its least and its greatest value, so that no spike is lost.
     count = 1 if scattered else math.ceil(along.size / _PATH_BINS)
@@ -76,7 +81,9 @@ def _paths(figure: Figure, field: xr.DataArray, linear: bool) -> tuple[list[str]
     values = np.stack(ends, axis=-1).reshape(field.shape[0], -1)
     places = np.repeat(_numbers(along[count // 2 :: count][: ends[0].shape[1]]), 2)
     style: dict[str, Any] = {"linewidth": 0.9 if count == 1 else 0.5, "alpha": 0.9}
-    if scattered or along.size == 1:
+    # An uneven axis is still a path, if its labels are in order.
+    ordered = along.name in field.dims and abs(np.sign(np.diff(places)).sum()) == along.size - 1
+    if (scattered and not ordered) or along.size == 1:
         style = {"linestyle": "", "marker": ".", "markersize": 4}
     for number, path in zip(field[REALIZATION].values, values, strict=True):
         axes.plot(places, path, label=str(number), **style)
@@ -134,14 +141,52 @@ def _maps(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
     return values, [pooled] if max(factors) > 1 else []
 
 
-def _scattered(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
-    *others, vertical, horizontal = point_coordinates(field)
-    values = field.values
+def _cells(figure: Figure, field: xr.DataArray, places: list[str]) -> tuple[Floats, list[str]]:
+    """A map of two dimensions in which each point has its own place."""
+    for name in places:
+        if field[name].ndim == 1:
+            field = field.sortby(name) if (np.diff(_numbers(field[name])) < 0).any() else field
+    factors = [math.ceil(size / (_PIXELS // 2)) for size in field.shape[1:]]
+    y, x = (_spread(field, name) for name in places)
+    sample = tuple(slice(None, None, factor) for factor in factors)
+    torn = any(is_torn(_numbers(field[name])) for name in places if field[name].ndim == 2)
+    if torn or is_folded(x[sample], y[sample]):
+        stride = math.ceil(math.sqrt(field.size / MAX_SCATTERED))
+        values, notes = _scattered(figure, field[:, ::stride, ::stride], places)
+        return values, notes + [f"one point in {stride} × {stride}"] * (stride > 1)
+    values = _pooled(field, _mean, factors).compute()
+    y, x = (corners(_block_means(centres, factors)) for centres in (y, x))
+    ratio = np.ptp(y) / np.ptp(x)
+    dated = any(field[name].dtype.kind == "M" or stored_calendar(field[name]) for name in places)
+    true_shape = not dated and 1 / 8 <= ratio <= 4
+    for axes, image in zip(
+        _panels(figure, field, ratio if true_shape else 0.6), values, strict=True
+    ):
+        axes.pcolormesh(x, y, image, rasterized=True)
+        axes.set_aspect("equal" if true_shape else "auto")
+        _label(axes.yaxis, field[places[0]])
+        _label(axes.xaxis, field[places[1]])
+    return values, [f"means of {factors[0]} × {factors[1]}"] if max(factors) > 1 else []
+
+
+def _spread(field: xr.DataArray, name: str) -> Floats:
+    """A coordinate at every point of one realisation, as a view that takes no memory."""
+    sizes = {dim: field.sizes[dim] for dim in field.dims[1:]}
+    return xr.Variable(field[name].dims, _numbers(field[name])).set_dims(sizes).values
+
+
+def _block_means(values: Floats, factors: list[int]) -> Floats:
+    return da.chunk.coarsen(_mean, values, dict(enumerate(factors)), trim_excess=True)
+
+
+def _scattered(figure: Figure, field: xr.DataArray, places: list[str]) -> tuple[Floats, list[str]]:
+    *others, vertical, horizontal = places
+    values = field.values.reshape(len(field), -1)
     size = float(np.clip(60_000 / field.size, 1, 40))
     for axes, marks in zip(_panels(figure, field, 0.85), values, strict=True):
         # The extremes go on top, where the crowd cannot hide them.
         order = np.argsort(np.nan_to_num(np.abs(marks - np.median(marks))))
-        x, y = _numbers(field[horizontal])[order], _numbers(field[vertical])[order]
+        x, y = (_spread(field, name).ravel()[order] for name in (horizontal, vertical))
         axes.scatter(x, y, size, marks[order], linewidths=0, plotnonfinite=True, rasterized=True)
         axes.set_facecolor("#dcdcdc")
         _label(axes.xaxis, field[horizontal])

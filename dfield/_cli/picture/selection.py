@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import xarray as xr
 
 from dfield._arguments import choice
+from dfield._cli.picture.meshes import seen_by
 from dfield._cli.picture.words import date_label
 from dfield._geometry.dates import decoded, is_dated
 from dfield._graph.job import REALIZATION
-from dfield._storage.reading import advice, chunk_sizes, coordinate_fault, flaw
+from dfield._storage.reading import advice, chunk_sizes, coordinate_fault, flaw, template_axes
 
 MAX_READ_VALUES = 2**29
 MAX_READ_CHUNKS = 2048
@@ -30,13 +31,17 @@ class View:
     notes: list[str]
     #: What is known to be wrong with the store before any of the field is read.
     flaw: str | None
+    #: The coordinates that place points which are on no grid, the horizontal one last.
+    places: list[str]
 
 
 def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
     """The last two axes that `at` leaves free, through the middle of the others."""
     field = dataset["field"]
     # Auxiliary coordinates are not drawn, and may lack values without any damage.
-    drawn = {*field.dims, *point_coordinates(field)}
+    sources = template_axes(dataset)
+    places = list(sources.values()) or _point_coordinates(field)
+    drawn = {*field.dims, *places}
     field = field.drop_vars([name for name in field.coords if name not in drawn])
     sizes = {REALIZATION: 1} | {str(dim): size for dim, size in field.sizes.items()}
     dims = list(sizes)
@@ -47,17 +52,20 @@ def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
         )
         chosen[name] = _indices(field, name, selection)
     window = {dim: chosen.get(dim, range(sizes[dim])) for dim in dims}
-    shown = [dim for dim in dims[1:] if len(window[dim]) > 1][-2:] or dims[-1:]
+    shown = [dim for dim in dims[1:] if len(window[dim]) > 1][-2:]
+    if sources:
+        shown, places = seen_by(field, sources, {dim: window[dim] for dim in dims[1:]})
+    shown = shown or dims[-1:]
     sliced = {dim: window[dim][len(window[dim]) // 2] for dim in dims[1:] if dim not in shown}
     if REALIZATION not in chosen:
-        paths = len(shown) == 1 and ("point" not in dims or len(point_coordinates(field)) == 1)
+        paths = len(shown) == 1 and len(places) < 2
         window[REALIZATION] = window[REALIZATION][: _PATHS if paths else 1]
     if len(window[REALIZATION]) > MAX_PANELS:
         raise ValueError(f"a picture holds at most {MAX_PANELS} realisations; choose fewer")
 
     notes = [f"{dim} = {_label(field[dim][index])}" for dim, index in sliced.items()]
     wanted = {dim: window[dim] for dim in (REALIZATION, *shown)}
-    window = _affordable(field, wanted)
+    window = _affordable(field, wanted, scattered=len(shown) == 1 and bool(places))
     if cut := [f"{d}={k.start}:{k.stop}" for d, k in window.items() if k != wanted[d]]:
         notes.append(f"only indices {', '.join(cut)}")
         warnings.warn(f"a large store: showing {notes[-1]}; --at picks another part", stacklevel=2)
@@ -65,14 +73,17 @@ def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
     part = field.isel({**sliced, **slices}, missing_dims="ignore")
     # A run may have stopped before it wrote a coordinate; then indices stand in for it.
     gaps = [name for name, labels in part.coords.items() if labels.isnull().any()]
-    part = part.drop_vars(gaps)
+    places = [name for name in places if name not in gaps]
+    # So they do for a template's labels, which may be uneven or text, if those place no point.
+    unused = [dim for dim in shown if sources and (dim not in places or len(places) < len(shown))]
+    part = part.drop_vars([*gaps, *unused], errors="ignore")
     part = part.chunk({dim: size for dim, size in chunk_sizes(field).items() if dim in part.dims})
     part = part if REALIZATION in part.dims else part.expand_dims(REALIZATION)
     wrong = flaw(dataset) or (advice(coordinate_fault(gaps[0])) if gaps else None)
-    return View(part, dataset, notes, wrong)
+    return View(part, dataset, notes, wrong, places if len(places) >= len(shown) else [])
 
 
-def point_coordinates(field: xr.DataArray) -> list[str]:
+def _point_coordinates(field: xr.DataArray) -> list[str]:
     return [str(name) for name, values in field.coords.items() if values.dims == ("point",)]
 
 
@@ -104,11 +115,13 @@ def _reversed(part: slice) -> bool:
     return bool(part.start > part.stop and (part.start < 0) == (part.stop < 0))
 
 
-def _affordable(field: xr.DataArray, window: dict[str, range]) -> dict[str, range]:
+def _affordable(
+    field: xr.DataArray, window: dict[str, range], *, scattered: bool
+) -> dict[str, range]:
     """Halve the window until the chunks that it touches can be read in seconds."""
     chunk = {REALIZATION: 1} | chunk_sizes(field)
     most = min(MAX_READ_CHUNKS, MAX_READ_VALUES // math.prod(chunk.values()))
-    window = {d: k[:MAX_SCATTERED] if d == "point" else k for d, k in window.items()}
+    window = {d: k[:MAX_SCATTERED] if scattered else k for d, k in window.items()}
     while True:
         touched = {d: k[-1] // chunk[d] - k[0] // chunk[d] + 1 for d, k in window.items()}
         divisible = [d for d in list(window)[1:] if touched[d] > 1 and len(window[d]) > 3]
@@ -120,4 +133,6 @@ def _affordable(field: xr.DataArray, window: dict[str, range]) -> dict[str, rang
 
 def _label(coordinate: xr.DataArray) -> str:
     value = decoded(coordinate.values, coordinate.attrs)
-    return date_label(value[()]) if is_dated(value) else f"{value:.10g}"
+    if is_dated(value):
+        return date_label(value[()])
+    return f"{value:.10g}" if value.dtype.kind in "iuf" else str(value)
