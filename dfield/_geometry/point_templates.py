@@ -8,7 +8,7 @@ import numpy as np
 from dfield._arrays import Names
 from dfield._geometry.auxiliary import Auxiliary
 from dfield._geometry.axis import check_names
-from dfield._geometry.dates import check_years, is_dated
+from dfield._geometry.dates import as_dates, calendar_of, check_years, is_dated
 from dfield._geometry.templates import check_auxiliary
 
 #: What netCDF leaves where no value was written. It need not be named in any attribute.
@@ -32,8 +32,8 @@ def checked_sources(axes: Any, known: Collection[Any]) -> dict[str, str]:
     """From a name, several, or a mapping of axes to names."""
     axes = [axes] if isinstance(axes, str) else axes
     ordered = isinstance(axes, Iterable) and not isinstance(axes, set | frozenset)
-    names = list(axes.values() if isinstance(axes, Mapping) else axes) if ordered else [None]
-    if not all(isinstance(name, str) for name in names):
+    names = list(axes.values() if isinstance(axes, Mapping) else axes) if ordered else []
+    if not ordered or not all(isinstance(name, str) for name in names):
         raise TypeError(
             'axes must name coordinates in order, as in ["lat", "lon"] or {"y": "lat", "x": "lon"}'
             f", got {axes!r:.80}"
@@ -76,6 +76,8 @@ def source_like(template: Any, name: str, dims: Names) -> Auxiliary:
             check_years(values, "use cftime's dates, as convert_calendar gives them")
         if values.dtype.kind == "O" and (gaps := variable.isnull().values).any():
             raise ValueError(f"it {_missing(gaps, variable.dims)}")
+        if values.dtype.kind == "O" and is_dated(values):
+            values = as_dates(values, calendar_of(values))
         source = Auxiliary.of(variable.dims, values, variable.attrs, text=True)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError

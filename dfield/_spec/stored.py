@@ -66,24 +66,26 @@ def toml(table: dict[str, Any]) -> str:
         code = ord(found[0])
         return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
 
-    document = {
-        key: {name: _inline(entry) for name, entry in value.items()}
-        if isinstance(value, dict) and key not in ("chunks", "realizations")
-        else _inline(value)
-        for key, value in _without_nulls(table).items()
-    }
-    return re.sub(r"[^\n -~]", escaped, tomlkit.dumps(document))
+    top, sections = [], []
+    for key, value in _without_nulls(table).items():
+        if isinstance(value, dict) and key not in ("chunks", "realizations"):
+            sections += ["", f"[{key}]", *map(_assignment, value.items())]
+        else:
+            top.append(_assignment((key, value)))
+    return re.sub(r"[^\n -~]", escaped, "\n".join([*top, *sections, ""]))
 
 
-def _inline(value: Any) -> Any:
-    """Tables on one line, as in { y = 8, x = 8 }."""
+def _assignment(item: tuple[str, Any]) -> str:
+    return f"{tomlkit.key(item[0]).as_string()} = {_inline(item[1])}"
+
+
+def _inline(value: Any) -> str:
+    """On one line, as in { y = 8, x = 8 }. tomlkit's own arrays take 50 µs for each number."""
     if isinstance(value, list):
-        return [_inline(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    table = tomlkit.inline_table()
-    table.update({key: _inline(item) for key, item in value.items()})
-    return tomlkit.value(f"{{ {table.as_string()[1:-1]} }}")
+        return f"[{', '.join(map(_inline, value))}]"
+    if isinstance(value, dict):
+        return f"{{ {', '.join(map(_assignment, value.items()))} }}"
+    return repr(value) if type(value) in (int, float) else tomlkit.item(value).as_string()
 
 
 def _without_nulls(value: Any) -> Any:
@@ -145,7 +147,7 @@ def _coords(described: Any) -> dict[str, dict[str, Any]]:
     for entry in entries:
         data = entry.get("data") if isinstance(entry, dict) else None
         # Text may look like a function's name, but is never taken for one.
-        text = data is not None and entry.get("dtype") == TEXT and not isinstance(data, dict)
+        text = isinstance(entry, dict) and entry.get("dtype") == TEXT and not isinstance(data, dict)
         if data is None or not (text or _is_digest(data) or _blanked(data, Key(""), []) == data):
             raise ValueError("the attribute 'model' is damaged, so the coordinates are unknown")
     return described

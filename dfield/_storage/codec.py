@@ -53,7 +53,7 @@ def decode(array: StoredArray, index: Index, data: Bytes) -> Iterator[NDArray[An
             yield None
         else:
             chunk = _unpacked(array, _checked(data[start : start + length]))
-            yield chunk[*(slice(part.stop - part.start) for part in region), ...]
+            yield chunk[tuple(slice(part.stop - part.start) for part in region)]
 
 
 def _chunk_size(array: StoredArray) -> int:
@@ -75,7 +75,7 @@ def _packed(array: StoredArray, block: NDArray[Any]) -> NDArray[Any]:
 
 def _encoded_text(array: StoredArray, block: NDArray[Any]) -> Bytes:
     chunk = np.full(array.chunks, array.fill, object)
-    chunk[*map(slice, block.shape), ...] = block.astype(object)
+    chunk[tuple(map(slice, block.shape))] = block.tolist()
     data = np.frombuffer(bytes(VLenUTF8().encode(chunk.ravel())), np.uint8)
     return np.concatenate([data, _checksum(data)])
 

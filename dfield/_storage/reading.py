@@ -106,7 +106,7 @@ def read_labels(location: Location, array: StoredArray) -> NDArray[Any] | None:
         for (_, region), block in zip(array.regions(index), blocks, strict=True):
             if block is None:
                 return None
-            labels[*region, ...] = block
+            labels[region] = block
     return labels
 
 

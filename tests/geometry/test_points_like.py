@@ -4,6 +4,7 @@ import pickle
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given, settings
@@ -161,6 +162,12 @@ def test_bytes_become_text_and_other_objects_are_left_out():
     with pytest.warns(UserWarning, match="'odd' is left out.*not objects of type"):
         points = Points.like(xr.Dataset(coords=coords), "x")
     assert simulation(points).to_xarray().name.values.tolist() == ["a", "é"]
+
+
+def test_zoned_dates_count_in_utc():
+    times = pd.date_range("1970-01-02", periods=2, tz="CET")
+    for points in (Points(t=times, unit="hours"), like(xr.Dataset({"t": times}), "t", "hours")):
+        assert points.coordinates["t"].tolist() == [23, 47]
 
 
 def line(values, **attrs):
