@@ -23,8 +23,10 @@ def as_positions(labels: Any, unit: str | None) -> Any:
 
 
 def checked_labels(name: str, given: Any, unit: str | None, calendar: str | None) -> Any:
-    # NumPy would make an object of each of pandas's zoned dates; their `values` are in UTC.
-    values = np.atleast_1d(given.values if hasattr(getattr(given, "dtype", ""), "tz") else given)
+    if hasattr(getattr(given, "dtype", None), "tz"):
+        # Unless they are asked for in UTC, each of pandas's zoned dates becomes an object.
+        given = np.asarray(given.data if hasattr(given, "dims") else given, given.dtype.base)
+    values = np.atleast_1d(given)
     text = values.dtype.kind in "UO" and values.size and isinstance(values.flat[0], str)
     dated = is_dated(values) or (unit and text)
     if values.dtype.kind not in "iuf" and not dated:

@@ -69,7 +69,7 @@ def toml(table: dict[str, Any]) -> str:
     top, sections = [], []
     for key, value in _without_nulls(table).items():
         if isinstance(value, dict) and key not in ("chunks", "realizations"):
-            sections += ["", f"[{key}]", *map(_assignment, value.items())]
+            sections += ["", f"[{tomlkit.key(key).as_string()}]", *map(_assignment, value.items())]
         else:
             top.append(_assignment((key, value)))
     return re.sub(r"[^\n -~]", escaped, "\n".join([*top, *sections, ""]))

@@ -166,7 +166,9 @@ def test_bytes_become_text_and_other_objects_are_left_out():
 
 def test_zoned_dates_count_in_utc():
     times = pd.date_range("1970-01-02", periods=2, tz="CET")
-    for points in (Points(t=times, unit="hours"), like(xr.Dataset({"t": times}), "t", "hours")):
+    template = xr.Dataset({"t": times})
+    plain = [Points(t=t, unit="hours") for t in (times, pd.Series(times), template.t)]
+    for points in (*plain, like(template, "t", "hours")):
         assert points.coordinates["t"].tolist() == [23, 47]
 
 

@@ -2,10 +2,10 @@
 
 import json
 
-import dask
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 
 import dfield
 from dfield import Axis, Grid, Points, _description
@@ -71,9 +71,10 @@ def test_long_coordinates_come_back_from_the_store_itself(tmp_path, make, monkey
         xr.testing.assert_identical(again.to_xarray(), sim.to_xarray())
 
 
-def test_a_run_on_a_cluster_resumes_and_repairs_text(tmp_path, loopback_client):
+def test_a_run_on_a_cluster_resumes_and_repairs_text(tmp_path):
     sim = simulation(like(*stations()), chunks={"time": 2, "station": 3})
-    with dask.config.set(scheduler=loopback_client):
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, processes=False, **options) as cluster, Client(cluster):
         sim.to_zarr(tmp_path)
     assert_holds(tmp_path, sim)
     (tmp_path / "field/c/1/0").unlink()
