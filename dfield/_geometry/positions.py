@@ -23,6 +23,9 @@ def as_positions(labels: Any, unit: str | None) -> Any:
 
 
 def checked_labels(name: str, given: Any, unit: str | None, calendar: str | None) -> Any:
+    if hasattr(getattr(given, "dtype", None), "tz"):
+        # Unless they are asked for in UTC, each of pandas's zoned dates becomes an object.
+        given = np.asarray(given.data if hasattr(given, "dims") else given, given.dtype.base)
     values = np.atleast_1d(given)
     text = values.dtype.kind in "UO" and values.size and isinstance(values.flat[0], str)
     dated = is_dated(values) or (unit and text)
@@ -33,7 +36,10 @@ def checked_labels(name: str, given: Any, unit: str | None, calendar: str | None
             f"type {values.dtype}{remedy if values.dtype.kind == 'm' else ''}"
         )
     if values.ndim != 1 or not values.size:
-        raise ValueError(f"coordinate {name!r} must be 1-D and not empty, got shape {values.shape}")
+        raise ValueError(
+            f"coordinate {name!r} must be 1-D and not empty, got shape {values.shape}"
+            f"{'; Points.like takes coordinates of any shape' if values.size else ''}"
+        )
     if dated:
         return _dates(name, values, unit, calendar)
     bad = np.flatnonzero(~np.isfinite(values) | np.ma.getmaskarray(values))
