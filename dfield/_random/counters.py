@@ -113,7 +113,8 @@ def fill_bits(cells: Counters, first: int, count: int, attempt: int, low: Any, h
 
 
 @inlined
-def _counter(cells: Counters, number: int, attempt: int) -> tuple[Any, Any]:
+def counter(cells: Counters, number: int, attempt: int) -> tuple[Any, Any]:
+    """The counter of one cell, before its last permutation."""
     row = np.uint64(number) // np.uint64(cells.length)
     column = np.uint64(number) - row * np.uint64(cells.length)
     return cells.low[row] + column * cells.step, cells.high[row] + np.uint64(attempt)
@@ -122,7 +123,7 @@ def _counter(cells: Counters, number: int, attempt: int) -> tuple[Any, Any]:
 @inlined
 def cell_bits(cells: Counters, number: int, attempt: int) -> tuple[Any, Any]:
     """The bits of one cell."""
-    low, high = _counter(cells, number, attempt)
+    low, high = counter(cells, number, attempt)
     return philox(cells.key, low, high)
 
 
@@ -132,7 +133,7 @@ def fill_listed_bits(
 ) -> None:
     """The bits of the cells with the numbers `first + listed`."""
     for i in range(listed.size):
-        low[i], high[i] = _counter(cells, first + listed[i], attempt)
+        low[i], high[i] = counter(cells, first + listed[i], attempt)
     for i in range(0, listed.size, LANES):
         philox_lanes(cells.key, low, high, i)
 
