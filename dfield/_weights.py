@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dfield._arrays import Coordinates, Floats, Integers, Names
-from dfield._geometry.cells import FUZZ, Box, along, box_between, slabs, slices, snapped
+from dfield._compile import compiled, inlined
+from dfield._geometry.cells import FUZZ, Box, along, box_between, shape_of, slabs, slices, snapped
 from dfield._model.integrands import Integrands
 from dfield._quadrature.adaptive import Boxes, compare_rules, integrals, paired_rules
 from dfield.kernels._base import Kernel, StationaryKernel
@@ -56,6 +57,11 @@ class Lattice:
     @property
     def volume(self) -> float:
         return float(self.cell.prod())
+
+    @property
+    def offset(self) -> float:
+        """Of a node from its cell's lower corner, in cells."""
+        return 0.5 if self.node == "center" else 0.0
 
     @property
     def sizes(self) -> dict[str, float]:
@@ -109,9 +115,7 @@ class Footprints:
     def take(self, rows: Any) -> "Footprints":
         shift = self.shift if len(self.shift) == 1 else self.shift[rows]
         first, stop = self.first[rows], self.stop[rows]
-        return replace(
-            self, integrands=self.integrands.take(rows), shift=shift, first=first, stop=stop
-        )
+        return Footprints(self.lattice, self.integrands.take(rows), shift, first, stop)
 
     def counts(self) -> Floats:
         """The number of cells in each footprint."""
@@ -153,10 +157,33 @@ class Footprints:
         out = np.empty((len(self), *shape))
         for part in slabs(whole, _IN_CACHE):
             rows, *_ = where = slices(part, whole)
-            start = origin if len(origin) == 1 else origin[rows]
-            index = [start[:, [a]] + np.arange(k.start, k.stop) for a, k in enumerate(part[1:])]
-            out[where] = self.take(rows)._weights(index, uncertainty)
+            start = (origin if len(origin) == 1 else origin[rows]) + [k.start for k in part[1:]]
+            out[where] = self.take(rows).block(start, shape_of(part[1:]), uncertainty)
         return out
+
+    def block(self, origin: Integers, shape: tuple[int, ...], uncertainty: bool = False) -> Floats:
+        """`weights` in one piece, for as many as fit in a cache."""
+        kernel = self.lattice.kernel
+        if kernel.stationary and not kernel.custom and self.lattice.node != "average":
+            values = self._on_lines(origin, shape)
+            if values is not None:
+                return values
+        index = [origin[:, [a]] + np.arange(n) for a, n in enumerate(shape)]
+        return self._weights(index, uncertainty)
+
+    def _on_lines(self, origin: Integers, shape: tuple[int, ...]) -> Floats | None:
+        """A built-in moving average at the nodes; None if one meets a pole, which needs care."""
+        lattice, start = self.lattice, origin - self.shift
+        kernel, count = cast(StationaryKernel, lattice.kernel), len(self)
+        lines = [np.empty((count, n)) for n in shape]
+        for a, (name, line) in enumerate(zip(lattice.space, lines, strict=True)):
+            nodes = start[:, a] + lattice.offset
+            _fill_lags(self.integrands.t[name], nodes, lattice.cell[a], line)
+        with np.errstate(all="ignore"):
+            values = kernel.on_lines(lattice.space, lines).reshape(-1)
+        sides = np.array(shape)
+        finite = _keep_within(values, sides, self.first - origin, self.stop - origin)
+        return values.reshape(count, *shape) if finite else None
 
     def _weights(self, index: list[Integers], uncertainty: bool) -> Floats:
         d = len(index)
@@ -175,13 +202,12 @@ class Footprints:
 
     def _at_nodes(self, rows: Integers, local: list[Integers]) -> Floats:
         lattice, integrands = self.lattice, self.integrands
-        offset = 0.5 if lattice.node == "center" else 0.0
         x = []
         for name, k, size in zip(lattice.space, local, lattice.cell, strict=True):
-            line = (k + offset) * size
-            if name in integrands.t:  # a node that misses t by rounding would give a pole's flank
+            line = (k + lattice.offset) * size
+            if name in integrands.t:
                 t = integrands.t[name][rows]
-                hit = np.abs(line - t) <= FUZZ * size + 1e-15 * np.abs(t)
+                hit = _hits(line, t, size)
                 line = np.where(hit, t, line) if hit.any() else line
             x.append(line)
         values = integrands.values(rows, x, poles=True)
@@ -191,6 +217,43 @@ class Footprints:
         at_poles, *cells = (np.broadcast_to(a, poles.shape)[poles] for a in (rows, *local))
         values[poles] = cell_averages(integrands, at_poles, cells, lattice.cell)[0]
         return values
+
+
+@inlined
+def _hits(node: Any, t: Any, size: float) -> Any:
+    """Whether a node is t. One that missed it by rounding would give a pole's flank."""
+    return np.abs(node - t) <= FUZZ * size + 1e-15 * np.abs(t)
+
+
+@compiled
+def _fill_lags(t: Floats, first: Floats, size: float, out: Floats) -> None:
+    """t − x on one axis, for the nodes x from `first` on, which is counted in cells."""
+    for point in range(len(out)):
+        for k in range(out.shape[1]):
+            node = (first[point] + k) * size
+            out[point, k] = 0.0 if _hits(node, t[point], size) else t[point] - node
+
+
+@compiled
+def _keep_within(values: Floats, sides: Integers, first: Integers, stop: Integers) -> bool:
+    """Set each flat box to 0 outside its own cells, and say whether all that is left is finite."""
+    size = values.size // len(first)
+    for point in range(len(first)):
+        inner = size
+        for axis in range(len(sides)):
+            length, inner = inner, inner // sides[axis]
+            low = min(max(first[point, axis], 0), sides[axis]) * inner
+            high = min(max(stop[point, axis], 0), sides[axis]) * inner
+            if high - low < length:
+                for start in range(point * size, (point + 1) * size, length):
+                    for i in range(start, start + low):
+                        values[np.uint64(i)] = 0.0
+                    for i in range(start + high, start + length):
+                        values[np.uint64(i)] = 0.0
+    finite = True
+    for i in range(values.size):
+        finite &= abs(values[i]) < math.inf
+    return finite
 
 
 # By dimension, the uncertainty left in a part of a cell, relative to the kernel's size there.

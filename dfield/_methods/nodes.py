@@ -2,12 +2,14 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dfield._arrays import Floats, Integers
+from dfield._compile import compiled
 from dfield._model.integrands import Integrands
 from dfield._quadrature.adaptive import Boxes, adapted_rule
 from dfield._quadrature.rules import Rule, low_discrepancy
@@ -16,6 +18,7 @@ from dfield._weights import Footprints, Row
 
 #: The share of nodes spread evenly, for what the differences between weights do not reveal.
 _EVEN_SHARE = 0.25
+_IN_CACHE = 2**16
 
 
 class Sample(NamedTuple):
@@ -43,7 +46,7 @@ def sample_row(footprint: Footprints, row: Row, s: float, count: int, *, poles: 
     # Nodes spread over whole cells would miss an endless kernel that is far narrower than they.
     narrow = far[0] - near[0] < cell / 2
     ends = np.where(narrow, near[0], low), np.where(narrow, far[0], high)
-    covered = [np.clip(line, a, b) for line, a, b in zip(edges, *ends, strict=True)]
+    covered = [line.clip(a, b) for line, a, b in zip(edges, *ends, strict=True)]
     parts = [
         *_on_support(integrands, covered, row.weights, s, count, poles),
         _off_support(edges, covered, row.weights),
@@ -67,15 +70,15 @@ def _on_support(
     Mirroring cancels the slope within a cell, which would otherwise drown the bias.
     """
     pairs = count // 2
-    chosen, chances = choose_cells(weights, s, pairs)
-    chance = chances.ravel()[chosen]
+    chosen, odds, total = _choose(weights, s, pairs)
+    chance = odds.ravel()[chosen] / total
     index = np.unravel_index(chosen, weights.shape)
     low = np.array([line[k] for line, k in zip(edges, index, strict=True)])
-    width = np.array([line[k + 1] for line, k in zip(edges, index, strict=True)]) - low
+    width = np.array([line[1:][k] for line, k in zip(edges, index, strict=True)]) - low
     unit = low_discrepancy(pairs, len(edges))
-    x = np.hstack([low + width * unit, low + width * (1 - unit)])
-    weight = np.tile(width.prod(axis=0) / (count * chance), 2)
-    exact, approximate = integrands.values(0, x), np.tile(weights[index], 2)
+    x = np.concatenate([low + width * unit, low + width * (1 - unit)], axis=1)
+    weight = np.concatenate([width.prod(axis=0) / (count * chance)] * 2)
+    exact, approximate = integrands.values(0, x), np.concatenate([weights.ravel()[chosen]] * 2)
     if not poles:
         return [Sample(Rule(x, weight), exact, approximate)]
     terms = weight * np.abs(exact - approximate) ** s
@@ -93,25 +96,59 @@ def _on_support(
 
 def choose_cells(weights: Floats, s: float, count: int) -> tuple[Integers, Floats]:
     """Flat indices, at even steps through the cumulated chances, and every cell's chance."""
-    scaled = (weights / (np.abs(weights).max() or 1.0)).astype(np.float32)
-    roughness = np.zeros_like(scaled)
-    for axis in range(scaled.ndim):
-        steps = np.abs(np.diff(scaled, 1, axis, np.float32(0), np.float32(0))) ** np.float32(s)
-        steps = np.moveaxis(steps, axis, 0)
-        np.moveaxis(roughness, axis, 0)[...] += steps[1:] + steps[:-1]
-    roughness += roughness.mean(dtype=np.float64) * _EVEN_SHARE / (1 - _EVEN_SHARE) or 1.0
-    cumulated = np.cumsum(roughness, dtype=np.float64)
-    chosen = np.searchsorted(cumulated, (np.arange(count) + 0.5) * (cumulated[-1] / count))
-    return chosen, roughness / cumulated[-1]
+    chosen, odds, total = _choose(weights, s, count)
+    return chosen, odds / total
+
+
+def _choose(weights: Floats, s: float, count: int) -> tuple[Integers, NDArray[Any], np.float64]:
+    """The chosen cells, every cell's odds, and the sum of those."""
+    odds, chosen = _roughness(weights, s), np.empty(count, np.int64)
+    even = odds.mean(dtype=np.float64) * _EVEN_SHARE / (1 - _EVEN_SHARE) or 1.0
+    return chosen, odds, np.float64(_step_through(odds.reshape(-1), even, chosen))
+
+
+def _roughness(weights: Floats, s: float) -> NDArray[np.float32]:
+    """For each cell, Σ|its weight − a neighbour's|^s, in units of the largest weight."""
+    inner = [slice(1, -1)] * weights.ndim
+    scaled = np.zeros([n + 2 for n in weights.shape], np.float32)
+    np.divide(weights, max(weights.max(), -weights.min()) or 1.0, out=scaled[*inner])
+    roughness = np.zeros(weights.shape, np.float32)
+    rows = max(_IN_CACHE // weights[0].size, 4)
+    for first in range(0, len(weights), rows):
+        slab, part = scaled[first : first + rows + 2], roughness[first : first + rows]
+        for axis in range(weights.ndim):
+            lines = slab[*inner[:axis], :, *inner[axis + 1 :]]
+            ahead, behind = ((*[slice(None)] * axis, k) for k in (slice(1, None), slice(-1)))
+            steps = np.abs(lines[ahead] - lines[behind]) ** np.float32(s)
+            part += steps[ahead] + steps[behind]
+    return roughness
+
+
+@compiled
+def _step_through(odds: Any, even: float, chosen: Integers) -> float:
+    """Add `even` to the odds, choose at even steps through their running sum, and return it."""
+    total = 0.0
+    for cell in range(odds.size):
+        odds[cell] = odds[cell] + even
+        total += odds[cell]
+    cell, passed = 0, np.float64(odds[0])
+    for node in range(chosen.size):
+        while passed < (node + 0.5) * (total / chosen.size) and cell + 1 < odds.size:
+            cell += 1
+            passed += odds[cell]
+        chosen[node] = cell
+    return total
 
 
 def _off_support(edges: list[Floats], covered: list[Floats], weights: Floats) -> Sample:
     """One node for each cell's part outside the support, where f is 0 and f̃ is not."""
-    shares = [np.diff(part) / np.diff(line) for part, line in zip(covered, edges, strict=True)]
-    cut = functools.reduce(np.logical_or.outer, [share < 1 - 1e-9 for share in shares])
-    index = np.nonzero(cut & (weights != 0))
-    share = np.prod([line[k] for line, k in zip(shares, index, strict=True)], axis=0)
-    volume = np.prod([line[1] - line[0] for line in edges])
+    shares = [(a[1:] - a[:-1]) / (b[1:] - b[:-1]) for a, b in zip(covered, edges, strict=True)]
+    short = [share < 1 - 1e-9 for share in shares]
+    if not any(line.any() for line in short):
+        return Sample(Rule(np.zeros((len(edges), 0)), np.zeros(0)), np.zeros(0), np.zeros(0))
+    index = np.nonzero(functools.reduce(np.logical_or.outer, short) & (weights != 0))
+    share: Any = math.prod(line[k] for line, k in zip(shares, index, strict=True))
+    volume = math.prod(line[1] - line[0] for line in edges)
     x = np.array([(line[k] + line[k + 1]) / 2 for line, k in zip(edges, index, strict=True)])
     return Sample(Rule(x, (1 - share) * volume), np.zeros(len(share)), weights[index])
 

@@ -10,7 +10,7 @@ from dfield._methods.accuracy import Accuracy, Comparison, Moments, error_moment
 from dfield._methods.lags import NODES, difference_error
 from dfield._methods.nodes import sample_row, sample_sheet
 from dfield._methods.problem import MAX_TEST_POINTS, Problem
-from dfield._weights import Lattice, Row
+from dfield._weights import Footprints, Lattice, Row
 
 #: f̃_t at the output point with this flat index.
 Rows = Callable[[int], Row]
@@ -36,8 +36,14 @@ class Worst(NamedTuple):
 def compare(
     problem: Problem, lattice: Lattice, flat: int, nodes: int, rows: Rows | None = None
 ) -> Comparison:
-    footprint, row = lattice.footprints(problem.at([flat])), None
-    if rows is None and lattice.kernel.cumulative:
+    return _compare(problem, lattice.footprints(problem.at([flat])), flat, nodes, rows)
+
+
+def _compare(
+    problem: Problem, footprint: Footprints, flat: int, nodes: int, rows: Rows | None
+) -> Comparison:
+    row = None
+    if rows is None and footprint.lattice.kernel.cumulative:
         sample, weights = sample_sheet(footprint, nodes), footprint.weights_at
     else:
         row = footprint.row() if rows is None else rows(flat)
@@ -64,12 +70,16 @@ def worst_error(
     flats = _candidates(problem, lattice, _RANKING_WORK)
     finalists, bounds = flats, []
     if len(flats) > _FEWEST:
-        comparisons = (compare(problem, lattice, flat, _RANKING, rows) for flat in flats)
+        footprints = lattice.footprints(problem.at(flats))
+        comparisons = (
+            _compare(problem, footprints.take(slice(i, i + 1)), flat, _RANKING, rows)
+            for i, flat in enumerate(flats)
+        )
         rough = [one.accuracy(bounded=False) for one in comparisons]
         ranks = np.argsort([(-one.error, -one.relative) for one in rough], axis=0, kind="stable")
         finalists = [flats[i] for i in ranks[:_FINALISTS].ravel()]
         # The bound follows the footprint's size, not the error.
-        bounds = [flats[int(lattice.footprints(problem.at(flats)).counts().argmax())]]
+        bounds = [flats[int(footprints.counts().argmax())]]
     single_bump = bounded and lattice.kernel.single_bump and problem.measure.homogeneous
     nodes = _STATED_FOR_BUMPS * 2 ** len(lattice.space) if single_bump else _STATED
     measured, worst = [], None

@@ -8,15 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfield._arrays import Floats, Integers
-from dfield._geometry.cells import Box, flat_indices, overlap, size_of, slabs, slices
+from dfield._geometry.cells import Box, flat_indices, overlap, shape_of, size_of, slabs, slices
 from dfield._geometry.domains import Domain
 from dfield._operators.base import NOISE_AT_ONCE, Operator, batches
+from dfield._operators.convolution.scattered import box_sums
 from dfield._operators.noise import Noise
 from dfield._weights import Footprints, Lattice
 
 #: Enough weights for a matrix product to run at full speed.
 _WEIGHTS_AT_ONCE = 2**21
+_IN_CACHE = 2**16
 _FEW_CELLS = 2**12
+#: From this many on, a matrix product gains more than its weights on a whole patch cost.
+_MANY_REALIZATIONS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class WeightedSum(Operator):
     lattice: Lattice
     domain: Domain
 
-    technique = "each point's weights times the increments, as matrix products"
+    technique = "each point's weights times the increments"
 
     def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
         footprints = self.lattice.footprints(
@@ -37,13 +41,41 @@ class WeightedSum(Operator):
         def shares_noise(points: int, hull: float, cells: float) -> bool:
             return hull <= min(room, cells + _FEW_CELLS) or tight(points, hull, cells)
 
+        summed = _sum_by_point if self._by_point(len(noise)) else _sum_by_patch
         total = np.empty((len(noise), len(footprints)))
         for rows in patches(footprints, shares_noise):
-            total[:, rows] = _sum(footprints.take(rows), noise, room)
+            total[:, rows] = summed(footprints.take(rows), noise, room)
         out[...] = total.reshape(out.shape)
 
+    def _by_point(self, realizations: int) -> bool:
+        """A moving average's footprints have one size, so they stack with next to no waste."""
+        return self.lattice.kernel.stationary and realizations < _MANY_REALIZATIONS
 
-def _sum(footprints: Footprints, noise: Noise, room: int) -> Floats:
+
+def _sum_by_point(footprints: Footprints, noise: Noise, room: int) -> Floats:
+    """Each point's weights on its own cells."""
+    total = np.zeros((len(noise), len(footprints)))
+    for tile in slabs(footprints.hull(), room):
+        low, high = np.array([(k.start, k.stop) for k in tile]).T
+        first = np.maximum(footprints.first, low)
+        spans = np.minimum(footprints.stop, high) - first
+        rows = np.flatnonzero((spans > 0).all(axis=1))
+        if not rows.size:
+            continue
+        # In the order of the cells, a point finds most of its increments in the cache.
+        rows = rows[np.argsort(np.ravel_multi_index((first[rows] - low).T, shape_of(tile)))]
+        increments, inside, first = noise.read(tile), footprints.take(rows), first[rows]
+        whole = tuple(map(range, (len(rows), *spans[rows].max(axis=0))))
+        for part in slabs(whole, _IN_CACHE):
+            some, *_ = slices(part, whole)
+            origin = first[some] + [k.start for k in part[1:]]
+            weights = inside.take(some).block(origin, shape_of(part[1:]))
+            total[:, rows[some]] += box_sums(weights, origin - low, increments)
+    return total
+
+
+def _sum_by_patch(footprints: Footprints, noise: Noise, room: int) -> Floats:
+    """The weights of neighbouring points on all the cells of their patch, as one matrix."""
     total = np.zeros((len(noise), len(footprints)))
     groups = [(rows, footprints.take(rows)) for rows in patches(footprints, tight)]
     for tile in slabs(footprints.hull(), room):

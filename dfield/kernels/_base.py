@@ -12,6 +12,8 @@ import numpy as np
 from dfield._arguments import set_fields
 from dfield._arrays import Coordinates, Floats, Names
 from dfield._description import Part
+from dfield._geometry.cells import along
+from dfield.kernels._lines import Lines
 
 #: (C, γ) with |f(x) − f(y)| ≤ C‖x − y‖^γ on all of space.
 Holder: TypeAlias = tuple[float, float]
@@ -155,6 +157,16 @@ class StationaryKernel(Kernel):
     @abstractmethod
     def profile(self, lag: Coordinates) -> Any:
         """g(lag), where `lag` maps axis names to arrays that broadcast against each other."""
+
+    def on_lines(self, space: Names, lines: Lines) -> Floats:
+        """`profile` on B boxes of lags, as a new array whose entries are in C order, box by box.
+
+        Built-in kernels have compiled formulas for this, so it is never asked of a `custom` one.
+        """
+        lag = {name: along(lines[a], a, len(space)) for a, name in enumerate(space)}
+        out = np.empty((len(lines[0]), *(line.shape[1] for line in lines)))
+        out[...] = self.profile(lag)
+        return out
 
     def extent(self, space: Names) -> tuple[Floats, Floats]:
         """The lowest and the highest lag at which g is not 0, each with a number for every axis."""

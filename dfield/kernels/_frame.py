@@ -1,7 +1,8 @@
 """Sizes along a kernel's own axes, and the rotation that turns those axes."""
 
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from dfield._arguments import checked_size, per_axis, real, set_fields
 from dfield._arrays import Coordinates, Floats, Names
 from dfield._geometry.roles import in_role_order
 from dfield.kernels._base import StationaryKernel
+from dfield.kernels._lines import Lines, outer_sum
 
 Angle: TypeAlias = float | tuple[float, float, float] | None
 
@@ -19,12 +21,13 @@ class Frame(NamedTuple):
 
     sizes: Floats
     turn: Floats
+    turned: bool = False
 
     @classmethod
     def of(cls, sizes: Floats, angle: Angle, space: Names, time: str | None) -> "Frame":
-        turn = np.eye(len(space))
         if angle is None:
-            return cls(sizes, turn)
+            return cls(sizes, _identity(len(space)))
+        turn = _identity(len(space))
         angles = angle if isinstance(angle, tuple) else (angle,)
         needed = 2 if len(angles) == 1 else 3
         if len(space) < needed:
@@ -36,23 +39,42 @@ class Frame(NamedTuple):
             step[a, a] = step[b, b] = np.cos(radians)
             step[b, a], step[a, b] = np.sin(radians), -np.sin(radians)
             turn = turn @ step
-        return cls(sizes, turn)
-
-    @property
-    def turned(self) -> bool:
-        return not np.array_equal(self.turn, np.eye(len(self.sizes)))
+        return cls(sizes, turn, not np.array_equal(turn, _identity(len(space))))
 
     def own(self, lag: Coordinates) -> list[Any]:
         """The lag along the kernel's own axes, in units of its sizes."""
         lags = list(lag.values())
+        if not self.turned:
+            return [u / size for u, size in zip(lags, self.sizes, strict=True)]
         return [
             sum(u * share for u, share in zip(lags, column, strict=True) if share) / size
             for column, size in zip(self.turn.T, self.sizes, strict=True)
         ]
 
+    def own_on(self, lines: Lines) -> Iterator[Floats]:
+        """`own` on boxes of lags, each axis as a new array (B, Π n)."""
+        for column, size in zip(self.turn.T, self.sizes, strict=True):
+            lag = outer_sum([line * share for line, share in zip(lines, column, strict=True)])
+            yield np.divide(lag, size, out=lag)
+
+    def squares_on(self, lines: Lines) -> Floats:
+        """r² on boxes of lags, as a new flat array."""
+        if not self.turned:
+            scaled = (line / size for line, size in zip(lines, self.sizes, strict=True))
+            return outer_sum([np.square(u, out=u) for u in scaled]).reshape(-1)
+        squares = (np.square(u, out=u) for u in self.own_on(lines))
+        return functools.reduce(operator.iadd, squares).reshape(-1)
+
     def ellipsoid(self) -> Floats:
         """Half the widths of the box around the unit ball."""
         return np.hypot.reduce(np.abs(self.turn * self.sizes), axis=1)
+
+
+@functools.cache
+def _identity(dimensions: int) -> Floats:
+    identity = np.eye(dimensions)
+    identity.flags.writeable = False
+    return identity
 
 
 class ClosedFormKernel(StationaryKernel):

@@ -6,8 +6,11 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from dfield._arguments import Size, positive, set_fields
-from dfield._arrays import Floats
+from dfield._arrays import Floats, Names
+from dfield._compile import compiled
+from dfield._random.elementary import exp, log1p
 from dfield.kernels._frame import Angle
+from dfield.kernels._lines import Lines
 from dfield.kernels._radial import RadialKernel
 
 
@@ -53,7 +56,20 @@ class PowerLaw(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.exp(-self.exponent / 2 * np.log1p(squared))
 
+    def on_lines(self, space: Names, lines: Lines) -> Floats:
+        return _power(self.frame(space).squares_on(lines), self.amplitude, self.exponent)
+
     @property
     def slope(self) -> float:  # type: ignore[override]
         steepest = 1 / (self.exponent + 1)
         return self.exponent * math.sqrt(steepest) * (1 + steepest) ** (-self.exponent / 2 - 1)
+
+
+@compiled
+def _power(squared: Floats, amplitude: float, exponent: float) -> Floats:
+    """amplitude·shape(r²), written over r²."""
+    for i in range(squared.size):
+        squared[i] = log1p(squared[i]) if squared[i] < math.inf else math.inf
+    for i in range(squared.size):
+        squared[i] = amplitude * exp(-exponent / 2 * squared[i])
+    return squared

@@ -1,5 +1,6 @@
 """The product of tent functions."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -9,8 +10,10 @@ import numpy as np
 
 from dfield._arguments import Size
 from dfield._arrays import Coordinates, Floats, Names
+from dfield._compile import compiled
 from dfield.kernels._base import Holder
 from dfield.kernels._frame import Angle, FramedKernel
+from dfield.kernels._lines import Lines, outer_product
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,15 @@ class Pyramid(FramedKernel):
     size_field = "radius"
 
     def profile(self, lag: Coordinates) -> Any:
-        tents = (np.maximum(1 - np.abs(u), 0.0) for u in self.frame(tuple(lag)).own(lag))
-        return math.prod(tents, start=self.amplitude)
+        return math.prod(map(_tent, self.frame(tuple(lag)).own(lag)), start=self.amplitude)
+
+    def on_lines(self, space: Names, lines: Lines) -> Floats:
+        frame = self.frame(space)
+        if frame.turned:
+            lags = (u.reshape(-1) for u in frame.own_on(lines))
+            return functools.reduce(_times_tent, lags, np.full(1, self.amplitude))
+        first, *others = map(_tent, frame.own(dict(zip(space, lines, strict=True))))
+        return outer_product([self.amplitude * first, *others])
 
     def extent(self, space: Names) -> tuple[Floats, Floats]:
         frame = self.frame(space)
@@ -75,6 +85,18 @@ class Pyramid(FramedKernel):
 
     def holder_constants(self, space: Names) -> Holder:
         return abs(self.amplitude) * math.hypot(*(1 / self.frame(space).sizes)), 1.0
+
+
+def _tent(u: Any) -> Any:
+    return np.maximum(1 - np.abs(u), 0.0)
+
+
+@compiled
+def _times_tent(factor: Floats, u: Floats) -> Floats:
+    """factor·tent(u), written over u. One factor may stand for all."""
+    for i in range(u.size):
+        u[i] = factor[i if factor.size > 1 else 0] * max(1.0 - abs(u[i]), 0.0)
+    return u
 
 
 def _under_right_half(a: Floats, b: Floats) -> Floats:

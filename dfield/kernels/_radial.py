@@ -11,8 +11,11 @@ from scipy import special
 
 from dfield._arguments import Size
 from dfield._arrays import Coordinates, Floats, Names
+from dfield._compile import compiled
+from dfield._random.elementary import exp
 from dfield.kernels._base import Holder
 from dfield.kernels._frame import Angle, FramedKernel
+from dfield.kernels._lines import Lines
 from dfield.kernels._matern import matern_correlation
 
 #: Cell centres often lie on the rim, and rounding must not decide on which side.
@@ -118,6 +121,9 @@ class Epanechnikov(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.maximum(1 - squared, 0.0)
 
+    def on_lines(self, space: Names, lines: Lines) -> Floats:
+        return _parabola(self.frame(space).squares_on(lines), self.amplitude)
+
     def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         distance, weight = self._distance_and_weight(lag)
         d, a = len(lag), np.minimum(distance / 2, 1.0)
@@ -163,6 +169,9 @@ class Ball(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.where(squared <= _RIM, 1.0, 0.0)
 
+    def on_lines(self, space: Names, lines: Lines) -> Floats:
+        return _plateau(self.frame(space).squares_on(lines), self.amplitude)
+
     def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         distance, weight = self._distance_and_weight(lag)
         shared, lost = _lens((len(lag) + 1) / 2, np.minimum(distance / 2, 1.0) ** 2)
@@ -206,6 +215,9 @@ class Exponential(RadialKernel):
 
     def shape(self, squared: Floats) -> Floats:
         return np.exp(-np.sqrt(squared))
+
+    def on_lines(self, space: Names, lines: Lines) -> Floats:
+        return _peak(self.frame(space).squares_on(lines), self.amplitude)
 
     def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         distance, weight = self._distance_and_weight(lag)
@@ -251,6 +263,9 @@ class Gaussian(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.exp(-0.5 * squared)
 
+    def on_lines(self, space: Names, lines: Lines) -> Floats:
+        return _bell(self.frame(space).squares_on(lines), self.amplitude)
+
     def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         distance, weight = self._distance_and_weight(lag)
         square, exponent = weight * math.pi ** (len(lag) / 2), -(np.minimum(distance, 99) ** 2) / 4
@@ -267,6 +282,37 @@ class Gaussian(RadialKernel):
             mass = math.sqrt(2 * math.pi) * (special.ndtr(right) - special.ndtr(left))
             mean = mean * (mass / (right - left))
         return mean
+
+
+# Each is amplitude·shape(r²), written over r².
+
+
+@compiled
+def _parabola(squared: Floats, amplitude: float) -> Floats:
+    for i in range(squared.size):
+        squared[i] = amplitude * max(1.0 - squared[i], 0.0)
+    return squared
+
+
+@compiled
+def _plateau(squared: Floats, amplitude: float) -> Floats:
+    for i in range(squared.size):
+        squared[i] = amplitude if squared[i] <= _RIM else 0.0
+    return squared
+
+
+@compiled
+def _peak(squared: Floats, amplitude: float) -> Floats:
+    for i in range(squared.size):
+        squared[i] = amplitude * exp(-math.sqrt(squared[i]))
+    return squared
+
+
+@compiled
+def _bell(squared: Floats, amplitude: float) -> Floats:
+    for i in range(squared.size):
+        squared[i] = amplitude * exp(-0.5 * squared[i])
+    return squared
 
 
 def _ball_volume(dimensions: int) -> float:
