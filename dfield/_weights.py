@@ -8,14 +8,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from dfield._arrays import Coordinates, Floats, Integers, Names
-from dfield._compile import compiled, inlined
-from dfield._geometry.cells import FUZZ, Box, along, box_between, shape_of, slabs, slices, snapped
+from dfield._geometry.cells import Box, along, box_between, shape_of, slabs, slices, snapped
 from dfield._model.integrands import Integrands
 from dfield._quadrature.adaptive import Boxes, compare_rules, integrals, paired_rules
 from dfield.kernels._base import Kernel, StationaryKernel
+from dfield.kernels._lines import hits, keep_within, lags_to_nodes
 
 _MAX_INDEX = 2**50
-_IN_CACHE = 2**15
+#: Weights computed at once: by NumPy, with its many temporary arrays, and by compiled code.
+_IN_CACHE, _COMPILED_AT_ONCE = 2**15, 2**18
 
 
 class Row(NamedTuple):
@@ -62,6 +63,11 @@ class Lattice:
     def offset(self) -> float:
         """Of a node from its cell's lower corner, in cells."""
         return 0.5 if self.node == "center" else 0.0
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the weights are a built-in moving average's values at the nodes."""
+        return self.kernel.stationary and not self.kernel.custom and self.node != "average"
 
     @property
     def sizes(self) -> dict[str, float]:
@@ -121,11 +127,10 @@ class Footprints:
         """The number of cells in each footprint."""
         return (self.stop - self.first).prod(axis=1, dtype=np.float64)
 
-    def hull(self) -> Box:
-        """The smallest box that holds every footprint; never empty."""
-        return box_between(
-            self.first.min(axis=0), np.maximum(self.stop, self.first + 1).max(axis=0)
-        )
+    def hull(self, rows: Any = slice(None)) -> Box:
+        """The smallest box that holds every footprint, or those of some `rows`; never empty."""
+        lines = zip(self.first[rows].T, self.stop[rows].T, strict=True)
+        return tuple(range(first.min(), np.maximum(stop, first + 1).max()) for first, stop in lines)
 
     def row(self) -> Row:
         """The weights of a single point, on its own cells."""
@@ -153,37 +158,36 @@ class Footprints:
 
         With `uncertainty`, how far quadrature may leave each cell average from the true one.
         """
+        limit = _COMPILED_AT_ONCE if self.lattice.compiled else _IN_CACHE
+        if 0 < len(self) * math.prod(shape) <= limit:
+            return self._block(origin, shape, uncertainty)
         whole = tuple(map(range, (len(self), *shape)))
         out = np.empty((len(self), *shape))
-        for part in slabs(whole, _IN_CACHE):
+        for part in slabs(whole, limit):
             rows, *_ = where = slices(part, whole)
             start = (origin if len(origin) == 1 else origin[rows]) + [k.start for k in part[1:]]
-            out[where] = self.take(rows).block(start, shape_of(part[1:]), uncertainty)
+            out[where] = self.take(rows)._block(start, shape_of(part[1:]), uncertainty)
         return out
 
-    def block(self, origin: Integers, shape: tuple[int, ...], uncertainty: bool = False) -> Floats:
-        """`weights` in one piece, for as many as fit in a cache."""
-        kernel = self.lattice.kernel
-        if kernel.stationary and not kernel.custom and self.lattice.node != "average":
-            values = self._on_lines(origin, shape)
-            if values is not None:
-                return values
+    def _block(self, origin: Integers, shape: tuple[int, ...], uncertainty: bool) -> Floats:
+        if self.lattice.compiled and (values := self._on_lines(origin, shape)) is not None:
+            return values
+        out = np.empty((len(self), *shape))
         index = [origin[:, [a]] + np.arange(n) for a, n in enumerate(shape)]
-        return self._weights(index, uncertainty)
+        out[...] = self._weights(index, uncertainty)
+        return out
 
     def _on_lines(self, origin: Integers, shape: tuple[int, ...]) -> Floats | None:
-        """A built-in moving average at the nodes; None if one meets a pole, which needs care."""
-        lattice, start = self.lattice, origin - self.shift
-        kernel, count = cast(StationaryKernel, lattice.kernel), len(self)
-        lines = [np.empty((count, n)) for n in shape]
-        for a, (name, line) in enumerate(zip(lattice.space, lines, strict=True)):
-            nodes = start[:, a] + lattice.offset
-            _fill_lags(self.integrands.t[name], nodes, lattice.cell[a], line)
+        """The kernel at the nodes; None if one of them meets a pole, which needs more care."""
+        lattice, nodes = self.lattice, origin - self.shift + self.lattice.offset
+        lines = [
+            lags_to_nodes(self.integrands.t[name], nodes[:, a], shape[a], lattice.cell[a])
+            for a, name in enumerate(lattice.space)
+        ]
         with np.errstate(all="ignore"):
-            values = kernel.on_lines(lattice.space, lines).reshape(-1)
-        sides = np.array(shape)
-        finite = _keep_within(values, sides, self.first - origin, self.stop - origin)
-        return values.reshape(count, *shape) if finite else None
+            values = cast(StationaryKernel, lattice.kernel).on_lines(lattice.space, lines)
+        values = values.reshape(len(self), *shape)
+        return values if keep_within(values, self.first - origin, self.stop - origin) else None
 
     def _weights(self, index: list[Integers], uncertainty: bool) -> Floats:
         d = len(index)
@@ -207,7 +211,7 @@ class Footprints:
             line = (k + lattice.offset) * size
             if name in integrands.t:
                 t = integrands.t[name][rows]
-                hit = _hits(line, t, size)
+                hit = hits(line, t, size)
                 line = np.where(hit, t, line) if hit.any() else line
             x.append(line)
         values = integrands.values(rows, x, poles=True)
@@ -217,43 +221,6 @@ class Footprints:
         at_poles, *cells = (np.broadcast_to(a, poles.shape)[poles] for a in (rows, *local))
         values[poles] = cell_averages(integrands, at_poles, cells, lattice.cell)[0]
         return values
-
-
-@inlined
-def _hits(node: Any, t: Any, size: float) -> Any:
-    """Whether a node is t. One that missed it by rounding would give a pole's flank."""
-    return np.abs(node - t) <= FUZZ * size + 1e-15 * np.abs(t)
-
-
-@compiled
-def _fill_lags(t: Floats, first: Floats, size: float, out: Floats) -> None:
-    """t − x on one axis, for the nodes x from `first` on, which is counted in cells."""
-    for point in range(len(out)):
-        for k in range(out.shape[1]):
-            node = (first[point] + k) * size
-            out[point, k] = 0.0 if _hits(node, t[point], size) else t[point] - node
-
-
-@compiled
-def _keep_within(values: Floats, sides: Integers, first: Integers, stop: Integers) -> bool:
-    """Set each flat box to 0 outside its own cells, and say whether all that is left is finite."""
-    size = values.size // len(first)
-    for point in range(len(first)):
-        inner = size
-        for axis in range(len(sides)):
-            length, inner = inner, inner // sides[axis]
-            low = min(max(first[point, axis], 0), sides[axis]) * inner
-            high = min(max(stop[point, axis], 0), sides[axis]) * inner
-            if high - low < length:
-                for start in range(point * size, (point + 1) * size, length):
-                    for i in range(start, start + low):
-                        values[np.uint64(i)] = 0.0
-                    for i in range(start + high, start + length):
-                        values[np.uint64(i)] = 0.0
-    finite = True
-    for i in range(values.size):
-        finite &= abs(values[i]) < math.inf
-    return finite
 
 
 # By dimension, the uncertainty left in a part of a cell, relative to the kernel's size there.

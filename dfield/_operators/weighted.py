@@ -1,8 +1,13 @@
-"""Any kernel at any points: its weights, computed patch by patch, times the increments."""
+"""Any kernel at any points: its weights, computed patch by patch, times the increments.
 
+A moving average gives each point weights on its own cells. Where many realisations share crowded
+points, and for other kernels, a patch's weights on all its cells make a matrix product instead.
+"""
+
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,16 +16,25 @@ from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import Box, flat_indices, overlap, shape_of, size_of, slabs, slices
 from dfield._geometry.domains import Domain
 from dfield._operators.base import NOISE_AT_ONCE, Operator, batches
-from dfield._operators.convolution.scattered import box_sums
+from dfield._operators.convolution.scattered import Places, box_sums
 from dfield._operators.noise import Noise
 from dfield._weights import Footprints, Lattice
 
 #: Enough weights for a matrix product to run at full speed.
 _WEIGHTS_AT_ONCE = 2**21
-_IN_CACHE = 2**16
+_IN_CACHE = 2**18
 _FEW_CELLS = 2**12
-#: From this many on, a matrix product gains more than its weights on a whole patch cost.
-_MANY_REALIZATIONS = 32
+#: The most increments in a pool of several tiles.
+_POOLED = 2**18
+#: Matrix products repay their wasted weights from this many realisations and uses of a cell on.
+_MANY_REALIZATIONS, _MANY_USES = 32, 2**17
+
+
+class Tile(NamedTuple):
+    """Cells that are drawn at once, and the points that may need them."""
+
+    box: Box
+    rows: Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,37 +55,87 @@ class WeightedSum(Operator):
         def shares_noise(points: int, hull: float, cells: float) -> bool:
             return hull <= min(room, cells + _FEW_CELLS) or tight(points, hull, cells)
 
-        summed = _sum_by_point if self._by_point(len(noise)) else _sum_by_patch
-        total = np.empty((len(noise), len(footprints)))
+        total = np.zeros((len(noise), len(footprints)))
+        tiles: list[Tile] = []
         for rows in patches(footprints, shares_noise):
-            total[:, rows] = summed(footprints.take(rows), noise, room)
+            hull = footprints.hull(rows)
+            if _suits_matrices(footprints, rows, hull, len(noise)):
+                total[:, rows] = _sum_by_patch(footprints.take(rows), noise, room)
+            else:
+                tiles += [Tile(box, rows) for box in slabs(hull, room)]
+        for pool in _pools(tiles, _POOLED // len(noise)):
+            rows, sums = _sum_by_point(footprints, pool, noise)
+            np.add.at(total, (slice(None), rows), sums)
         out[...] = total.reshape(out.shape)
 
-    def _by_point(self, realizations: int) -> bool:
-        """A moving average's footprints have one size, so they stack with next to no waste."""
-        return self.lattice.kernel.stationary and realizations < _MANY_REALIZATIONS
+
+def _suits_matrices(footprints: Footprints, rows: Integers, hull: Box, realizations: int) -> bool:
+    if not footprints.lattice.kernel.stationary:  # footprints of many sizes do not stack well
+        return True
+    if realizations < _MANY_REALIZATIONS:
+        return False
+    uses = realizations * len(rows) * math.prod(shape_of(footprints.hull(rows[:1])))
+    return uses >= _MANY_USES * size_of(hull)
 
 
-def _sum_by_point(footprints: Footprints, noise: Noise, room: int) -> Floats:
-    """Each point's weights on its own cells."""
-    total = np.zeros((len(noise), len(footprints)))
-    for tile in slabs(footprints.hull(), room):
-        low, high = np.array([(k.start, k.stop) for k in tile]).T
-        first = np.maximum(footprints.first, low)
-        spans = np.minimum(footprints.stop, high) - first
-        rows = np.flatnonzero((spans > 0).all(axis=1))
-        if not rows.size:
-            continue
-        # In the order of the cells, a point finds most of its increments in the cache.
-        rows = rows[np.argsort(np.ravel_multi_index((first[rows] - low).T, shape_of(tile)))]
-        increments, inside, first = noise.read(tile), footprints.take(rows), first[rows]
-        whole = tuple(map(range, (len(rows), *spans[rows].max(axis=0))))
-        for part in slabs(whole, _IN_CACHE):
-            some, *_ = slices(part, whole)
-            origin = first[some] + [k.start for k in part[1:]]
-            weights = inside.take(some).block(origin, shape_of(part[1:]))
-            total[:, rows[some]] += box_sums(weights, origin - low, increments)
-    return total
+def _pools(tiles: list[Tile], limit: int) -> Iterator[list[Tile]]:
+    """Small tiles go together, so that points far apart still share calls of the kernel."""
+    pool: list[Tile] = []
+    cells = 0
+    for tile in tiles:
+        if pool and cells + size_of(tile.box) > limit:
+            yield pool
+            pool, cells = [], 0
+        pool.append(tile)
+        cells += size_of(tile.box)
+    if pool:
+        yield pool
+
+
+def _sum_by_point(
+    footprints: Footprints, pool: list[Tile], noise: Noise
+) -> tuple[Integers, Floats]:
+    """The points that meet each tile, and their sums there, from weights on their own cells."""
+    low = np.array([[k.start for k in tile.box] for tile in pool])
+    sides = np.array([shape_of(tile.box) for tile in pool])
+    rows, owner, spans = _meetings(footprints, pool, low, sides)
+    total = np.zeros((len(noise), len(rows)))
+    if not rows.size:
+        return rows, total
+    read = [noise.read(tile.box).reshape(len(noise), -1) for tile in pool]
+    increments = np.concatenate(read, axis=1) if len(read) > 1 else read[0]
+    starts = np.cumsum(sides.prod(axis=1)) - sides.prod(axis=1)
+    starts, low, sides = (a.take(owner, axis=0) for a in (starts, low, sides))
+    footprints, whole = footprints.take(rows), tuple(map(range, (len(rows), *spans)))
+    first = np.maximum(footprints.first, low)
+    for part in slabs(whole, _IN_CACHE):
+        some, *_ = slices(part, whole)
+        origin = first[some] + [k.start for k in part[1:]]
+        weights = footprints.take(some).weights(origin, shape_of(part[1:]))
+        places = Places(starts[some], sides[some], origin - low[some])
+        total[:, some] += box_sums(weights, places, increments)
+    return rows, total
+
+
+def _meetings(
+    footprints: Footprints, pool: list[Tile], low: Integers, sides: Integers
+) -> tuple[Integers, Integers, list[int]]:
+    """The point and the tile of each pair that meet, and the most cells that any share by axis.
+
+    They come in the order of the cells, so that a point finds most of its increments in the cache.
+    """
+    rows = np.concatenate([tile.rows for tile in pool])
+    owner = np.repeat(np.arange(len(pool)), [len(tile.rows) for tile in pool])
+    order, meets, spans = owner, np.ones(len(rows), bool), []
+    for axis in range(low.shape[1]):
+        start, side = low[owner, axis], sides[owner, axis]
+        first = np.maximum(footprints.first[rows, axis] - start, 0)
+        span = np.minimum(footprints.stop[rows, axis] - start, side) - first
+        order, meets = order * sides[:, axis].max() + first, meets & (span > 0)
+        spans.append(span)
+    kept = np.flatnonzero(meets)
+    kept = kept[np.argsort(order[kept], kind="stable")]
+    return rows[kept], owner[kept], [span[kept].max(initial=0) for span in spans]
 
 
 def _sum_by_patch(footprints: Footprints, noise: Noise, room: int) -> Floats:
@@ -109,11 +173,14 @@ def patches(footprints: Footprints, whole: Verdict) -> Iterator[Integers]:
     first, stop = footprints.first.T.copy(), footprints.stop.T.copy()
     while pending:
         rows = pending.pop()
-        low, high = first[:, rows], stop[:, rows]
-        spans = np.maximum(high.max(axis=1) - low.min(axis=1), 1)
-        if len(rows) == 1 or whole(len(rows), spans.prod(dtype=np.float64), counts[rows].sum()):
+        if len(rows) == 1:
             yield rows
             continue
-        axis = (spans / np.maximum((high - low).mean(axis=1), 1)).argmax()
+        low, high = first.take(rows, axis=1), stop.take(rows, axis=1)
+        spans = np.maximum(high.max(axis=1) - low.min(axis=1), 1)
+        if whole(len(rows), spans.prod(dtype=np.float64), counts[rows].sum()):
+            yield rows
+            continue
+        axis = (spans / np.maximum((high - low).sum(axis=1) / len(rows), 1)).argmax()
         order = np.argsort(low[axis] + high[axis], kind="stable")
         pending += [rows[order[len(rows) // 2 :]], rows[order[: len(rows) // 2]]]

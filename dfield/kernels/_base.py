@@ -159,7 +159,7 @@ class StationaryKernel(Kernel):
         """g(lag), where `lag` maps axis names to arrays that broadcast against each other."""
 
     def on_lines(self, space: Names, lines: Lines) -> Floats:
-        """`profile` on B boxes of lags, as a new array whose entries are in C order, box by box.
+        """`profile` on B boxes of lags, as a new array in C order, box by box, of any shape.
 
         Built-in kernels have compiled formulas for this, so it is never asked of a `custom` one.
         """

@@ -1,6 +1,6 @@
 """Sums over scattered boxes of increments, each with weights of its own."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -25,48 +25,60 @@ from dfield._operators.convolution.vectors import (
 _AXES = 4
 
 
-def box_sums(weights: Floats, corners: Integers, increments: Floats) -> Floats:
+class Places(NamedTuple):
+    """Where B boxes lie among increments that are held flat, one tile after another."""
+
+    #: Of each box's tile: its first entry (B,), and its sides (B, d).
+    starts: Integers
+    sides: Integers
+    #: Of each box within its tile, (B, d); none is negative.
+    corners: Integers
+
+
+def box_sums(weights: Floats, places: Places, increments: Floats) -> Floats:
     """Σ weights·increments for each of B boxes and R realisations, as (R, B).
 
-    `weights` is (B, *box) and `increments` is (R, *tile). The boxes start at the `corners` (B, d)
-    of the tile, none of them negative. Whatever reaches past the tile is left out.
+    `weights` is (B, *box) and `increments` is (R, n). What reaches past its tile is left out.
     """
-    lift = _AXES - corners.shape[1]
-    padded = np.zeros((len(corners), _AXES), np.int64)
-    padded[:, lift:] = corners
-    weights, increments = (
-        np.ascontiguousarray(a, np.float64).reshape(len(a), *[1] * lift, *a.shape[1:])
-        for a in (weights, increments)
-    )
+    lift = _AXES + 1 - weights.ndim
+    weights = np.ascontiguousarray(weights).reshape(len(weights), *[1] * lift, *weights.shape[1:])
     out = np.empty((len(increments), len(weights)))
-    _fill_sums(weights, padded, increments, out)
+    _fill_sums(weights, *places, np.ascontiguousarray(increments, np.float64), out)
     return out
 
 
 @compiled
-def _fill_sums(weights: Any, corners: Any, increments: Any, out: Any) -> None:
-    sides, tile = weights.shape, increments.shape
+def _fill_sums(
+    weights: Any, starts: Any, sides: Any, corners: Any, increments: Any, out: Any
+) -> None:
+    count, n0, n1, n2, n3 = weights.shape
+    weights_at, increments_at = np.int64(weights.ctypes.data), np.int64(increments.ctypes.data)
     for r in range(len(increments)):
-        for box in range(len(weights)):
-            a, b, c, d = corners[box, 0], corners[box, 1], corners[box, 2], corners[box, 3]
-            rows, length = min(sides[3], tile[3] - c), min(sides[4], tile[4] - d)
-            total = spread(0.0)
-            for i in range(min(sides[1], tile[1] - a)):
-                for j in range(min(sides[2], tile[2] - b)):
-                    left = _address(weights, box, i, j, 0)
-                    right = _address(increments, r, a + i, b + j, c) + DOUBLE * d
-                    for _ in range(rows):
+        for box in range(count):
+            m0, m1, m2, m3 = _lifted(sides, box, 1)
+            a, b, c, d = _lifted(corners, box, 0)
+            tile_at = increments_at + DOUBLE * (r * increments.shape[1] + starts[box])
+            total, length = spread(0.0), min(n3, m3 - d)
+            for i in range(min(n0, m0 - a)):
+                for j in range(min(n1, m1 - b)):
+                    left = weights_at + DOUBLE * ((box * n0 + i) * n1 + j) * n2 * n3
+                    right = tile_at + DOUBLE * ((((a + i) * m1 + b + j) * m2 + c) * m3 + d)
+                    for _ in range(min(n2, m2 - c)):
                         total = plus_product(total, _row(left, right, length), spread(1.0))
-                        left, right = left + DOUBLE * sides[4], right + DOUBLE * tile[4]
+                        left, right = left + DOUBLE * n3, right + DOUBLE * m3
             out[r, box] = lane_sum(total)
 
 
 @inlined
-def _address(array: Any, n: int, i: int, j: int, k: int) -> int:
-    """That of the row array[n, i, j, k]."""
-    shape = array.shape
-    row = ((n * shape[1] + i) * shape[2] + j) * shape[3] + k
-    return np.int64(array.ctypes.data) + DOUBLE * shape[4] * row  # type: ignore[no-any-return]
+def _lifted(table: Any, row: int, filler: int) -> tuple[int, int, int, int]:
+    """A row of d numbers as the last of four."""
+    d = table.shape[1]
+    return (
+        table[row, d - 4] if d > 3 else filler,
+        table[row, d - 3] if d > 2 else filler,
+        table[row, d - 2] if d > 1 else filler,
+        table[row, d - 1],
+    )
 
 
 @inlined
