@@ -1,68 +1,76 @@
-"""Time each case beside its peer, and print the table for the docs.
+"""Time each case in turn with its peer, and print the tables for the docs.
 
-    python -m benchmarks [--only WORD] [--shrink N]
+    python -m benchmarks [NAME ...] [--rounds N] [--list]
 
-Each side runs in a new process that is held to its cores. It runs once to load and compile, then
-for about `SECONDS`; the fastest run counts. Memory is the peak of the largest process.
+Each side has a process of its own, held to the same cores. After a first run to load and compile,
+they take turns, so that a drift in the machine's speed touches both. A round gives one ratio, the
+peer's time over ours. The tables have the median of those, and their range. Memory is the peak of
+the largest process. Only the tables go to the standard output.
 """
 
 import argparse
-import contextlib
-import functools
-import importlib
+import fnmatch
 import importlib.metadata
-import json
+import math
 import os
 import platform
-import resource
-import subprocess
+import statistics
 import sys
-import tempfile
-import threading
-import time
 from pathlib import Path
 
 import psutil
 
-from benchmarks.cases import cases
+from benchmarks.cases import cases, tables
+from benchmarks.sides import Failure, started
 
-SECONDS = 4
-THREADS = ("OMP", "MKL", "OPENBLAS", "NUMBA")
-PACKAGES = ("numpy", "scipy", "numba", "dask", "xarray", "zarr", "gaussianfft", "gstools")
-
-
-def watch_children(peaks):
-    while True:
-        with contextlib.suppress(psutil.Error):
-            peaks += [
-                child.memory_info().rss for child in psutil.Process().children(recursive=True)
-            ]
-        time.sleep(0.25)
+#: By default, rounds go on for about this many seconds, within these limits.
+SECONDS, FEWEST_ROUNDS, MOST_ROUNDS = 20, 3, 9
+#: A run of this many seconds has long since paid for loading, so even a first one counts.
+SLOW = 10
+PACKAGES = (
+    *("numpy", "scipy", "numba", "dask", "xarray", "zarr"),
+    *("gaussianfft", "gstools", "gstools-core"),
+)
+HEADER = "| Case | Seconds | MiB | Peer | Seconds | MiB | Speed-up | Range |\n" + "|---" * 8 + "|"
 
 
-def time_side(cores, name, *arguments):
-    module, function = name.split(".")
-    job = getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments)
-    times, peaks = [], [0]
-    if cores > 1:
-        threading.Thread(target=watch_children, args=(peaks,), daemon=True).start()
-    # A run of over a minute has long since paid for loading, and is not repeated.
-    while sum(times) < 60 and (len(times) < 3 or sum(times[1:]) < SECONDS):
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 2**10)
-    return min(times), max(own, *peaks) / 2**20
+def alternate(ours, peer, rounds=None):
+    """A pair of timings for each round, from two functions that each give one."""
+    kept = [
+        first if first.seconds >= SLOW and not first.compiles else None
+        for first in (ours(), peer())
+    ]
+    pairs = [(kept[0] or ours(), kept[1] or peer())]
+    if rounds is None:
+        affordable = int(SECONDS / sum(timing.seconds for timing in pairs[0]))
+        rounds = min(max(affordable, FEWEST_ROUNDS), MOST_ROUNDS)
+    return pairs + [(ours(), peer()) for _ in range(rounds - 1)]
 
 
-@functools.cache
-def measure(side, cores):
-    environment = os.environ | {f"{library}_NUM_THREADS": "1" for library in THREADS}
-    environment["PYTHONPATH"] = str(Path(__file__).parent.parent)
-    words = [sys.executable, "-m", "benchmarks", "--side", json.dumps([cores, *side])]
-    with tempfile.TemporaryDirectory() as folder:
-        output = subprocess.check_output(words, cwd=folder, env=environment)
-    return json.loads(output.splitlines()[-1])
+def measure(case, rounds, limit):
+    with (
+        started(case.ours, case.cores, limit) as ours,
+        started(case.peer, case.cores, limit) as peer,
+    ):
+        return alternate(ours, peer, rounds)
+
+
+def two_digits(value):
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.{max(1 - math.floor(math.log10(rounded)), 0)}f}"
+
+
+def ratios(pairs):
+    return [peer.seconds / ours.seconds for ours, peer in pairs]
+
+
+def row(case, pairs):
+    ours, peer = (
+        f"{two_digits(statistics.median(t.seconds for t in side))} | {side[-1].mebibytes:.0f}"
+        for side in zip(*pairs, strict=True)
+    )
+    median, low, high = (two_digits(of(ratios(pairs))) for of in (statistics.median, min, max))
+    return f"| {case.title} | {ours} | {case.peer_title} | {peer} | {median}× | {low}–{high} |"
 
 
 def hardware():
@@ -82,29 +90,56 @@ def hardware():
     )
 
 
-def main():
+def positive(text):
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1, got {text}")
+    return int(text)
+
+
+def parse(words):
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--only", default="", help="cases whose title or peer holds this text")
-    parser.add_argument("--shrink", type=int, default=1, help="divide every side length by this")
-    parser.add_argument("--side", type=json.loads, help=argparse.SUPPRESS)
-    args = parser.parse_args()
-    if args.side:
-        cores, *side = args.side
-        if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-cores:])
-        print(json.dumps(time_side(cores, *side)))
-        return
-    print(f"{hardware()}\n")
-    print("| Case | Seconds | MiB | Peer | Seconds | MiB | Speed-up | Goal |\n" + "|---" * 8 + "|")
-    for case in cases(args.shrink):
-        if args.only.lower() in f"{case.title} {case.peer_title}".lower():
-            (ours, memory), (peer, other) = (
-                measure(side, case.cores) for side in (case.ours, case.peer)
-            )
-            goal = f"{case.goal:.3g}×{', missed' * (peer / ours < case.goal)}" if case.goal else ""
-            figures = f"{ours:.3g} | {memory:.0f} | {case.peer_title} | {peer:.3g} | {other:.0f}"
-            print(f"| {case.title} | {figures} | {peer / ours:.3g}× | {goal} |", flush=True)
+    add = parser.add_argument
+    add("names", nargs="*", default=["*"], help="cases by name, or by a pattern such as 'points-*'")
+    add("--list", action="store_true", help="name the cases, and run none")
+    add(
+        "--rounds", type=positive, help=f"by default {MOST_ROUNDS}, down to {FEWEST_ROUNDS} if slow"
+    )
+    add("--shrink", type=positive, default=1, help="divide every side length by this")
+    add("--limit", type=positive, default=900, help="the seconds after which a run has failed")
+    args, known = parser.parse_args(words), [case.name for case in cases()]
+    args.chosen = set()
+    for pattern in args.names:
+        if not (found := fnmatch.filter(known, pattern)):
+            parser.error(f"no case is named {pattern!r}; there are {', '.join(known)}")
+        args.chosen.update(found)
+    return args
+
+
+def main(words=None):
+    """Returns the exit status, which is 1 if a case failed."""
+    args, notes, status = parse(words), [], 0
+    if args.list:
+        for case in cases(args.shrink):
+            if case.name in args.chosen:
+                print(f"{case.name:24}{case.title}, against {case.peer_title}")
+        return 0
+    print(hardware())
+    for heading, table in tables(args.shrink).items():
+        if chosen := [case for case in table if case.name in args.chosen]:
+            print(f"\n## {heading}\n\n{HEADER}", flush=True)
+        for case in chosen:
+            try:
+                pairs = measure(case, args.rounds, args.limit)
+            except Failure as failure:
+                print(f"| {case.title} | | | {case.peer_title} | | | failed | |", flush=True)
+                notes, status = [*notes, f"{case.name} failed: {failure}"], 1
+                continue
+            print(row(case, pairs), flush=True)
+            if case.goal and statistics.median(ratios(pairs)) < case.goal:
+                notes.append(f"{case.name} missed its goal of {two_digits(case.goal)}×")
+    print("", *notes, sep="\n", file=sys.stderr)
+    return status
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

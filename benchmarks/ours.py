@@ -1,6 +1,7 @@
 """dfield's side of each case, through its public interface and with its default options.
 
-Each function does the set-up that is not timed, and returns the job that is.
+Each function does the set-up that is not timed, and returns the job that is. Some also run
+with the released package, so whatever that lacks is only looked up where it is used.
 """
 
 import math
@@ -9,25 +10,12 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import numba
 import numpy as np
 
-from dfield import (
-    Axis,
-    Exact,
-    Grid,
-    Model,
-    Multiscale,
-    Simulation,
-    Step,
-    Wavelet,
-    kernels,
-    measures,
-    simulate,
-)
-from dfield._compile import compiled
-from dfield._geometry.cells import Cells
-from dfield._random.counters import BLOCK, bit_buffers, counters, fill_bits
-from dfield._random.stream import Stream
+import dfield
+from benchmarks.places import scattered
+from dfield import Axis, Exact, Grid, Points, Simulation, Step, Wavelet, kernels, measures
 
 SPEC = """
 seed = 7
@@ -66,7 +54,21 @@ def gaussian(size, sigma):
     return whole(kernels.Gaussian(sigma), measures.Gaussian(), cube(2, size))
 
 
+def tempered_increments(size):
+    """Those of a window, and of the ring of cells around it."""
+    model = kernels.Epanechnikov(1), measures.TemperedStable(1.5, 1.0), cube(2, size)
+
+    def job():
+        sim = Simulation(*model, method=Step(cell=1.0), seed=7)
+        return sim.increments().compute(scheduler="synchronous").values
+
+    return job
+
+
 def stable_sampler(size):
+    from dfield._geometry.cells import Cells
+    from dfield._random.stream import Stream
+
     cells = Cells(("y", "x"), (1.0, 1.0), (range(size), range(size)))
     return lambda: measures.Stable(1.5).draw(Stream(7, range(1)), cells)
 
@@ -112,24 +114,26 @@ def to_zarr(size):
     return lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
 
 
-@compiled
-def _raw_bits(cells, count):
-    low, high = bit_buffers()
-    for first in range(0, count, BLOCK):
-        fill_bits(cells, first, BLOCK, np.int64(0), low, high)
-    return low
-
-
 def floor(size):
     """128 random bits a point, and SciPy's forward and inverse FFT on a tile in cache."""
     from scipy import fft
+
+    from dfield._random.counters import BLOCK, bit_buffers, counters, fill_bits
+    from dfield._random.stream import Stream
+
+    @numba.njit
+    def raw_bits(cells, count):
+        low, high = bit_buffers()
+        for first in range(0, count, BLOCK):
+            fill_bits(cells, first, BLOCK, np.int64(0), low, high)
+        return low
 
     tile = np.random.default_rng(7).normal(size=(512, 512))
     # Once glibc has freed a large block it reuses smaller ones, so the FFT faults no pages in.
     np.empty(2**21).fill(0)
 
     def job():
-        _raw_bits(counters(Stream(7, range(1)), (range(size), range(size))), size**2)
+        raw_bits(counters(Stream(7, range(1)), (range(size), range(size))), size**2)
         for _ in range(max(size**2 // tile.size, 1)):
             fft.irfft2(fft.rfft2(tile), overwrite_x=True)
 
@@ -143,10 +147,14 @@ MEASURES = {
 }
 
 
+def simulated(kernel, measure, domain, **options):
+    return values(dfield.simulate(dfield.Model(kernel, MEASURES[measure]), domain, **options))
+
+
 def multiscale(kernel, measure, dimensions, size, **tolerances):
     """`kernel` makes one for a grid, which is part of the planning."""
-    grid, method = cube(dimensions, size), Multiscale(**tolerances)
-    return lambda: values(simulate(Model(kernel(grid), MEASURES[measure]), grid, method=method))
+    grid, method = cube(dimensions, size), dfield.Multiscale(**tolerances)
+    return lambda: simulated(kernel(grid), measure, grid, method=method)
 
 
 def matern(size, nu, length):
@@ -176,3 +184,38 @@ def rough_with_jumps(size, length, divisions=None):
         return multiscale(lambda _: kernel, "nig", 2, size, difference_rtol=0.1)
     method = Step(cell=1 / divisions)
     return whole(kernel, MEASURES["nig"], cube(2, size), method=method)
+
+
+def matern_at_points(count, width, nu, length):
+    y, x = scattered(count, width)
+    return lambda: simulated(kernels.Matern(nu, length), "gaussian", Points(y=y, x=x))
+
+
+def stable_at_points(count, width):
+    (y, x), model = scattered(count, width), (kernels.Epanechnikov(32), measures.Stable(1.5))
+    return lambda: values(Simulation(*model, Points(y=y, x=x), method=Step()))
+
+
+def swinging_radius(size, method):
+    """Epanechnikov's kernel, with a radius that goes from 8 to 24 and back in 300 points."""
+
+    def radius(t):
+        return 16 + 8 * np.sin(2 * np.pi * t["x"] / 300)
+
+    def func(t, x):
+        return np.maximum(1 - ((t["y"] - x["y"]) ** 2 + (t["x"] - x["x"]) ** 2) / radius(t) ** 2, 0)
+
+    kernel = kernels.General(
+        func, lambda t: {n: (t[n] - radius(t), t[n] + radius(t)) for n in "yx"}
+    )
+    return whole(
+        kernel, MEASURES["stable"], cube(2, size), method=getattr(dfield, method)(rtol=0.1)
+    )
+
+
+def layers(size, turning):
+    """A kernel three times as long as it is wide, which may make a full turn in 4096 points."""
+    kernel = kernels.Gaussian({"y": 4.0, "x": 12.0})
+    if turning:
+        kernel = kernels.Varying(kernel, stretch=1, angle=lambda t: 360 / 4096 * t["x"])
+    return multiscale(lambda _: kernel, "stable", 2, size)

@@ -3,12 +3,16 @@
 Each function does the set-up that is not timed, and returns the job that is.
 """
 
+import cProfile
 import math
+import pstats
 import subprocess
 import sys
 
 import numpy as np
 from scipy import signal, stats
+
+from benchmarks.places import scattered
 
 
 def squared_lags(dimensions, reach):
@@ -75,12 +79,32 @@ def circulant_embedding(size, hurst):
     return job
 
 
-def gstools(size, sigma):
-    """Its correlation exp(−πh²/4ℓ²) is the kernel's exp(−h²/4σ²)."""
+def gstools_on_rust():
+    """The module, once it has been seen to sum in its Rust core, which gets one thread."""
     import gstools
 
-    model, line = gstools.Gaussian(dim=2, len_scale=math.sqrt(math.pi) * sigma), np.arange(size)
-    return lambda: gstools.SRF(model, seed=7).structured([line, line])
+    gstools.config.NUM_THREADS = 1
+    with cProfile.Profile() as profile:
+        gstools.SRF(gstools.Gaussian(dim=2), seed=7)([[0.0], [0.0]])
+    if not any("gstools_core" in name for _, _, name in pstats.Stats(profile).stats):
+        raise ImportError("GSTools does not use its Rust core; install gstools-core")
+    return gstools
+
+
+def gstools(size, sigma):
+    """Its correlation exp(−πh²/4ℓ²) is the kernel's exp(−h²/4σ²)."""
+    gs, line = gstools_on_rust(), np.arange(size)
+    model = gs.Gaussian(dim=2, len_scale=math.sqrt(math.pi) * sigma)
+    return lambda: gs.SRF(model, seed=7).structured([line, line])
+
+
+def gstools_at_points(count, width, nu, length):
+    """Its Matérn model takes √ν·h/ℓ. For ν = 0.5 its exponential one is the same, and quicker."""
+    gs, places = gstools_on_rust(), scattered(count, width)
+    model = gs.Matern(dim=2, nu=nu, len_scale=math.sqrt(nu) * length)
+    if nu == 0.5:
+        model = gs.Exponential(dim=2, len_scale=length)
+    return lambda: gs.SRF(model, seed=7)(places)
 
 
 def dask_pipeline(size):

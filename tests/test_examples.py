@@ -42,7 +42,10 @@ def test_example(name, tmp_path, request):
         assert (EXAMPLES.parent / "docs" / "images" / picture.name).exists()
 
 
-@pytest.mark.parametrize("case", [c for c in cases(32) if c.cores == 1], ids=lambda c: c.title)
+IN_PROCESS = [c for c in cases(32) if c.cores == 1 and c.ours[0].startswith("ours.")]
+
+
+@pytest.mark.parametrize("case", IN_PROCESS, ids=lambda c: c.name)
 def test_our_side_of_each_benchmark_runs(case):
     name, *arguments = case.ours
     job = getattr(importlib.import_module("benchmarks.ours"), name.split(".")[1])(*arguments)
