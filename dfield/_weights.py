@@ -165,7 +165,8 @@ class Footprints:
         out = np.empty((len(self), *shape))
         for part in slabs(whole, limit):
             rows, *_ = where = slices(part, whole)
-            start = (origin if len(origin) == 1 else origin[rows]) + [k.start for k in part[1:]]
+            start = origin if len(origin) == 1 else origin[rows]
+            start = start + np.array([k.start for k in part[1:]], np.int64)
             out[where] = self.take(rows)._block(start, shape_of(part[1:]), uncertainty)
         return out
 

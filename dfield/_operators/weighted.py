@@ -65,7 +65,7 @@ class WeightedSum(Operator):
                 tiles += [Tile(box, rows) for box in slabs(hull, room)]
         for pool in _pools(tiles, _POOLED // len(noise)):
             rows, sums = _sum_by_point(footprints, pool, noise)
-            np.add.at(total, (slice(None), rows), sums)
+            np.add.at(total.T, rows, sums.T)
         out[...] = total.reshape(out.shape)
 
 

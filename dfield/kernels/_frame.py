@@ -21,12 +21,12 @@ class Frame(NamedTuple):
 
     sizes: Floats
     turn: Floats
-    turned: bool = False
+    turned: bool
 
     @classmethod
     def of(cls, sizes: Floats, angle: Angle, space: Names, time: str | None) -> "Frame":
         if angle is None:
-            return cls(sizes, _identity(len(space)))
+            return cls(sizes, _identity(len(space)), False)
         turn = _identity(len(space))
         angles = angle if isinstance(angle, tuple) else (angle,)
         needed = 2 if len(angles) == 1 else 3
