@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dfield._arrays import Coordinates, Floats, Integers, Names
-from dfield._geometry.cells import FUZZ, Box, along, box_between, slabs, slices, snapped
+from dfield._geometry.cells import Box, along, box_between, shape_of, slabs, slices, snapped
 from dfield._model.integrands import Integrands
 from dfield._quadrature.adaptive import Boxes, compare_rules, integrals, paired_rules
 from dfield.kernels._base import Kernel, StationaryKernel
+from dfield.kernels._lines import hits, keep_within, lags_to_nodes
 
 _MAX_INDEX = 2**50
-_IN_CACHE = 2**15
+#: Weights computed at once: by NumPy, with its many temporary arrays, and by compiled code.
+_IN_CACHE, _COMPILED_AT_ONCE = 2**15, 2**18
 
 
 class Row(NamedTuple):
@@ -56,6 +58,16 @@ class Lattice:
     @property
     def volume(self) -> float:
         return float(self.cell.prod())
+
+    @property
+    def offset(self) -> float:
+        """Of a node from its cell's lower corner, in cells."""
+        return 0.5 if self.node == "center" else 0.0
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the weights are a built-in moving average's values at the nodes."""
+        return self.kernel.stationary and not self.kernel.custom and self.node != "average"
 
     @property
     def sizes(self) -> dict[str, float]:
@@ -109,19 +121,16 @@ class Footprints:
     def take(self, rows: Any) -> "Footprints":
         shift = self.shift if len(self.shift) == 1 else self.shift[rows]
         first, stop = self.first[rows], self.stop[rows]
-        return replace(
-            self, integrands=self.integrands.take(rows), shift=shift, first=first, stop=stop
-        )
+        return Footprints(self.lattice, self.integrands.take(rows), shift, first, stop)
 
     def counts(self) -> Floats:
         """The number of cells in each footprint."""
         return (self.stop - self.first).prod(axis=1, dtype=np.float64)
 
-    def hull(self) -> Box:
-        """The smallest box that holds every footprint; never empty."""
-        return box_between(
-            self.first.min(axis=0), np.maximum(self.stop, self.first + 1).max(axis=0)
-        )
+    def hull(self, rows: Any = slice(None)) -> Box:
+        """The smallest box that holds every footprint, or those of some `rows`; never empty."""
+        lines = zip(self.first[rows].T, self.stop[rows].T, strict=True)
+        return tuple(range(first.min(), np.maximum(stop, first + 1).max()) for first, stop in lines)
 
     def row(self) -> Row:
         """The weights of a single point, on its own cells."""
@@ -149,14 +158,37 @@ class Footprints:
 
         With `uncertainty`, how far quadrature may leave each cell average from the true one.
         """
+        limit = _COMPILED_AT_ONCE if self.lattice.compiled else _IN_CACHE
+        if 0 < len(self) * math.prod(shape) <= limit:
+            return self._block(origin, shape, uncertainty)
         whole = tuple(map(range, (len(self), *shape)))
         out = np.empty((len(self), *shape))
-        for part in slabs(whole, _IN_CACHE):
+        for part in slabs(whole, limit):
             rows, *_ = where = slices(part, whole)
             start = origin if len(origin) == 1 else origin[rows]
-            index = [start[:, [a]] + np.arange(k.start, k.stop) for a, k in enumerate(part[1:])]
-            out[where] = self.take(rows)._weights(index, uncertainty)
+            start = start + np.array([k.start for k in part[1:]], np.int64)
+            out[where] = self.take(rows)._block(start, shape_of(part[1:]), uncertainty)
         return out
+
+    def _block(self, origin: Integers, shape: tuple[int, ...], uncertainty: bool) -> Floats:
+        if self.lattice.compiled and (values := self._on_lines(origin, shape)) is not None:
+            return values
+        out = np.empty((len(self), *shape))
+        index = [origin[:, [a]] + np.arange(n) for a, n in enumerate(shape)]
+        out[...] = self._weights(index, uncertainty)
+        return out
+
+    def _on_lines(self, origin: Integers, shape: tuple[int, ...]) -> Floats | None:
+        """The kernel at the nodes; None if one of them meets a pole, which needs more care."""
+        lattice, nodes = self.lattice, origin - self.shift + self.lattice.offset
+        lines = [
+            lags_to_nodes(self.integrands.t[name], nodes[:, a], shape[a], lattice.cell[a])
+            for a, name in enumerate(lattice.space)
+        ]
+        with np.errstate(all="ignore"):
+            values = cast(StationaryKernel, lattice.kernel).on_lines(lattice.space, lines)
+        values = values.reshape(len(self), *shape)
+        return values if keep_within(values, self.first - origin, self.stop - origin) else None
 
     def _weights(self, index: list[Integers], uncertainty: bool) -> Floats:
         d = len(index)
@@ -175,13 +207,12 @@ class Footprints:
 
     def _at_nodes(self, rows: Integers, local: list[Integers]) -> Floats:
         lattice, integrands = self.lattice, self.integrands
-        offset = 0.5 if lattice.node == "center" else 0.0
         x = []
         for name, k, size in zip(lattice.space, local, lattice.cell, strict=True):
-            line = (k + offset) * size
-            if name in integrands.t:  # a node that misses t by rounding would give a pole's flank
+            line = (k + lattice.offset) * size
+            if name in integrands.t:
                 t = integrands.t[name][rows]
-                hit = np.abs(line - t) <= FUZZ * size + 1e-15 * np.abs(t)
+                hit = hits(line, t, size)
                 line = np.where(hit, t, line) if hit.any() else line
             x.append(line)
         values = integrands.values(rows, x, poles=True)
