@@ -93,6 +93,12 @@ class Problem:
         moving = self.stationary or (self.kernel.pinned(self.space) and self.measure.splits)
         return bool(moving and self.domain.axes and self.measure.homogeneous)
 
+    @property
+    def blends(self) -> bool:
+        """Whether `Multiscale` would try a blend of stationary kernels."""
+        varies = self.kernel.custom and not self.stationary and not self.kernel.pinned(self.space)
+        return varies and self.measure.homogeneous and tuple(self.domain.axes) == self.space
+
     def at(self, flat: Integers | list[int]) -> Coordinates:
         return self.domain.positions(np.asarray(flat))
 

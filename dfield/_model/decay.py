@@ -90,7 +90,11 @@ def _own_scales(kernel: Kernel, t: Coordinates) -> Floats | None:
     """The proportions of a support that is endless on several axes, if they are uneven."""
     if kernel.stationary:
         t = {name: np.zeros(1) for name in t}
-    integrands = Integrands.at(kernel, kernel.space(t), t)
+    space = kernel.space(t)
+    try:
+        integrands = Integrands.at(kernel, space, t)
+    except ValueError:  # a theory's default position may lie where the kernel is not defined
+        return None
     endless = (np.isinf(integrands.low) | np.isinf(integrands.high)).any(axis=0)
     if endless.sum() < 2:
         return None

@@ -11,6 +11,7 @@ from dfield.kernels._pyramid import Pyramid
 from dfield.kernels._radial import Ball, Epanechnikov, Exponential, Gaussian, RadialKernel
 from dfield.kernels._sampled import Sampled, from_array
 from dfield.kernels._spectrum import from_spectrum
+from dfield.kernels._varying import Varying
 
 __all__ = [
     "AmbitCone",
@@ -32,6 +33,7 @@ __all__ = [
     "Sampled",
     "Stationary",
     "StationaryKernel",
+    "Varying",
     "from_array",
     "from_covariance",
     "from_spectrum",

@@ -13,8 +13,8 @@ import numpy as np
 from dfield._arguments import real
 from dfield._arrays import Coordinates, Floats
 from dfield._geometry.cells import Cells
+from dfield._geometry.pixels import Pixels
 from dfield._quadrature.rules import gauss_nodes
-from dfield.measures._pixels import Pixels
 
 _CHECKED_CELLS, _FINGERPRINT_SIZE = 2**16, 2**12
 

@@ -46,27 +46,35 @@ class Design(NamedTuple):
     reach: float
     #: Whether the kernel was nowhere found to be negative.
     nonnegative: bool
+    #: The stencils of all levels, with those that a remainder stands for, and `Bands.inner`.
+    rows: Mapping[int, Row]
+    inner: Floats
 
 
 def design(target: Target, limits: Limits) -> Design:
     """Stencils within these limits, or a refusal that says what is in reach."""
-    gaussian = _is_gaussian(target.problem.measure)
-    if gaussian and limits.differences > _GAUSSIAN_DIFFERENCES:
-        with contextlib.suppress(TooCostly):
-            finer = limits._replace(differences=_GAUSSIAN_DIFFERENCES)
-            return _Search(target, finer, _SPARE_CELLS, gaussian).run()
-    search = _Search(target, limits, _MAX_CELLS, gaussian)
+    seen: list[Limits] = []
     try:
-        return search.run()
+        return cheapest(target, limits, seen)
     except TooCostly as error:
         remedy = (
             "The kernel is too wide for its narrowest or sharpest part; use a coarser grid, or "
             "give a cell in the kernel's own proportions"
         )
-        if offer := _offer(target, limits, search.seen, gaussian):
+        if offer := _offer(target, limits, seen, _is_gaussian(target.problem.measure)):
             remedy = f"In reach: rtol={offer.values:g}, difference_rtol={offer.differences:g}"
         asked = f"rtol={limits.values:g}, difference_rtol={limits.differences:g}"
         raise ValueError(f"{asked} would cost too much: {error}. {remedy}") from None
+
+
+def cheapest(target: Target, limits: Limits, seen: list[Limits]) -> Design:
+    """Raises `TooCostly`; `seen` then holds the errors of the designs that were affordable."""
+    gaussian = _is_gaussian(target.problem.measure)
+    if gaussian and limits.differences > _GAUSSIAN_DIFFERENCES:
+        with contextlib.suppress(TooCostly):
+            finer = limits._replace(differences=_GAUSSIAN_DIFFERENCES)
+            return _Search(target, finer, _SPARE_CELLS, gaussian).run()
+    return _Search(target, limits, _MAX_CELLS, gaussian, seen).run()
 
 
 def _offer(target: Target, limits: Limits, seen: list[Limits], gaussian: bool) -> Limits | None:
@@ -156,7 +164,7 @@ class _Search:
                 for kept in [needed, rows] if len(needed) < len(rows) else [rows]:
                     readings = target.stated(replace(gauge, lookup=Lookup(kept, target.phase)))
                     if self._used(readings).max() <= 1:
-                        return self._design(kept, readings)
+                        return self._design(kept, readings, bands.inner)
             self.seen.append(Limits(*self._used(readings) * self.limits))
             whole, fine = self._used(readings) ** s, self._used(readings, _FINE) ** s
             over, room = whole > 1, 0.99**s - (whole - fine)
@@ -241,7 +249,7 @@ class _Search:
             rows = {n: row for n, row in rows.items() if n != level}
         return target.balanced(rows)
 
-    def _design(self, rows: dict[int, Row], readings: Readings) -> Design:
+    def _design(self, rows: dict[int, Row], readings: Readings, inner: Floats) -> Design:
         target, margin, differences = self.target, self._margin, readings.differences
         relative, difference = (self._used(readings) * self.limits).tolist()
         rows, values = target.completed(rows, readings.values, self.limits)
@@ -260,10 +268,12 @@ class _Search:
         )
         accuracy = Accuracy(error, relative, None, parts.get("tail", 0.0), measured=values.error)
         remainder = remainder_of(rows) if self.gaussian and min(rows) < 0 else None
-        rows = {level: row for level, row in rows.items() if level >= 0 or not self.gaussian}
+        drawn = {level: row for level, row in rows.items() if level >= 0 or not self.gaussian}
         return Design(
-            Stencils(rows, tuple(target.phase.tolist()), target.pinned, remainder),
+            Stencils(drawn, tuple(target.phase.tolist()), target.pinned, remainder),
             Errors(accuracy, moments, difference, problem.size, parts, shares),
             FADED * self._profile.reach,
             not target.pinned and bool(values.exact.min() >= 0),
+            rows,
+            inner,
         )

@@ -1,8 +1,10 @@
 """The multiscale method."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,10 @@ from dfield._methods.accuracy import Tolerance
 from dfield._methods.base import Approximation, Method, Remedies, on_lattice
 from dfield._methods.cell_search import MAX_FOOTPRINT, Search, kernel_widths
 from dfield._methods.multiscale.design import design
+from dfield._methods.multiscale.in_parameters import in_parameters
+from dfield._methods.multiscale.in_space import in_space
 from dfield._methods.multiscale.on_tree import ManyLevels, OnTree
+from dfield._methods.multiscale.placement import MAX_REFINEMENT, Placement
 from dfield._methods.multiscale.targets import Limits, PinnedTarget, Target
 from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.tails import TailCut
@@ -22,8 +27,6 @@ from dfield._methods.worst import Worst
 from dfield._operators.levels import LevelSums
 from dfield._weights import Lattice
 
-#: The most cells of level 0 for one output point.
-_MAX_REFINEMENT = 64
 #: From this ratio of a kernel's box to a cube on its shortest side, cells take its proportions.
 _LOPSIDED = 64
 #: A kernel of up to so many cells is cheap in any shape.
@@ -39,7 +42,8 @@ class Multiscale(Method):
     The cells form a tree, in which each increment is exactly the sum of those of its halves. So a
     wide or a rough kernel costs about as much as a small smooth one, and a grid that is 2^k times
     finer zooms into the same realisation. That holds for stationary and fractional kernels on a
-    grid. Any other model gets the one level of the tree that meets the tolerances.
+    grid. There, `kernels.Varying` and any kernel that changes slowly with t are a blend of
+    stationary ones. Any other model gets the one level of the tree that meets the tolerances.
 
     Parameters
     ----------
@@ -75,20 +79,18 @@ class Multiscale(Method):
         family = problem.steps if self.cell is None else per_axis("cell", self.cell, problem.space)
         if self.cell is None and problem.suits_levels and problem.stationary:
             family = _in_proportion(problem)
-        nodes = _nodes(problem, family, fixed=self.cell is not None)
-        if nodes is None:
+        limits, fixed = Limits(self.rtol, self.difference_rtol), self.cell is not None
+        nodes = (problem.suits_levels or problem.blends) and _nodes(problem, family, fixed=fixed)
+        if not nodes:
             return self._on_one_level(problem, family)
-        cell, base = nodes
-        strides = problem.domain.strides(problem.space, cell)
-        assert strides is not None
-        start = snapped(np.concatenate(list(problem.at([0]).values())) / cell)
-        # Rounded, so that every window on one lattice has the very same phase.
-        carry, phase = np.divmod(np.round(start % 1 * 2**28) / 2**28, 1)
-        first, steps = [int(j) for j in np.floor(start) + carry], tuple(map(abs, strides))
+        placement = Placement.of(problem, *nodes)
+        if problem.blends:
+            return _blended(problem, placement, limits) or self._on_one_level(problem, family)
+        (cell, base, phase, first, strides), steps = placement, placement.steps
         target = Target(problem, problem.kernel, cell, phase, steps)
         if pinned := problem.kernel.pinned(problem.space):
             target = PinnedTarget(problem, pinned[0], cell, phase, steps, pinned[1])
-        chosen = design(target, Limits(self.rtol, self.difference_rtol))
+        chosen = design(target, limits)
         nonnegative = problem.measure.nonnegative and chosen.nonnegative
         sums = LevelSums(chosen.stencils, first, strides, nonnegative)
         lattice = Lattice(problem.kernel, problem.space, cell, "average", chosen.reach)
@@ -142,6 +144,16 @@ class Multiscale(Method):
         return search().run()
 
 
+def _blended(problem: Problem, placement: Placement, limits: Limits) -> Approximation | None:
+    """A blend of stationary kernels, unless it would be dearer than one level."""
+    kernel: Any = problem.kernel
+    if warping := hasattr(kernel, "warping") and kernel.warping(problem.space):
+        return in_parameters(problem, placement, limits, warping)
+    with contextlib.suppress(TooCostly):
+        return in_space(problem, placement, limits)
+    return None
+
+
 def _in_proportion(problem: Problem) -> Floats:
     """The grid's steps, halved on the axes on which a very long or flat kernel is narrow.
 
@@ -152,7 +164,7 @@ def _in_proportion(problem: Problem) -> Floats:
     if not lopsided or problem.domain.periods:
         return problem.steps
     halvings = np.zeros(len(widths), int)
-    while 2 ** halvings.sum() < _MAX_REFINEMENT:
+    while 2 ** halvings.sum() < MAX_REFINEMENT:
         cells = np.ldexp(widths, halvings)
         if (cells / cells.min()).prod() < _LOPSIDED / 2:
             break
@@ -162,17 +174,16 @@ def _in_proportion(problem: Problem) -> Floats:
 
 def _nodes(problem: Problem, family: Floats, *, fixed: bool) -> tuple[Floats, int] | None:
     """The coarsest cell that puts every output point on a node, and its level, if there is one."""
-    if not problem.suits_levels:
-        return None
     coarsest = math.floor(math.log2((problem.steps / family).min()) + 1e-6)
     cells = [(np.ldexp(family, level), level) for level in range(coarsest, coarsest - 7, -1)]
     if not fixed:
         cells += [(family / parts, 0) for parts in range(3, 21)]
     start = np.concatenate(list(problem.at([0]).values()))
+    pinned = problem.kernel.pinned(problem.space)
     for cell, level in cells:
         strides = problem.domain.strides(problem.space, cell)
-        if strides is None or abs(math.prod(strides)) > _MAX_REFINEMENT:
+        if strides is None or abs(math.prod(strides)) > MAX_REFINEMENT:
             continue
-        if problem.stationary or not (snapped(start / cell) % 1).any():  # 0 must be a node too
+        if not (pinned and (snapped(start / cell) % 1).any()):  # 0 must be a node too
             return cell, level
     return None

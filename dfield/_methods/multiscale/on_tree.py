@@ -18,7 +18,7 @@ from dfield._model.law import Law
 from dfield._operators.levels import NEIGHBOURS, LevelNoise, LevelSums, Stencils, cells_per_point
 from dfield._operators.noise import Noise
 from dfield._random.stream import Stream
-from dfield._weights import collected, places_among
+from dfield._weights import Row, collected, places_among
 
 #: The most cells on which a point's weights on all levels are given as one array.
 _MAX_JOINED = 2**24
@@ -114,6 +114,10 @@ class ManyLevels(OnTree):
     def _node(self, flat: int) -> list[int]:
         return self.sums.node(list(map(int, np.unravel_index(flat, self.problem.domain.shape))))
 
+    def _rows(self, node: Sequence[int], level: int | None) -> list[Row]:
+        """Boxes whose sum is a node's weights on one level, or with None on the remainder."""
+        return self.stencils.weights(node, level)
+
     def _own(self, level: Any) -> int | None:
         """A user's name for a level, as the stencils count it."""
         if level == REMAINDER and self.stencils.remainder:
@@ -146,7 +150,7 @@ class ManyLevels(OnTree):
         rows = [
             (row, (n or 0) - finest)
             for n in chosen
-            for row in self.stencils.weights(self._node(flat), n)
+            for row in self._rows(self._node(flat), n)
         ]
         boxes = [_refined(row.box, halvings) for row, halvings in rows]
         self._require_few(max(boxes, key=_cells_in), max(_MAX_JOINED, 2 * rows[0][0].weights.size))
@@ -199,10 +203,9 @@ class ManyLevels(OnTree):
 
     def _law(self, terms: list[tuple[list[int], int]]) -> Any:
         """From the top down, each cell adds its parent's weight and takes a share of its volume."""
-        rows, d = self.stencils.rows, len(self.lattice.space)
+        d = len(self.lattice.space)
         parts: list[tuple[Integers, Floats, Floats, int]] = []
-        for level in sorted(rows, reverse=True):
-            cells, weights = self._collected(terms, level)
+        for level, cells, weights in reversed(list(self._with_parents(terms))):
             if parts:
                 above, inherited, volumes, _ = parts[-1]
                 parent = places_among(above, cells >> 1)
@@ -224,10 +227,23 @@ class ManyLevels(OnTree):
             dict(zip(self.lattice.space, x.T, strict=True)),
         )
 
+    def _with_parents(
+        self, terms: list[tuple[list[int], int]]
+    ) -> Iterator[tuple[int, Integers, Floats]]:
+        """From the finest level up, its cells and weights, with the parents of all finer cells."""
+        parents = np.zeros((0, len(self.lattice.space)), np.int64)
+        for level in sorted(self.stencils.rows):
+            cells, weights = self._collected(terms, level)
+            cells, weights = collected(
+                np.vstack([cells, parents]), np.append(weights, np.zeros(len(parents)))
+            )
+            parents = cells >> 1
+            yield level, cells, weights
+
     def _collected(
         self, terms: list[tuple[list[int], int]], level: int | None
     ) -> tuple[Integers, Floats]:
-        rows = [(row, sign) for node, sign in terms for row in self.stencils.weights(node, level)]
+        rows = [(row, sign) for node, sign in terms for row in self._rows(node, level)]
         cells = np.concatenate(
             [
                 row.first + np.indices(row.weights.shape).reshape(len(row.first), -1).T
@@ -250,11 +266,9 @@ class ManyLevels(OnTree):
         ]
         stencils = (f"{shape} on {ns[0]}" + f" to {ns[-1]}" * (len(ns) > 1) for shape, ns in runs)
         yield "levels", f"{levels[0]} to {levels[-1]}, with stencils of {', '.join(stencils)}"
-        if row := self.stencils.remainder:
+        if self.stencils.remainder:
             variance = self.problem.measure.unit_variance() * self.lattice.volume
-            deviation = math.sqrt(
-                variance * np.square(row.weights).sum() * (1 + self.stencils.pinned)
-            )
+            deviation = math.sqrt(variance * self._remainder_size())
             yield (
                 "remainder",
                 f"all finer levels are drawn as one Gaussian field with a standard deviation of "
@@ -274,6 +288,11 @@ class ManyLevels(OnTree):
                 "the measure has no exact split, so coarse cells are sums of the finest",
             )
         yield from self.measure_notes()
+
+    def _remainder_size(self) -> float:
+        """The sum of the squares of its weights."""
+        assert self.stencils.remainder
+        return float(np.square(self.stencils.remainder.weights).sum()) * (1 + self.stencils.pinned)
 
     def _at_zero(self) -> Floats:
         zero = dict.fromkeys(self.lattice.space, np.zeros(1))

@@ -46,6 +46,12 @@ class Readings(NamedTuple):
     differences: Reading
 
 
+def spread_node(number: int, dimensions: int, bits: int = 60) -> list[int]:
+    """One of a sequence that is evenly spread within the cells of every level."""
+    odd = (0x9E3779B97F4A7C15, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0x3C6EF372FE94F82B)
+    return [number * factor % 2**bits for factor in odd[:dimensions]]
+
+
 def _worst(readings: Iterable[Reading]) -> Reading:
     return max(readings, key=lambda reading: reading.relative)
 
@@ -106,9 +112,7 @@ class Target:
         return Gauge.of(profile, rows, inner, self.problem.measure.norms(), self.periods, count)
 
     def node(self, number: int) -> list[int]:
-        """One of a sequence that is evenly spread within the cells of every level."""
-        odd = (0x9E3779B97F4A7C15, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0x3C6EF372FE94F82B)
-        return [number * factor % 2**self.node_bits for factor in odd[: len(self.cell)]]
+        return spread_node(number, len(self.cell), self.node_bits)
 
     def lags(self, steps: int) -> list[list[int]]:
         """So many steps along each axis."""
@@ -174,6 +178,19 @@ class Target:
     ) -> tuple[dict[int, Row], Reading]:
         """All the stencils, and the largest error of a value on the domain."""
         return rows, values
+
+
+@dataclass(frozen=True, eq=False)
+class RoughTarget(Target):
+    """One part of a field whose error is measured as a whole, so that a rough figure will do."""
+
+    _RULE = 2**11
+
+    def gauge(self, profile: Profile, rows: Mapping[int, Row], inner: Floats, count: int) -> Gauge:
+        return super().gauge(profile, rows, inner, min(count, self._RULE))
+
+    def stated(self, gauge: Gauge) -> Readings:
+        return self.steering(gauge)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,186 @@
+"""A quick look at the kernel of every output point, for what a blend of its neighbours would miss.
+
+Each kernel is reduced to two numbers: a sum of a few of its values, and one of its support's
+corners. Where those depart from a line between the knots, so does the kernel.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfield._arrays import Floats, Integers
+from dfield._geometry.cells import Box, slabs
+from dfield._geometry.domains import Domain
+from dfield._methods.multiscale.blended import Index
+from dfield._model.integrands import Integrands
+from dfield._quadrature.rules import low_discrepancy
+from dfield._weights import Lattice
+
+#: Planning screens up to so many points. In a larger field, each chunk screens its own.
+_PLANNED = 2**22
+_PATCH = 2**14
+#: How far the values that are read lie from the point, as shares of the way to the support's edge.
+_DISTANCES = np.array([0.15, 0.4, 0.7, 1.0])
+_SUSPECTS = 8
+#: A chunk is refused if it departs so many times as far as any point in the plan, and more.
+_TOLERATED, _HARMLESS = 2.0, 1e-3
+#: Where planning has not seen every support, the cells that are drawn reach this much further.
+_HEADROOM = 0.1
+
+
+class Spacing(NamedTuple):
+    """Knots at `origin` + k·`gap`, and at both ends of an axis. A gap of 0 leaves only the first."""
+
+    gap: int
+    origin: int
+    size: int
+
+    def bracket(self, index: Integers) -> tuple[Integers, Integers]:
+        """The knot at or before each point, and the one after that."""
+        if not self.gap:
+            return 0 * index, 0 * index
+        below = index - (index - self.origin % self.gap) % self.gap
+        return np.maximum(below, 0), np.minimum(below + self.gap, self.size - 1)
+
+    def around(self, index: Integers) -> list[tuple[Integers, Floats]]:
+        """Each point's knots, with their shares."""
+        below, above = self.bracket(index)
+        if self.gap < 2:
+            return [(below, np.ones(len(index)))]
+        share = (index - below) / np.maximum(above - below, 1)
+        return [(below, 1 - share), (above, share)]
+
+    def hats(self, window: range) -> Iterator[tuple[int, range, Floats]]:
+        """Each knot that has a share in the window, the points in which it has one, and those."""
+        around = self.around(np.arange(window.start, window.stop))
+        for knot in np.unique([knots for knots, _ in around]).tolist():
+            near = slice(around[-1][0].searchsorted(knot), around[0][0].searchsorted(knot, "right"))
+            hat = np.sum([shares[near] * (knots[near] == knot) for knots, shares in around], axis=0)
+            if (used := np.flatnonzero(hat)).size:
+                kept = slice(used[0], used[-1] + 1)
+                yield knot, window[near][kept], hat[kept]
+
+
+class _Look(NamedTuple):
+    """The largest departure in a patch, and the largest step in it, each with its point."""
+
+    departures: list[tuple[float, Index]]
+    corners: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    domain: Domain
+    lattice: Lattice
+    spacings: Sequence[Spacing]
+    #: On each axis, how far from a point its kernel has much mass.
+    bulk: Floats
+    #: What a survey has seen: the largest departures, and the corners (2, d) of all x − t.
+    departures: Sequence[float] = ()
+    corners: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def complete(self) -> bool:
+        return math.prod(self.domain.shape) <= _PLANNED
+
+    def survey(self) -> tuple[list[Index], "Screen"]:
+        """The points that depart the most, and a screen that knows what was seen."""
+        looks = list(map(self._look, self._patches()))
+        ranked = [sorted(kind)[::-1] for kind in zip(*(one.departures for one in looks), strict=True)]
+        corners = np.array([look.corners for look in looks])
+        low, high = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
+        room = 0.0 if self.complete else _HEADROOM * (high - low)
+        seen = replace(
+            self,
+            departures=[kind[0][0] for kind in ranked],
+            corners=np.array([low - room, high + room]),
+        )
+        return [index for kind in ranked for _, index in kind[:_SUSPECTS]], seen
+
+    def require_smooth(self, window: Box) -> None:
+        for patch in slabs(window, _PATCH):
+            departures, (low, high) = self._look(patch)
+            found = [
+                index
+                for (size, index), seen in zip(departures, self.departures, strict=True)
+                if not size <= _TOLERATED * seen + _HARMLESS
+            ]
+            if found or (low < self.corners[0]).any() or (high > self.corners[1]).any():
+                axes = zip(self.domain.axes.items(), [*found, departures[0][1]][0], strict=True)
+                where = ", ".join(f"{n}={float(axis.positions(k)):g}" for (n, axis), k in axes)
+                raise ValueError(
+                    f"near {where} the kernel is wider, or changes faster with t, than in the "
+                    "plan's sample of this large field, so the stated error would not hold; "
+                    f"simulate windows of up to {_PLANNED:,} points, or use Step"
+                )
+
+    def _patches(self) -> Iterator[Box]:
+        """All, or else blocks that are evenly spread and lines along each axis."""
+        shape = self.domain.shape
+        if self.complete:
+            yield from slabs(tuple(map(range, shape)), _PATCH)
+            return
+        d = len(shape)
+        for number, place in enumerate(low_discrepancy(_PLANNED // _PATCH // 2, d).T):
+            sides = [round(_PATCH ** (1 / d))] * d
+            sides = [_PATCH if a == number % d else 1 for a in range(d)] if number < 8 * d else sides
+            starts = [int(u * max(n - m + 1, 0)) for u, n, m in zip(place, shape, sides, strict=True)]
+            yield tuple(range(n)[k : k + m] for k, n, m in zip(starts, shape, sides, strict=True))
+        for corner in itertools.product(*((range(n)[:8], range(n)[-8:]) for n in shape)):
+            yield corner
+
+    def _look(self, patch: Box) -> _Look:
+        # With one more point on each axis, so that no step falls between two patches.
+        lines = [
+            np.arange(k.start, min(k.stop + 1, n))
+            for k, n in zip(patch, self.domain.shape, strict=True)
+        ]
+        around = list(map(Spacing.around, self.spacings, lines))
+        knots = [np.unique([k for k, _ in pairs]) for pairs in around]
+        own, sizes, corners = self._signatures(lines)
+        blend, _, at_knots = self._signatures(knots)
+        for axis, (pairs, line) in enumerate(zip(around, knots, strict=True), 1):
+            shape = (-1, *[1] * (len(lines) - axis))
+            blend = sum(blend.take(line.searchsorted(k), axis) * a.reshape(shape) for k, a in pairs)
+        with np.errstate(all="ignore"):
+            departure = ((own - blend) / (sizes + np.abs(blend) + 1e-300)).sum(axis=0)
+            steps = [np.diff(departure, axis=a) for a, k in enumerate(lines) if len(k) > 1]
+        found = [_largest(departure, patch), max(_largest(s, patch) for s in steps or [0 * departure])]
+        both = np.array([corners, at_knots])
+        return _Look(found, np.array([both[:, 0].min(axis=0), both[:, 1].max(axis=0)]))
+
+    def _signatures(self, lines: Sequence[Integers]) -> tuple[Floats, Floats, Floats]:
+        """On a product of indices: the two numbers, their scales, and the corners of all x − t."""
+        kernel, space, shape = self.lattice.kernel, self.lattice.space, tuple(map(len, lines))
+        axes = zip(self.domain.axes.items(), np.ix_(*lines), strict=True)
+        t = {n: np.broadcast_to(axis.positions(k), shape).ravel() for (n, axis), k in axes}
+        lows, highs = Integrands.at(kernel, space, t).cut(self.lattice.reach)
+        targets = low_discrepancy(len(_DISTANCES), len(space) + 1)[1:] * 0.8 + 0.1
+        x, corners = {}, []
+        box: Any = 0.0
+        width: Any = 0.0
+        for axis, (name, bulk, target) in enumerate(zip(space, self.bulk, targets, strict=True)):
+            low, high = lows[:, axis] - t[name], highs[:, axis] - t[name]
+            corners.append((low.min(), high.max()))
+            centre = np.minimum(np.maximum(low, 0.0), high)
+            low, high = np.maximum(low, centre - bulk), np.minimum(high, centre + bulk)
+            mix = [np.ones(len(target)), 1 - _DISTANCES, *(_DISTANCES * [1 - target, target])]
+            x[name] = np.transpose(mix) @ np.array([t[name], centre, low, high])
+            box, width = box + 0.7**axis * (high - 0.6 * low), width + (high - low)
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(kernel.values(t, x), x[space[0]].shape).astype(float, copy=False)
+            shares = 1 + _DISTANCES
+            numbers, sizes = [shares @ values, box], [shares @ np.abs(values), width]
+        return np.reshape(numbers, (2, *shape)), np.reshape(sizes, (2, *shape)), np.array(corners).T
+
+
+def _largest(values: Floats, patch: Box) -> tuple[float, Index]:
+    """The largest size, with NaN above all, and its output point."""
+    index = np.unravel_index(np.abs(values).argmax(), values.shape)
+    size = abs(float(values[index]))
+    point = tuple(k.start + int(i) for k, i in zip(patch, index, strict=True))
+    return (math.inf if math.isnan(size) else size), point

@@ -1,0 +1,171 @@
+"""A kernel's parameter at each output point: a number, a function of t, or a DataArray."""
+
+import math
+import numbers
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfield._arguments import positive, real
+from dfield._arrays import Coordinates, Floats
+from dfield._geometry.pixels import Pixels
+
+
+class Meaning(NamedTuple):
+    """What a parameter stands for: an angle in degrees, or else a positive factor."""
+
+    name: str
+    angular: bool
+
+    def __str__(self) -> str:
+        return f"the {self.name} of Varying"
+
+    def checked(self, values: Floats, t: Coordinates) -> Floats:
+        lowest = -math.inf if self.angular else 0.0
+        if lowest < values.min(initial=1.0) and values.max(initial=1.0) < math.inf:
+            return values
+        values, *lines = np.broadcast_arrays(values, *t.values())
+        first = np.argmin((values > lowest) & (values < math.inf))
+        where = ", ".join(f"{n}={line.flat[first]:g}" for n, line in zip(t, lines, strict=True))
+        allowed = "finite" if self.angular else "positive and finite"
+        raise ValueError(f"{self} is {values.flat[first]:g} at {where}; it must be {allowed}")
+
+    def unknown_axis(self, name: Any, names: Collection[str]) -> ValueError:
+        return ValueError(
+            f"{self} uses the axis {name!r}, but the field has {', '.join(map(repr, names))}; "
+            "rename that axis or drop it"
+        )
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number. Its subclasses vary, and check every value that they hand out."""
+
+    #: What the user gave, cleaned.
+    source: Any
+    meaning: Meaning
+
+    varies = False
+
+    def at(self, t: Coordinates) -> Any:
+        """The values at these points, in a shape that broadcasts against them."""
+        return self.source
+
+    def require_axes(self, names: Collection[str]) -> None:
+        """Refuse a field that lacks an axis which is known to be needed."""
+
+    def extremes(self, corners: Coordinates) -> Floats:
+        """Values around those in the box with these corners, where a sample might miss some."""
+        return np.zeros(0)
+
+
+def parameter(source: Any, meaning: Meaning) -> Parameter:
+    """The parameter for what a user gave."""
+    if isinstance(source, numbers.Real):
+        return Parameter((real if meaning.angular else positive)(meaning.name, source), meaning)
+    if hasattr(source, "dims") and hasattr(source, "dtype"):
+        return _Interpolated.of(source, meaning)
+    if callable(source):
+        return _Computed(source, meaning)
+    raise TypeError(
+        f"{meaning.name} must be a number, a function of t or a DataArray, got {source!r:.80}"
+    )
+
+
+@dataclass(frozen=True)
+class _Computed(Parameter):
+    source: Callable[[Coordinates], Any]
+
+    varies = True
+
+    def at(self, t: Coordinates) -> Floats:
+        shape = np.broadcast_shapes(*map(np.shape, t.values()))
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.source(dict(t)))
+            values = values.astype(np.float64, casting="same_kind", copy=False)
+            np.broadcast_to(values, shape)
+        except KeyError as error:
+            raise self.meaning.unknown_axis(error.args[0], t) from error
+        except (TypeError, ValueError, AttributeError) as error:
+            raise ValueError(
+                f"{self.meaning} must take a mapping from {', '.join(map(repr, t))} to arrays and "
+                f"return real numbers of their shape, as NumPy's functions do; it failed: {error}"
+            ) from error
+        return self.meaning.checked(values, t)
+
+
+@dataclass(frozen=True, eq=False)
+class _Interpolated(Parameter):
+    """Linear between a DataArray's coordinates, and level for half a step past its ends."""
+
+    axes: dict[str, Pixels]
+
+    varies = True
+
+    @classmethod
+    def of(cls, array: Any, meaning: Meaning) -> "_Interpolated":
+        if array.dtype.kind not in "biuf" or not array.dims:
+            raise TypeError(
+                f"{meaning} must be a DataArray of real numbers with at least one dimension, "
+                f"got {array.dtype} with the dimensions {array.dims}"
+            )
+        axes = {name: Pixels.along(array, name, str(meaning)) for name in array.dims}
+        rising = {name: slice(None, None, axis.direction) for name, axis in axes.items()}
+        # A copy, so that a later change to the user's array cannot change the kernel.
+        source = array.isel(rising).compute().astype(np.float64, order="C")
+        lines = np.ix_(*(axis.centres for axis in axes.values()))
+        meaning.checked(source.values, dict(zip(axes, lines, strict=True)))
+        return cls(source, meaning, axes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Interpolated) and self.source.equals(other.source)
+
+    def __hash__(self) -> int:
+        return hash(self.source.shape)
+
+    def require_axes(self, names: Collection[str]) -> None:
+        for name in self.axes:
+            if name not in names:
+                raise self.meaning.unknown_axis(name, names)
+
+    def at(self, t: Coordinates) -> Floats:
+        self.require_axes(t)
+        places, values = [self._place(name, t[name]) for name in self.axes], self.source.values
+
+        def between(index: tuple[Any, ...]) -> Any:
+            if len(index) == len(places):
+                return values[index]
+            below, share = places[len(index)]
+            low = between((*index, below))
+            if not share.any():
+                return low
+            rise = between((*index, below + (share > 0))) - low
+            return low + share * (short_turn(rise, 360.0) if self.meaning.angular else rise)
+
+        return np.asarray(between(()))
+
+    def extremes(self, corners: Coordinates) -> Floats:
+        places = (self._place(name, corners[name]) for name in self.axes)
+        under = self.source.values[*(slice(k.min(), (k + (u > 0)).max() + 1) for k, u in places)]
+        return np.array([under.min(), under.max()])
+
+    def _place(self, name: str, positions: Any) -> tuple[Any, Floats]:
+        """The coordinate at or before each position, and the share of the way to the next."""
+        axis = self.axes[name]
+        first, last = axis.edges[[0, -1]]
+        for end in (np.min(positions, initial=last), np.max(positions, initial=first)):
+            if not first - axis.margin <= end <= last + axis.margin:
+                raise ValueError(
+                    f"{self.meaning} covers {name} from {first:.10g} to {last:.10g}, but is needed "
+                    f"at {name}={end:.10g}; extend the DataArray, or shrink the domain"
+                )
+        place = np.interp(positions, axis.centres, np.arange(len(axis.centres)))
+        return np.floor(place).astype(np.int64), np.asarray(place % 1)
+
+
+def short_turn(turn: Any, period: float) -> Any:
+    """The same turn, by at most half a period."""
+    return turn - period * np.rint(turn / period)
