@@ -38,7 +38,7 @@ def part(family: str, given: Any, place: Key, grid: Domain | None = None) -> Any
     required = [name for name, p in known.items() if p.default is p.empty and name not in defaults]
     entries = place.entries(table, ["type", *known], required)
     arguments = {
-        name: _value(value, at, name if name in FAMILIES else family, known[name].annotation)
+        name: _value(value, at, name if name in FAMILIES else family, known[name].annotation, grid)
         for name, (value, at) in entries.items()
         if name != "type"
     }
@@ -70,7 +70,7 @@ def _key(table: dict[str, Any], name: str) -> str | None:
     return next((key for key in table if spelling(key) == name), None)
 
 
-def _value(given: Any, place: Key, family: str, annotation: Any) -> Any:
+def _value(given: Any, place: Key, family: str, annotation: Any, grid: Domain | None = None) -> Any:
     """A value's form says what it is; the annotation settles only text and whole numbers."""
     types = admitted(annotation)
     if isinstance(given, str) and str in types and float not in types:
@@ -83,17 +83,19 @@ def _value(given: Any, place: Key, family: str, annotation: Any) -> Any:
             for i, item in enumerate(given)
         ]
     if isinstance(given, dict):
-        return _table(given, place, family, annotation)
+        return _table(given, place, family, annotation, grid)
     if int in types and float not in types:
         return whole(given, place)
     return flag(given) if bool in types else number(given, place)
 
 
-def _table(table: dict[str, Any], place: Key, family: str, annotation: Any) -> Any:
+def _table(
+    table: dict[str, Any], place: Key, family: str, annotation: Any, grid: Domain | None
+) -> Any:
     # An axis may be called "type" too, but then its value is a number.
     marks = {spelling(key): type(value) for key, value in table.items()}
     if marks.get("type") in (str, dict):
-        return part(family, table, place)
+        return part(family, table, place, grid)
     if marks.get("distribution") is str:
         return _distribution(table, place)
     if marks.get("dims") is list and "data" in marks:

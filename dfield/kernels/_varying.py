@@ -191,9 +191,7 @@ class Warped(StationaryKernel):
     def _matrix(self) -> Floats:
         """A, with the shape (…, d, d)."""
         d = len(self.factors)
-        columns = [
-            self._turned(list(unit), 1) for unit in np.eye(d)
-        ]
+        columns = [self._turned(list(unit), 1) for unit in np.eye(d)]
         entries = [columns[b][a] * self.factors[b] for a in range(d) for b in range(d)]
         flat = np.stack(np.broadcast_arrays(*entries), axis=-1)
         return flat.reshape(*flat.shape[:-1], d, d)

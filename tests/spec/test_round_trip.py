@@ -45,6 +45,8 @@ EXAMPLES = {
         "pyramid": "radius = 6",
         "sampled": "array = [1, 2.5, 1], step = 2, axes = ['time'], interpolation = 'nearest'",
         "stationary": "func = { function = 'own:bump' }, radius = 'inf', holder = [1, 1]",
+        "varying": f"kernel = {{ type = 'from_covariance', covariance = 'own:covariance' }}, "
+        f"stretch = {{ time = {RAMP} }}",
         "from_array": f"array = {RAMP}",
         "from_covariance": "covariance = 'own:covariance'",
         "from_spectrum": "power = 'own:covariance'",

@@ -1,13 +1,13 @@
 """The approximation of a kernel that varies with t by a blend of stationary kernels, its knots."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from dfield._arrays import Coordinates, Floats
+from dfield._arrays import Coordinates, Floats, Integers
 from dfield._geometry.cells import Box, hull_of, shape_of
 from dfield._geometry.domains import Domain
 from dfield._methods.multiscale.on_tree import ManyLevels
@@ -16,6 +16,7 @@ from dfield._methods.problem import Problem
 from dfield._methods.worst import Errors
 from dfield._operators.blend import Blend, Term
 from dfield._operators.levels import LevelSums, Stencils
+from dfield._random.splits.index_sets import listed
 from dfield._weights import Lattice, Row
 from dfield.kernels._base import Kernel
 
@@ -57,10 +58,16 @@ class Knots(ABC):
     def __str__(self) -> str:
         """Where the knots lie, as the plan says it."""
 
-    def positions(self, index: Iterable[Any]) -> Coordinates:
-        """From indices on each axis."""
-        axes = self.domain.axes.items()
-        return {name: axis.positions(k) for (name, axis), k in zip(axes, index, strict=True)}
+    def at(self, index: Any) -> Coordinates:
+        """The position of a point, or those of the points (d, B), as an array for each axis."""
+        axes = zip(self.domain.axes.items(), index, strict=True)
+        return {name: axis.positions(np.atleast_1d(k)) for (name, axis), k in axes}
+
+
+def positions(grid: Domain, lines: Sequence[range | Integers]) -> Coordinates:
+    """Those of a product of indices, as arrays that broadcast."""
+    axes = zip(grid.axes.items(), np.ix_(*map(listed, lines)), strict=True)
+    return {name: axis.positions(k) for (name, axis), k in axes}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

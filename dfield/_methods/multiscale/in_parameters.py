@@ -7,92 +7,35 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dfield._arrays import Coordinates, Floats, Integers
-from dfield._compile import compiled
+from dfield._arrays import Coordinates, Floats
 from dfield._geometry.cells import Box, tiles
-from dfield._methods.multiscale.blended import Blended, Index, Knot, Knots, envelope
+from dfield._methods.multiscale.blended import Blended, Index, Knot, Knots, envelope, positions
 from dfield._methods.multiscale.design import Design, cheapest
 from dfield._methods.multiscale.placement import Placement
 from dfield._methods.multiscale.probes import Probes, nested_rule, relative_errors
+from dfield._methods.multiscale.scales import PLANNED, Key, Scale, Survey
 from dfield._methods.multiscale.targets import Limits, RoughTarget, Target
 from dfield._methods.problem import Problem, TooCostly
 from dfield._model.decay import on_domain
 from dfield._operators.blend import Term
 from dfield._operators.levels import LevelSums
-from dfield.kernels._parameter import Parameter, short_turn
 from dfield.kernels._varying import Warped, Warping
 
-#: The knots that have a share in a point, counted from the last one at or before it.
-_AROUND = range(-1, 3)
 #: The numbers of knots that are tried, in a period of the angle or in two doublings of a stretch.
-_DIVISIONS = (6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-#: The shares in the s-th power of a tolerance: for each knot's own error, and for blending.
-_OWN_SHARE, _BLEND_SHARE = 0.7, 0.25
+_DIVISIONS = (6, 8, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128, 192, 256)
+#: The share of a tolerance that a knot's own error may take; the blend gets what that leaves.
+_OWN_SHARE = 0.93
+_TIGHTER = 0.85
 _MAX_KNOTS, _MAX_WEIGHTS = 2**11, 2**26
-#: The parameters are read at so many output points.
-_SAMPLE = 2**18
-#: Knots serve stretches this much beyond those of a sample that is not the whole domain.
-_HEADROOM = 1.05
 #: By dimension, the side of the patches on which a knot's field is computed if any point needs it.
 _PATCH = {1: 2**14, 2: 256, 3: 48, 4: 16}
-_SUSPECTS, _ROUNDS = 20, 4
-
-Key = tuple[int, ...]
-
-
-class Scale(NamedTuple):
-    """One parameter's knots, of which `divisions` make a `period`, or else a factor of 4."""
-
-    parameter: Parameter
-    period: float | None
-    divisions: int
-
-    def coordinate(self, values: Any) -> Floats:
-        """Knots are at whole numbers. Rounded, so that a last digit cannot call for another one."""
-        turns = values / self.period if self.period else np.log2(values) / 2
-        return np.asarray(np.rint(turns * (self.divisions * 2.0**32)) / 2.0**32)
-
-    def value(self, coordinate: Any) -> Any:
-        turns = coordinate / self.divisions
-        return turns * self.period if self.period else 4.0**turns
-
-    def key(self, knot: Any) -> Any:
-        return knot % self.divisions if self.period else knot
-
-    def shares(self, t: Coordinates) -> list[tuple[int, Floats]]:
-        """The keys of the knots that have a share in these points, and those shares."""
-        place = self.coordinate(self.parameter.at(t))
-        first = math.floor(place.min()) + _AROUND.start
-        count = math.floor(place.max()) + _AROUND.stop - first
-        count = min(count, self.divisions) if self.period else count
-        shares, used = np.zeros((count, place.size)), np.zeros(count, bool)
-        _cubic_shares(place.ravel() - first, shares, used)
-        return [
-            (self.key(first + k), shares[k].reshape(place.shape))
-            for k in np.flatnonzero(used).tolist()
-        ]
-
-    def __str__(self) -> str:
-        gap = f"{self.value(1):.3g}°" if self.period else f"a factor of {self.value(1):.3g}"
-        return f"{gap} apart in {self.parameter.meaning.name}"
-
-
-@compiled
-def _cubic_shares(places: Floats, shares: Floats, used: Any) -> None:
-    """Lagrange's weights of the four knots around each place. The rows of `shares` wrap around."""
-    for i in range(len(places)):
-        below = int(places[i])
-        u, row = places[i] - below, below - 1
-        row = row if row < len(shares) else row % len(shares)
-        outer, inner = u * (u - 1) * (1 / 6), (u + 1) * (u - 2) / 2
-        for share in (outer * (2 - u), inner * (u - 1), -inner * u, outer * (u + 1)):
-            if share:
-                shares[row, i], used[row] = share, True
-            row = row + 1 if row + 1 < len(shares) else 0
+#: A knot's part of a patch is a whole number of these fractions of each side.
+_PARTS = 4
+_SUSPECTS, _ROUNDS = 12, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,14 +46,14 @@ class InParameters(Knots):
 
     def terms(self, window: Box) -> Iterator[Term]:
         for patch in tiles(window, [_PATCH[len(window)]] * len(window)):
-            for share, knot in self._shares(np.ix_(*(np.arange(k.start, k.stop) for k in patch))):
-                yield Term(knot.sums, patch, share)
+            for share, knot in self._shares(positions(self.domain, patch)):
+                box, cut = _used_part(patch, share)
+                yield Term(knot.sums, box, share[cut])
 
     def shares(self, index: Index) -> list[tuple[float, Knot]]:
-        return [(share.item(), knot) for share, knot in self._shares(np.array(index)[:, None])]
+        return [(share.item(), knot) for share, knot in self._shares(self.at(index))]
 
-    def _shares(self, index: Any) -> Iterator[tuple[Floats, Knot]]:
-        t = self.positions(index)
+    def _shares(self, t: Coordinates) -> Iterator[tuple[Floats, Knot]]:
         for parts in itertools.product(*(scale.shares(t) for scale in self.scales)):
             share = math.prod((part for _, part in parts[1:]), start=parts[0][1]) if parts else 1.0
             if len(parts) > 1 and not np.any(share):
@@ -119,17 +62,29 @@ class InParameters(Knots):
                 where = ", ".join(f"{n} {v.min():g} to {v.max():g}" for n, v in t.items())
                 raise ValueError(
                     f"the stretch of Varying has a peak or a dip within {where} that the plan's "
-                    f"sample of {_SAMPLE:,} points missed; give it as a DataArray, or use Step"
+                    "sample of this large field missed; give it as a DataArray, or simulate "
+                    f"windows of up to {PLANNED:,} points"
                 )
-            yield np.asarray(share), self.table[key]
+            yield np.array(share, ndmin=len(t), copy=None), self.table[key]
 
     def frozen(self, index: Index) -> Warped:
-        t = self.positions(np.array(index)[:, None])
+        t = self.at(index)
         return self.warping.given([one.at(t).item() for one in self.warping.varying])
 
     def __str__(self) -> str:
         count = f"{len(self.table):,} stationary kernel" + "s" * (len(self.table) > 1)
         return ", ".join([count, *map(str, self.scales)])
+
+
+def _used_part(patch: Box, share: Floats) -> tuple[Box, tuple[slice, ...]]:
+    """The box in which a share is not 0, and its place. Few shapes arise, so spectra are reused."""
+    used, unit, cut = share != 0, _PATCH[len(patch)] // _PARTS, []
+    for axis, size in enumerate(share.shape):
+        found = np.flatnonzero(used.any(axis=tuple(a for a in range(share.ndim) if a != axis)))
+        length = -((found[0] - found[-1] - 1) // unit) * unit
+        start = max(min(found[0], size - length), 0)
+        cut.append(slice(start, start + length) if size > 1 else slice(None))
+    return tuple(k[part] for k, part in zip(patch, cut, strict=True)), tuple(cut)
 
 
 def in_parameters(
@@ -138,25 +93,24 @@ def in_parameters(
     """None if it would take too many knots."""
     zero = dict.fromkeys(problem.space, np.zeros(1))
     warping = warping._replace(kernel=on_domain(warping.kernel, problem.domain, zero))
-    search, s, strictness = _Search(problem, placement, warping), problem.exponents[0], 1.0
+    search, room = _Search(problem, placement, warping, limits), np.array(limits)
     for _ in range(_ROUNDS):
-        own, blend = (
-            Limits(*(limit * strictness * share ** (1 / s) for limit in limits))
-            for share in (_OWN_SHARE, _BLEND_SHARE)
-        )
-        scales = search.scales(blend)
-        designs = scales is not None and search.designs(scales, own, limits)
+        own = Limits(*_OWN_SHARE * room)
+        scales = search.scales(own, room)
+        designs = {} if scales is None else search.designs(scales, own)
         if scales is None or not designs:
             return None
         table = {key: search.knot(design) for key, design in designs.items()}
         knots = InParameters(problem.domain, placement, warping, scales, table)
         verdict = Probes(problem, knots).verdict(search.suspects(scales, designs, own), limits)
-        if verdict.used <= 1:
+        if verdict.used.max() <= 1:
             stencils = envelope([design.stencils for design in designs.values()])
             nonnegative = all(design.nonnegative for design in designs.values())
             nonnegative = nonnegative and problem.measure.nonnegative
             return Blended.of(problem, knots, stencils, verdict.errors, search.reach, nonnegative)
-        strictness *= 0.8 ** math.ceil(math.log(min(1.05 * verdict.used, 3), 1.25))
+        # In whole steps, so that windows with like errors get the same knots.
+        steps = np.ceil(np.log(np.clip(1.03 * verdict.used, 1, 3)) / -math.log(_TIGHTER))
+        room = room * _TIGHTER ** (steps * (verdict.used > 1))
     return None
 
 
@@ -165,45 +119,32 @@ class _Search:
     problem: Problem
     placement: Placement
     warping: Warping
-    _flats: Integers = field(init=False)
+    asked: Limits
+    _designs: dict[tuple[Any, ...], Design] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        problem = self.problem
-        self._whole = problem.size <= _SAMPLE
-        self._flats = (
-            np.arange(problem.size)
-            if self._whole
-            else np.concatenate([problem.domain.extremes(), problem.even_points(_SAMPLE)])
-        )
-        self._values = self._read(self._flats)
-        corners = problem.at(problem.domain.extremes())
-        self._ranges = []
-        for one, values in zip(self.warping.varying, self._values, strict=True):
-            ends = np.array([values.min(), values.max()])
-            if not (self._whole or one.meaning.angular):
-                known = one.extremes(corners)
-                ends = known if known.size else ends * [1 / _HEADROOM, _HEADROOM]
-            self._ranges.append(ends)
-        self._plain = self._target(Warped(self.warping.kernel, (1.0,) * len(corners), 0.0, None))
-
-    def _read(self, flats: Integers) -> list[Floats]:
-        t = self.problem.at(flats)
-        return [np.broadcast_to(one.at(t), flats.shape) for one in self.warping.varying]
+        self._survey = Survey(self.problem, self.warping.varying)
+        self._survey.read(self._survey.sample)  # a bad value is refused before any work is done
+        unstretched = (1.0,) * len(self.problem.space)
+        self._plain = self._target(Warped(self.warping.kernel, unstretched, 0.0, None))
+        self._reach = self._plain.reach(Limits(0.1, 0.1))
 
     def _target(self, kernel: Warped) -> Target:
         problem, placement = replace(self.problem, kernel=kernel), self.placement
-        return RoughTarget(problem, problem.kernel, placement.cell, placement.phase, placement.steps)
+        return RoughTarget(
+            problem, problem.kernel, placement.cell, placement.phase, placement.steps
+        )
 
     @property
     def reach(self) -> float:
         """About where an endless kernel ends, in the scales of `Varying` itself."""
         space = self.problem.space
         widths = self.warping.kernel.scales(space) / self.problem.kernel.scales(space)
-        return self._plain.reach(Limits(0.1, 0.1)) * float(widths.max())
+        return self._reach * float(widths.max())
 
     def _rule(self, kernel: Warped) -> tuple[Floats, Floats]:
         """Lags (d, n) and their weights, for a kernel in this family."""
-        space, reach = self.problem.space, self._plain.reach(Limits(0.1, 0.1))
+        space, reach = self.problem.space, self._reach
         low, high = (
             np.where(np.isfinite(end), 1.2 * end, np.sign(end) * reach * kernel.scales(space))
             for end in kernel.extent(space)
@@ -220,23 +161,31 @@ class _Search:
         one, other = (at_zero.off_poles(0, x) for x in (lags, lags * flips[:, None]))
         return 180.0 if np.allclose(one, other, rtol=1e-9, atol=0) else 360.0
 
-    def scales(self, limits: Limits) -> list[Scale] | None:
-        """The coarsest that keep the error of blending exact kernels within these limits.
+    def scales(self, own: Limits, room: Floats) -> list[Scale] | None:
+        """The coarsest that leave `room` for the errors of the knots, which are within their `own`.
 
         They are tried at fixed angles and at round stretches, so that most windows get the same.
         """
         varying = self.warping.varying
         levels = [
-            {0.0, 45.0} if one.meaning.angular else set(np.exp2(np.round(np.log2(ends))))
-            for one, ends in zip(varying, self._ranges, strict=True)
+            {0.0, 45.0}
+            if one.meaning.angular
+            else set(2 ** np.log2(self._survey.span(one)).round())
+            for one in varying
         ]
         corners = [(c, self._rule(self.warping.given(c))) for c in itertools.product(*levels)]
-        each, scales = np.divide(limits, math.sqrt(len(varying) or 1))[:, None], []
+        taken = np.max([_errors(self._design(values, own)) for values, _ in corners], axis=0)
+        # Errors on one support add as squares, and those on different ones as s-th powers.
+        power = 1 + self.problem.exponents[0] / 2
+        each, scales = ((room**power - taken**power) / (len(varying) or 1)) ** (1 / power), []
         for number, one in enumerate(varying):
             period = self._period() if one.meaning.angular else None
             for divisions in _DIVISIONS:
                 scale = Scale(one, period, divisions)
-                if all((self._error(scale, number, *corner) <= each).all() for corner in corners):
+                if all(
+                    (self._error(scale, number, *corner) <= each[:, None]).all()
+                    for corner in corners
+                ):
                     scales.append(scale)
                     break
             else:
@@ -258,37 +207,26 @@ class _Search:
         blend = (9 * (moved(-0.5) + moved(0.5)) - moved(-1.5) - moved(1.5)) / 16
         return relative_errors(moved(0.0), blend, weight, self.problem.exponents[0])
 
-    def _keys(self, scales: Sequence[Scale]) -> set[Key]:
-        """The knots that output points are known to need, or that they may need."""
-        if self._whole and scales:
-            below = np.floor([*map(Scale.coordinate, scales, self._values)]).astype(np.int64)
-            cells = {*map(tuple, below.T[np.append(True, np.diff(below).any(axis=0))].tolist())}
-            return {
-                tuple(scale.key(k + n) for scale, k, n in zip(scales, cell, move, strict=True))
-                for cell in cells
-                for move in itertools.product(_AROUND, repeat=len(scales))
-            }
-        lines = []
-        for scale, ends in zip(scales, self._ranges, strict=True):
-            low, high = map(math.floor, scale.coordinate(ends))
-            line = range(low + _AROUND.start, high + _AROUND.stop)
-            lines.append(range(scale.divisions) if scale.period else line)
-        return set(itertools.islice(itertools.product(*lines), _MAX_KNOTS + 1))
+    def _design(self, values: Sequence[float], limits: Limits) -> Design:
+        if (key := (*values, *limits)) in self._designs:
+            return self._designs[key]
+        try:
+            found = cheapest(self._target(self.warping.given(values)), limits, [])
+        except TooCostly as error:
+            pairs = zip(self.warping.varying, values, strict=True)
+            at = ", ".join(f"{one.meaning.name} {value:.3g}" for one, value in pairs)
+            raise ValueError(
+                f"rtol={self.asked.values:g}, difference_rtol={self.asked.differences:g} would "
+                f"cost too much for the kernel at {at or 'any point'}: {error}. Raise the "
+                "tolerances, or use steps in the kernel's proportions"
+            ) from None
+        return self._designs.setdefault(key, found)
 
-    def designs(self, scales: Sequence[Scale], limits: Limits, asked: Limits) -> dict[Key, Design]:
+    def designs(self, scales: Sequence[Scale], limits: Limits) -> dict[Key, Design]:
         """Those of the knots, or none if they are too many."""
-        keys, designs, weights = sorted(self._keys(scales)), {}, 0
-        for key in keys if len(keys) <= _MAX_KNOTS else ():
-            values = [*map(Scale.value, scales, key)]
-            try:
-                designs[key] = cheapest(self._target(self.warping.given(values)), limits, [])
-            except TooCostly as error:
-                at = (f"{s.parameter.meaning.name} {v:.3g}" for s, v in zip(scales, values, strict=True))
-                raise ValueError(
-                    f"rtol={asked.values:g}, difference_rtol={asked.differences:g} would cost too "
-                    f"much for the kernel at {', '.join(at) or 'any point'}: {error}. Raise the "
-                    "tolerances, or use steps in the kernel's proportions"
-                ) from None
+        designs, weights = {}, 0
+        for key in sorted(self._survey.keys(scales, _MAX_KNOTS) or ()):
+            designs[key] = self._design([*map(Scale.value, scales, key)], limits)
             weights += sum(row.weights.size for row in designs[key].rows.values())
             if weights > _MAX_WEIGHTS:
                 return {}
@@ -302,27 +240,16 @@ class _Search:
         self, scales: Sequence[Scale], designs: Mapping[Key, Design], limits: Limits
     ) -> list[Index]:
         """Points on and between the worst knots, at the stretches' ends, and on steep slopes."""
-        shape, some = self.problem.domain.shape, slice(None, None, len(self._flats) // 2**13 | 1)
-        flats = [self._flats[0]]
-        for scale, values in zip(scales, self._values, strict=True):
-            flats += [] if scale.period else [*self._flats[[values.argmin(), values.argmax()]]]
+        survey, shape = self._survey, self.problem.domain.shape
+        flats, some = [*survey.peaks], survey.sample[: 2**13]
         if scales:
-            places = np.array([s.coordinate(v[some]) for s, v in zip(scales, self._values, strict=True)])
-            flats += [*self._flats[some][_halfway(scales, places, designs, limits)]]
-            flats += self._on_slopes(scales)
+            flats += [*some[_halfway(scales, survey.places(scales, some), designs, limits)]]
+            flats += [*survey.slopes(scales)]
         return [tuple(map(int, np.unravel_index(flat, shape))) for flat in dict.fromkeys(flats)]
 
-    def _on_slopes(self, scales: Sequence[Scale]) -> list[int]:
-        """Where the parameters move most in one step, and by some fractions of a knot's gap."""
-        shape, moves = self.problem.domain.shape, np.zeros(len(self._flats))
-        for axis, size in enumerate(shape):
-            stride = math.prod(shape[axis + 1 :])
-            ahead = self._read(self._flats + stride * (self._flats // stride % size < size - 1))
-            for scale, here, there in zip(scales, self._values, ahead, strict=True):
-                move = scale.coordinate(there) - scale.coordinate(here)
-                move = short_turn(move, scale.divisions) if scale.period else move
-                moves = np.maximum(moves, np.abs(move))
-        return [self._flats[np.abs(moves - size).argmin()] for size in (0.1, 0.3, 1.0, moves.max())]
+
+def _errors(design: Design) -> tuple[float, float]:
+    return design.errors.accuracy.relative, design.errors.difference or 0.0
 
 
 def _halfway(
@@ -331,13 +258,16 @@ def _halfway(
     """Of the `places` (p, n) nearest to a knot or a midpoint, those likely to err the most."""
     halves = np.rint(2 * places).astype(np.int64)
     order = np.argsort(np.abs(2 * places - halves).sum(axis=0), kind="stable")
-    wrapped = [line % (2 * s.divisions) if s.period else line for s, line in zip(scales, halves, strict=True)]
+    wrapped = [
+        line % (2 * s.divisions) if s.period else line
+        for s, line in zip(scales, halves, strict=True)
+    ]
     nearest = order[np.unique(np.transpose(wrapped)[order], axis=0, return_index=True)[1]]
     risks = []
     for place, half in zip(places.T[nearest], halves.T[nearest].tolist(), strict=True):
         ends = ({s.key(k // 2), s.key(-(-k // 2))} for s, k in zip(scales, half, strict=True))
-        errors = [designs[key].errors for key in itertools.product(*ends)]
-        used = np.mean([(e.accuracy.relative, e.difference) for e in errors], axis=0) / limits
-        risks.append(used + _BLEND_SHARE * np.abs(np.sin(np.pi * place)).mean())
+        errors = [_errors(designs[key]) for key in itertools.product(*ends)]
+        used = np.mean(errors, axis=0) / limits
+        risks.append(used + 0.25 * np.abs(np.sin(np.pi * place)).mean())
     worst_first = np.argsort(-np.array(risks), axis=0, kind="stable").ravel()
     return list(dict.fromkeys(nearest[worst_first].tolist()))[:_SUSPECTS]

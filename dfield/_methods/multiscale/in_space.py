@@ -23,6 +23,7 @@ from dfield._methods.multiscale.screen import Screen, Spacing
 from dfield._methods.multiscale.targets import Limits
 from dfield._methods.problem import Problem, footprint_size
 from dfield._methods.tails import TailCut
+from dfield._methods.worst import Errors
 from dfield._model.integrands import Integrands
 from dfield._operators.blend import Term
 from dfield._operators.levels import LevelSums, Stencils
@@ -34,7 +35,7 @@ _KNOT_VALUES, _KNOT_POINTS = 2**15, 4
 _MAX_CELLS = 2**22
 #: Stencils are padded to multiples of this, so that many share one layout of their convolution.
 _PADDING = 8
-_SAMPLE, _NODES_PER_BOX, _SUSPECTS, _ROUNDS = 48, 128, 3, 6
+_SAMPLE, _NODES_PER_BOX, _SUSPECTS, _ROUNDS = 32, 128, 2, 6
 #: The share of a tolerance that an estimate may take, since the stated error is measured anew.
 _AIM = 0.97
 
@@ -79,7 +80,7 @@ class InSpace(Knots):
 
     def _knots(self, indices: Sequence[Sequence[int]]) -> Iterator[Knot]:
         _, _, phase, first, strides = self.placement
-        footprints = self.lattice.footprints(self.positions(np.transpose(indices)))
+        footprints = self.lattice.footprints(self.at(np.transpose(indices)))
         starts = footprints.first - (first + np.multiply(indices, strides))
         sizes = np.maximum(footprints.stop - footprints.first, 1)
         for number, shape in enumerate((sizes + -sizes % _PADDING).tolist()):
@@ -89,12 +90,11 @@ class InSpace(Knots):
             yield Knot(sums, rows, np.array(shape, float))
 
     def frozen(self, index: Index) -> Kernel:
-        t = self.positions(np.array(index)[:, None])
-        return _Frozen(Integrands.at(self.lattice.kernel, self.lattice.space, t))
+        return _Frozen(self.integrands(index))
 
     def estimate(self, indices: Integers, s: float) -> Floats:
         """Roughly, the relative errors (2, B) of values and of differences at the points (d, B)."""
-        own, cell = self._at(indices), self.lattice.cell
+        own, cell = self.integrands(indices), self.lattice.cell
         t = np.array(list(own.t.values()))
         (lags, weight), moves = self.rule(own), np.eye(len(t), dtype=np.int64)[..., None]
         x = t[..., None] + lags
@@ -102,9 +102,9 @@ class InSpace(Knots):
         rows, last = np.arange(t.shape[1])[:, None], np.array(self.domain.shape)[:, None] - 1
         exact, approximate = [], []
         for index in [indices, *np.minimum(indices + moves, last)]:
-            here, total = self._at(index), np.zeros(weight.shape)
+            here, total = self.integrands(index), np.zeros(weight.shape)
             for corner in itertools.product(*map(Spacing.around, self.spacings, index)):
-                knot = self._at([k for k, _ in corner])
+                knot = self.integrands([k for k, _ in corner])
                 shifts = [(knot.t[name] - here.t[name])[:, None] for name in knot.t]
                 share = math.prod(share for _, share in corner)
                 total += share[:, None] * knot.off_poles(rows, centres + shifts)
@@ -120,8 +120,8 @@ class InSpace(Knots):
         boxes = max(int(np.log2(((high - low + margin) / cell).max())) - 3, 2)
         return nested_rule(low - t - margin, high - t + margin, boxes, _NODES_PER_BOX)
 
-    def _at(self, indices: Any) -> Integrands:
-        return Integrands.at(self.lattice.kernel, self.lattice.space, self.positions(indices))
+    def integrands(self, indices: Any) -> Integrands:
+        return Integrands.at(self.lattice.kernel, self.lattice.space, self.at(indices))
 
     def __str__(self) -> str:
         axes = zip(self.domain.names, self.spacings, strict=True)
@@ -178,7 +178,7 @@ class _Search:
             worst = np.argsort(-self._used(knots, points), axis=1, kind="stable")[:, :_SUSPECTS]
             chosen = [*map(tuple, points.T[worst.ravel()].tolist()), self._largest(knots)]
             verdict = Probes(self.problem, knots).verdict(chosen, self.limits)
-            if verdict.used <= 1:
+            if verdict.used.max() <= 1:
                 return self._blended(knots, screen, verdict.errors)
             self.suspects += verdict.worst
             seen = self._used(knots, np.transpose(verdict.worst)).max()
@@ -186,7 +186,7 @@ class _Search:
         self.too_rough = True
         return None
 
-    def _blended(self, knots: InSpace, screen: Screen, errors: Any) -> Blended:
+    def _blended(self, knots: InSpace, screen: Screen, errors: Errors) -> Blended:
         low, high = screen.corners / self.lattice.cell + self.placement.phase
         box = box_between(np.floor(low) - 1, np.ceil(high) + 1 + _PADDING)
         stencils = Stencils({0: blank(box)}, tuple(self.placement.phase.tolist()))
@@ -239,7 +239,7 @@ class _Search:
     @functools.cached_property
     def _masses(self) -> tuple[Floats, Floats]:
         """For the sample, offsets (d, B, n) and each one's part in ∫|f|^s."""
-        own = self._everywhere._at(self._sample)
+        own = self._everywhere.integrands(self._sample)
         lags, weight = self._everywhere.rule(own)
         x = np.array(list(own.t.values()))[..., None] + lags
         values = np.abs(own.off_poles(np.arange(len(weight))[:, None], x))

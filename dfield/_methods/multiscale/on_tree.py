@@ -147,11 +147,7 @@ class ManyLevels(OnTree):
         """For a field that starts from 0, the cells between there and the point are left out."""
         chosen = list(self.stencils.rows) if level is None else [self._own(level)]
         finest = min(n or 0 for n in chosen)
-        rows = [
-            (row, (n or 0) - finest)
-            for n in chosen
-            for row in self._rows(self._node(flat), n)
-        ]
+        rows = [(row, (n or 0) - finest) for n in chosen for row in self._rows(self._node(flat), n)]
         boxes = [_refined(row.box, halvings) for row, halvings in rows]
         self._require_few(max(boxes, key=_cells_in), max(_MAX_JOINED, 2 * rows[0][0].weights.size))
         lines = [

@@ -36,8 +36,8 @@ Pair = tuple[Index, Index]
 
 class Verdict(NamedTuple):
     errors: Errors
-    #: The largest share of a limit that is taken, and the points with the largest errors.
-    used: float
+    #: The shares of the limits that are taken, and the points with the largest errors.
+    used: Floats
     worst: list[Index]
 
 
@@ -60,8 +60,8 @@ class Probes:
             for pair in pairs[:_FINALISTS] + longer[:1]
         }
         errors = self._errors(list(values.values()), max(differences.values(), default=0.0), rough)
-        used = max(np.divide([errors.accuracy.relative, errors.difference or 0.0], limits))
-        return Verdict(errors, float(used), [*values, *(pair[0] for pair in differences)])
+        used = np.divide([errors.accuracy.relative, errors.difference or 0.0], limits)
+        return Verdict(errors, used, [*values, *(pair[0] for pair in differences)])
 
     def _errors(self, values: list[Reading], difference: float, tried: Iterable[Index]) -> Errors:
         margin = margins.raised(1.0, margins.LEVELS, self.problem.exponents[0])
@@ -77,7 +77,9 @@ class Probes:
         for axis, size in enumerate(self.problem.domain.shape):
             if steps < size:
                 start = min(index[axis], size - 1 - steps)
-                one, other = ((*index[:axis], k, *index[axis + 1 :]) for k in (start, start + steps))
+                one, other = (
+                    (*index[:axis], k, *index[axis + 1 :]) for k in (start, start + steps)
+                )
                 yield one, other
 
     def _longer(self, one: Index, other: Index) -> Iterator[Pair]:
@@ -85,8 +87,10 @@ class Probes:
         axis = int(np.argmax(np.subtract(other, one)))
         rows = self.knots.shares(one)[0][1].rows
         width = rows[max(rows)].weights.shape[axis] * 2 ** max(rows)
-        for power in range(1, int(width / self.knots.placement.steps[axis]).bit_length()):
-            yield from (pair for pair in self._pairs(one, 2**power) if pair[0][axis] < pair[1][axis])
+        for power in range(1, int(width / self.knots.placement.steps[axis]).bit_length(), 2):
+            yield from (
+                pair for pair in self._pairs(one, 2**power) if pair[0][axis] < pair[1][axis]
+            )
 
     def _ranked(self, pairs: Iterable[Pair]) -> list[Pair]:
         errors = {pair: self._difference(pair, _RANKING_NODES).relative for pair in pairs}

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfield._arrays import Floats, Integers
-from dfield._geometry.cells import Box, slabs
+from dfield._geometry.cells import Box, tiles
 from dfield._geometry.domains import Domain
-from dfield._methods.multiscale.blended import Index
+from dfield._methods.multiscale.blended import Index, positions
 from dfield._model.integrands import Integrands
 from dfield._quadrature.rules import low_discrepancy
 from dfield._weights import Lattice
@@ -23,8 +23,8 @@ from dfield._weights import Lattice
 #: Planning screens up to so many points. In a larger field, each chunk screens its own.
 _PLANNED = 2**22
 _PATCH = 2**14
-#: How far the values that are read lie from the point, as shares of the way to the support's edge.
-_DISTANCES = np.array([0.15, 0.4, 0.7, 1.0])
+#: The fewest and the most values that are read of each kernel.
+_VALUES = 4, 64
 _SUSPECTS = 8
 #: A chunk is refused if it departs so many times as far as any point in the plan, and more.
 _TOLERATED, _HARMLESS = 2.0, 1e-3
@@ -33,7 +33,7 @@ _HEADROOM = 0.1
 
 
 class Spacing(NamedTuple):
-    """Knots at `origin` + k·`gap`, and at both ends of an axis. A gap of 0 leaves only the first."""
+    """Knots at `origin` + k·`gap`, and at both ends of an axis. A gap of 0 leaves one knot."""
 
     gap: int
     origin: int
@@ -90,7 +90,9 @@ class Screen:
     def survey(self) -> tuple[list[Index], "Screen"]:
         """The points that depart the most, and a screen that knows what was seen."""
         looks = list(map(self._look, self._patches()))
-        ranked = [sorted(kind)[::-1] for kind in zip(*(one.departures for one in looks), strict=True)]
+        ranked = [
+            sorted(kind)[::-1] for kind in zip(*(one.departures for one in looks), strict=True)
+        ]
         corners = np.array([look.corners for look in looks])
         low, high = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
         room = 0.0 if self.complete else _HEADROOM * (high - low)
@@ -102,7 +104,7 @@ class Screen:
         return [index for kind in ranked for _, index in kind[:_SUSPECTS]], seen
 
     def require_smooth(self, window: Box) -> None:
-        for patch in slabs(window, _PATCH):
+        for patch in self._tiles(window):
             departures, (low, high) = self._look(patch)
             found = [
                 index
@@ -118,20 +120,35 @@ class Screen:
                     f"simulate windows of up to {_PLANNED:,} points, or use Step"
                 )
 
+    @property
+    def _count(self) -> int:
+        return int(np.clip(_PLANNED // math.prod(self.domain.shape), *_VALUES))
+
+    def _tiles(self, window: Box) -> Iterator[Box]:
+        """About cubes, so that a line in any direction crosses many."""
+        sides, room = [1] * len(window), _PATCH * _VALUES[0] / self._count
+        for done, axis in enumerate(np.argsort(list(map(len, window)))):
+            sides[axis] = min(len(window[axis]), round(room ** (1 / (len(window) - done))))
+            room /= sides[axis]
+        return tiles(window, sides)
+
     def _patches(self) -> Iterator[Box]:
         """All, or else blocks that are evenly spread and lines along each axis."""
         shape = self.domain.shape
         if self.complete:
-            yield from slabs(tuple(map(range, shape)), _PATCH)
+            yield from self._tiles(tuple(map(range, shape)))
             return
         d = len(shape)
         for number, place in enumerate(low_discrepancy(_PLANNED // _PATCH // 2, d).T):
             sides = [round(_PATCH ** (1 / d))] * d
-            sides = [_PATCH if a == number % d else 1 for a in range(d)] if number < 8 * d else sides
-            starts = [int(u * max(n - m + 1, 0)) for u, n, m in zip(place, shape, sides, strict=True)]
+            sides = (
+                [_PATCH if a == number % d else 1 for a in range(d)] if number < 8 * d else sides
+            )
+            starts = [
+                int(u * max(n - m + 1, 0)) for u, n, m in zip(place, shape, sides, strict=True)
+            ]
             yield tuple(range(n)[k : k + m] for k, n, m in zip(starts, shape, sides, strict=True))
-        for corner in itertools.product(*((range(n)[:8], range(n)[-8:]) for n in shape)):
-            yield corner
+        yield from itertools.product(*((range(n)[:8], range(n)[-8:]) for n in shape))
 
     def _look(self, patch: Box) -> _Look:
         # With one more point on each axis, so that no step falls between two patches.
@@ -141,25 +158,34 @@ class Screen:
         ]
         around = list(map(Spacing.around, self.spacings, lines))
         knots = [np.unique([k for k, _ in pairs]) for pairs in around]
-        own, sizes, corners = self._signatures(lines)
-        blend, _, at_knots = self._signatures(knots)
+        # Each patch reads other parts of the kernels.
+        turn = sum(k.start * math.sqrt(n) for k, n in zip(patch, (2, 3, 5, 7), strict=False))
+        unit = low_discrepancy(self._count, len(lines) + 1)
+        unit = (unit + turn * np.sqrt([11, 13, 17, 19, 23])[: len(unit), None]) % 1
+        own, sizes, corners = self._signatures(lines, unit)
+        blend, _, at_knots = self._signatures(knots, unit)
         for axis, (pairs, line) in enumerate(zip(around, knots, strict=True), 1):
             shape = (-1, *[1] * (len(lines) - axis))
             blend = sum(blend.take(line.searchsorted(k), axis) * a.reshape(shape) for k, a in pairs)
         with np.errstate(all="ignore"):
             departure = ((own - blend) / (sizes + np.abs(blend) + 1e-300)).sum(axis=0)
             steps = [np.diff(departure, axis=a) for a, k in enumerate(lines) if len(k) > 1]
-        found = [_largest(departure, patch), max(_largest(s, patch) for s in steps or [0 * departure])]
+        found = [
+            _largest(departure, patch),
+            max(_largest(s, patch) for s in steps or [0 * departure]),
+        ]
         both = np.array([corners, at_knots])
         return _Look(found, np.array([both[:, 0].min(axis=0), both[:, 1].max(axis=0)]))
 
-    def _signatures(self, lines: Sequence[Integers]) -> tuple[Floats, Floats, Floats]:
-        """On a product of indices: the two numbers, their scales, and the corners of all x − t."""
+    def _signatures(self, lines: Sequence[Integers], unit: Floats) -> tuple[Floats, Floats, Floats]:
+        """On a product of indices: the two numbers, their scales, and the corners of all x − t.
+
+        Each column of `unit` gives a place in the support, and how far towards it a value is read.
+        """
         kernel, space, shape = self.lattice.kernel, self.lattice.space, tuple(map(len, lines))
-        axes = zip(self.domain.axes.items(), np.ix_(*lines), strict=True)
-        t = {n: np.broadcast_to(axis.positions(k), shape).ravel() for (n, axis), k in axes}
+        t = {n: np.broadcast_to(v, shape).ravel() for n, v in positions(self.domain, lines).items()}
         lows, highs = Integrands.at(kernel, space, t).cut(self.lattice.reach)
-        targets = low_discrepancy(len(_DISTANCES), len(space) + 1)[1:] * 0.8 + 0.1
+        distances, targets = np.minimum(0.1 + 1.4 * unit[0], 1), 0.01 + 0.98 * unit[1:]
         x, corners = {}, []
         box: Any = 0.0
         width: Any = 0.0
@@ -168,12 +194,14 @@ class Screen:
             corners.append((low.min(), high.max()))
             centre = np.minimum(np.maximum(low, 0.0), high)
             low, high = np.maximum(low, centre - bulk), np.minimum(high, centre + bulk)
-            mix = [np.ones(len(target)), 1 - _DISTANCES, *(_DISTANCES * [1 - target, target])]
+            mix = [np.ones(len(target)), 1 - distances, *(distances * [1 - target, target])]
             x[name] = np.transpose(mix) @ np.array([t[name], centre, low, high])
             box, width = box + 0.7**axis * (high - 0.6 * low), width + (high - low)
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(kernel.values(t, x), x[space[0]].shape).astype(float, copy=False)
-            shares = 1 + _DISTANCES
+            values = np.broadcast_to(kernel.values(t, x), x[space[0]].shape).astype(
+                float, copy=False
+            )
+            shares = 1 + distances
             numbers, sizes = [shares @ values, box], [shares @ np.abs(values), width]
         return np.reshape(numbers, (2, *shape)), np.reshape(sizes, (2, *shape)), np.array(corners).T
 
