@@ -17,7 +17,7 @@ from dfield._spec.text import parse, read_text
 _OPTIONS = ("seed", "realizations", "dtype", "chunks", "halo")
 _KEYS = (*FAMILIES, "grid", "crs", "coords", "points", *_OPTIONS)
 #: Parameters that share their name with a key at the top.
-_NESTED = {("measure", "measure"), ("kernel", "grid")}
+_NESTED = {("kernel", "kernel"), ("measure", "measure"), ("kernel", "grid")}
 
 
 def load_spec(path: str | os.PathLike[str]) -> Simulation:

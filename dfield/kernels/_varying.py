@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -173,7 +174,7 @@ class Warped(StationaryKernel):
             frame = self.kernel.frame(space)
             half = self._around(frame.turn * frame.sizes)
             return -half, half
-        matrix = self._matrix()
+        matrix = self._matrix
         with np.errstate(invalid="ignore"):
             ends = np.where(matrix, [matrix * end for end in self.kernel.extent(space)], 0.0)
         return ends.min(axis=0).sum(axis=-1), ends.max(axis=0).sum(axis=-1)
@@ -186,8 +187,9 @@ class Warped(StationaryKernel):
 
     def _around(self, axes: Floats) -> Floats:
         """Half the widths of the box around what becomes of the ellipsoid with these columns."""
-        return np.sqrt(np.square(self._matrix() @ axes).sum(axis=-1))
+        return np.sqrt(np.square(self._matrix @ axes).sum(axis=-1))
 
+    @cached_property
     def _matrix(self) -> Floats:
         """A, with the shape (…, d, d)."""
         d = len(self.factors)

@@ -73,6 +73,7 @@ def test_it_is_a_value():
     assert kernel == kernels.Varying(BELL, along_x(1, 2))
 
 
+@pytest.mark.filterwarnings("ignore:.*relative error")
 @pytest.mark.parametrize("method", [Step(cell=1.0), Wavelet(rtol=0.3), None])
 def test_the_other_methods_and_points_take_it(method):
     kernel = kernels.Varying(kernels.Pyramid(6.0), along_x(1, 2))

@@ -1,6 +1,6 @@
 """A quick look at the kernel of every output point, for what a blend of its neighbours would miss.
 
-Each kernel is reduced to two numbers: a sum of a few of its values, and one of its support's
+Each kernel is reduced to a few numbers: sums of some of its values, and one of its support's
 corners. Where those depart from a line between the knots, so does the kernel.
 """
 
@@ -25,7 +25,8 @@ _PLANNED = 2**22
 _PATCH = 2**14
 #: The fewest and the most values that are read of each kernel.
 _VALUES = 4, 64
-_SUSPECTS = 8
+#: The points that are named for each kind of departure, by a patch on each axis and in all.
+_PER_PATCH, _SUSPECTS = 4, 16
 #: A chunk is refused if it departs so many times as far as any point in the plan, and more.
 _TOLERATED, _HARMLESS = 2.0, 1e-3
 #: Where planning has not seen every support, the cells that are drawn reach this much further.
@@ -66,9 +67,10 @@ class Spacing(NamedTuple):
 
 
 class _Look(NamedTuple):
-    """The largest departure in a patch, and the largest step in it, each with its point."""
+    """A patch's largest departures and its largest steps in them, each with its point."""
 
-    departures: list[tuple[float, Index]]
+    departures: list[list[tuple[float, Index]]]
+    #: Those (2, d) of all x − t.
     corners: Floats
 
 
@@ -91,7 +93,8 @@ class Screen:
         """The points that depart the most, and a screen that knows what was seen."""
         looks = list(map(self._look, self._patches()))
         ranked = [
-            sorted(kind)[::-1] for kind in zip(*(one.departures for one in looks), strict=True)
+            sorted((one for look in looks for one in look.departures[kind]), reverse=True)
+            for kind in range(2)
         ]
         corners = np.array([look.corners for look in looks])
         low, high = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
@@ -101,11 +104,23 @@ class Screen:
             departures=[kind[0][0] for kind in ranked],
             corners=np.array([low - room, high + room]),
         )
-        return [index for kind in ranked for _, index in kind[:_SUSPECTS]], seen
+        return [index for kind in ranked for index in self._distinct(kind)], seen
+
+    def _distinct(self, ranked: Sequence[tuple[float, Index]]) -> list[Index]:
+        """The first few. Along an axis with a single knot, one point stands for its whole line."""
+        found: dict[Index, Index] = {}
+        for _, index in ranked:
+            found.setdefault(
+                tuple(k for k, one in zip(index, self.spacings, strict=True) if one.gap), index
+            )
+            if len(found) == _SUSPECTS:
+                break
+        return list(found.values())
 
     def require_smooth(self, window: Box) -> None:
         for patch in self._tiles(window):
-            departures, (low, high) = self._look(patch)
+            kinds, (low, high) = self._look(patch)
+            departures = list(map(max, kinds))
             found = [
                 index
                 for (size, index), seen in zip(departures, self.departures, strict=True)
@@ -168,17 +183,17 @@ class Screen:
             shape = (-1, *[1] * (len(lines) - axis))
             blend = sum(blend.take(line.searchsorted(k), axis) * a.reshape(shape) for k, a in pairs)
         with np.errstate(all="ignore"):
-            departure = ((own - blend) / (sizes + np.abs(blend) + 1e-300)).sum(axis=0)
-            steps = [np.diff(departure, axis=a) for a, k in enumerate(lines) if len(k) > 1]
-        found = [
-            _largest(departure, patch),
-            max(_largest(s, patch) for s in steps or [0 * departure]),
-        ]
+            departure = (own - blend) / (sizes + np.abs(blend) + 1e-300)
+            steps = np.zeros(departure.shape[1:])
+            for axis in range(len(lines)):
+                step = np.abs(np.diff(departure, axis=axis + 1)).sum(axis=0)
+                steps[*map(slice, step.shape)] += step
+        found = [_largest(each, patch) for each in (np.abs(departure).sum(axis=0), steps)]
         both = np.array([corners, at_knots])
         return _Look(found, np.array([both[:, 0].min(axis=0), both[:, 1].max(axis=0)]))
 
     def _signatures(self, lines: Sequence[Integers], unit: Floats) -> tuple[Floats, Floats, Floats]:
-        """On a product of indices: the two numbers, their scales, and the corners of all x − t.
+        """On a product of indices: the numbers, their scales, and the corners of all x − t.
 
         Each column of `unit` gives a place in the support, and how far towards it a value is read.
         """
@@ -197,18 +212,30 @@ class Screen:
             mix = [np.ones(len(target)), 1 - distances, *(distances * [1 - target, target])]
             x[name] = np.transpose(mix) @ np.array([t[name], centre, low, high])
             box, width = box + 0.7**axis * (high - 0.6 * low), width + (high - low)
+        # The plain sum shows a change of size, and those with signs a change of shape.
+        signs = 1.0 - 2 * (
+            np.arange(len(distances)) >> np.arange(1 + 2 * (len(distances) > 8))[:, None] & 1
+        )
+        shares = np.vstack([np.ones(len(distances)), signs * math.sqrt(len(distances)) / 2])
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(kernel.values(t, x), x[space[0]].shape).astype(
-                float, copy=False
-            )
-            shares = 1 + distances
-            numbers, sizes = [shares @ values, box], [shares @ np.abs(values), width]
-        return np.reshape(numbers, (2, *shape)), np.reshape(sizes, (2, *shape)), np.array(corners).T
+            values = np.broadcast_to(kernel.values(t, x), x[space[0]].shape)
+            numbers, size = [*shares @ values, box], np.abs(values).sum(axis=0)
+        sizes = [size] * len(shares) + [width]
+        return (
+            np.reshape(numbers, (-1, *shape)),
+            np.reshape(sizes, (-1, *shape)),
+            np.array(corners).T,
+        )
 
 
-def _largest(values: Floats, patch: Box) -> tuple[float, Index]:
-    """The largest size, with NaN above all, and its output point."""
-    index = np.unravel_index(np.abs(values).argmax(), values.shape)
-    size = abs(float(values[index]))
-    point = tuple(k.start + int(i) for k, i in zip(patch, index, strict=True))
-    return (math.inf if math.isnan(size) else size), point
+def _largest(sizes: Floats, patch: Box) -> list[tuple[float, Index]]:
+    """The largest in each of the worst few slices across each axis, with NaN above all."""
+    found = []
+    for axis in range(sizes.ndim):
+        slices = np.moveaxis(sizes, axis, 0)
+        for k in np.argsort(slices.max(axis=tuple(range(1, sizes.ndim))))[-_PER_PATCH:]:
+            rest = np.unravel_index(slices[k].argmax(), slices.shape[1:])
+            index = (*rest[:axis], k, *rest[axis:])
+            point = tuple(line.start + int(i) for line, i in zip(patch, index, strict=True))
+            found.append((math.inf if math.isnan(sizes[index]) else float(sizes[index]), point))
+    return found

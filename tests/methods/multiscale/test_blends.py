@@ -163,6 +163,8 @@ FEATURES = {
     "a line with a dent": lambda t, x: 1 - 0.5 * (t["x"] == 37) * (x["y"] - t["y"] > 6),
     "a line across": lambda t, x: 1 + 0.3 * (t["y"] == 3),
     "a jump": lambda t, x: 1 + 0.3 * (t["x"] > 37.5),
+    "a tilted line": lambda t, x: 1 + 0.03 * (t["x"] == 37) * (x["y"] - t["y"]),
+    "a rise from 0": lambda t, x: np.maximum(t["x"] - 36, 0),
     "a gap": lambda t, x: t["x"] != 38,
 }
 
