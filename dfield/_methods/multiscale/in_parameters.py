@@ -142,7 +142,7 @@ class _Search:
         widths = self.warping.kernel.scales(space) / self.problem.kernel.scales(space)
         return self._reach * float(widths.max())
 
-    def _rule(self, kernel: Warped) -> tuple[Floats, Floats]:
+    def _rule(self, kernel: Any) -> tuple[Floats, Floats]:
         """Lags (d, n) and their weights, for a kernel in this family."""
         space, reach = self.problem.space, self._reach
         low, high = (

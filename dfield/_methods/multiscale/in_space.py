@@ -70,7 +70,7 @@ class InSpace(Knots):
         hats = list(itertools.product(*lines))
         for hat, knot in zip(hats, self._knots([[k for k, *_ in h] for h in hats]), strict=True):
             _, box, shares = zip(*hat, strict=True)
-            yield Term(knot.sums, box, math.prod(np.ix_(*shares)))
+            yield Term(knot.sums, box, functools.reduce(np.multiply.outer, shares))
 
     def shares(self, index: Index) -> list[tuple[float, Knot]]:
         lines = [one.hats(range(k, k + 1)) for one, k in zip(self.spacings, index, strict=True)]
@@ -106,7 +106,7 @@ class InSpace(Knots):
             for corner in itertools.product(*map(Spacing.around, self.spacings, index)):
                 knot = self.integrands([k for k, _ in corner])
                 shifts = [(knot.t[name] - here.t[name])[:, None] for name in knot.t]
-                share = math.prod(share for _, share in corner)
+                share = np.prod([share for _, share in corner], axis=0)
                 total += share[:, None] * knot.off_poles(rows, centres + shifts)
             exact.append(here.off_poles(rows, x))
             approximate.append(total)
@@ -131,7 +131,8 @@ class InSpace(Knots):
 
 def in_space(problem: Problem, placement: Placement, limits: Limits) -> Blended | None:
     """None if the kernel changes too quickly for a blend to be cheaper than each point's sum."""
-    cut, suspects = TailCut(problem, "center", Tolerance(rtol=min(limits) / 2)), []
+    cut = TailCut(problem, "center", Tolerance(rtol=min(limits) / 2))
+    suspects: list[Index] = []
     while math.prod(placement.steps) <= MAX_REFINEMENT:
         lattice = cut.lattice(placement.cell)
         if footprint_size(problem, lattice) > _MAX_CELLS:

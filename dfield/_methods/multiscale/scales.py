@@ -119,7 +119,7 @@ class Survey:
                 flats.append(np.ravel_multi_index(index, self.problem.domain.shape))
         some = np.concatenate(flats)
         lines = (np.broadcast_to(one.at(self.problem.at(some)), some.shape) for one in stretches)
-        return some[[0, *(end for line in lines for end in (line.argmin(), line.argmax()))]]
+        return some.take([0, *(int(k) for line in lines for k in (line.argmin(), line.argmax()))])
 
     def span(self, stretch: Parameter) -> Floats:
         """The least and the greatest factor that knots must serve."""

@@ -178,6 +178,7 @@ class Screen:
         unit = low_discrepancy(self._count, len(lines) + 1)
         unit = (unit + turn * np.sqrt([11, 13, 17, 19, 23])[: len(unit), None]) % 1
         own, sizes, corners = self._signatures(lines, unit)
+        blend: Any
         blend, _, at_knots = self._signatures(knots, unit)
         for axis, (pairs, line) in enumerate(zip(around, knots, strict=True), 1):
             shape = (-1, *[1] * (len(lines) - axis))

@@ -147,15 +147,15 @@ def test_chunks_and_windows_do_not_change_it(name, window, inner):
 
 def test_a_rough_gaussian_field_has_the_models_variogram():
     model = Model(kernels.Varying(kernels.Matern(0.3, 30.0), swell), NORMAL)
-    sim, theory = simulate(model, Grid(x=Axis(0, 1, 200)), seed=1), model.theory("x")
+    sim, theory = simulate(model, Grid(x=Axis(80, 1, 30)), seed=1), model.theory("x")
     assert "remainder" in str(sim.plan)
-    for x in (7.0, 93.0):
+    for x in (83.0, 104.0):
         value, step = [(1, {"x": x})], [(1, {"x": x + 1}), (-1, {"x": x})]
         assert covariance(sim, value, value) == pytest.approx(1, rel=0.02)
         expected = 2 * theory.variogram(1.0, at=x)
         assert covariance(sim, step, step) == pytest.approx(expected, rel=0.02)
     terms = (sim.weights(n, x=93) * sim.increments(n) for n in every_level(sim))
-    assert float(sum(term.sum() for term in terms)) == pytest.approx(sim.to_xarray().field[93])
+    assert float(sum(term.sum() for term in terms)) == pytest.approx(sim.to_xarray().field[13])
 
 
 FEATURES = {
