@@ -94,23 +94,21 @@ class InSpace(Knots):
 
     def estimate(self, indices: Integers, s: float) -> Floats:
         """Roughly, the relative errors (2, B) of values and of differences at the points (d, B)."""
-        own, cell = self.integrands(indices), self.lattice.cell
-        t = np.array(list(own.t.values()))
-        (lags, weight), moves = self.rule(own), np.eye(len(t), dtype=np.int64)[..., None]
-        x = t[..., None] + lags
-        centres = (np.floor(x / cell[:, None, None]) + 0.5) * cell[:, None, None]
-        rows, last = np.arange(t.shape[1])[:, None], np.array(self.domain.shape)[:, None] - 1
-        exact, approximate = [], []
-        for index in [indices, *np.minimum(indices + moves, last)]:
-            here, total = self.integrands(index), np.zeros(weight.shape)
-            for corner in itertools.product(*map(Spacing.around, self.spacings, index)):
-                knot = self.integrands([k for k, _ in corner])
-                shifts = [(knot.t[name] - here.t[name])[:, None] for name in knot.t]
-                share = np.prod([share for _, share in corner], axis=0)
-                total += share[:, None] * knot.off_poles(rows, centres + shifts)
-            exact.append(here.off_poles(rows, x))
-            approximate.append(total)
-        return relative_errors(np.array(exact), np.array(approximate), weight, s)
+        (d, count), cell = indices.shape, self.lattice.cell[:, None, None]
+        last, moves = np.array(self.domain.shape)[:, None] - 1, np.eye(d, dtype=np.int64)[..., None]
+        # The points, and then their next neighbours along each axis, at the points' own nodes.
+        everyone = np.hstack([indices, *np.minimum(indices + moves, last)])
+        own, rows = self.integrands(everyone), np.arange(everyone.shape[1])[:, None]
+        lags, weight = self.rule(own.take(slice(count)))
+        x = np.tile(np.array(list(own.t.values()))[:, :count, None] + lags, (1, d + 1, 1))
+        centres, blend = (np.floor(x / cell) + 0.5) * cell, np.zeros(x.shape[1:])
+        for corner in itertools.product(*map(Spacing.around, self.spacings, everyone)):
+            knot = self.integrands([k for k, _ in corner])
+            shifts = [(knot.t[name] - own.t[name])[:, None] for name in knot.t]
+            share = np.prod([share for _, share in corner], axis=0)
+            blend += share[:, None] * knot.off_poles(rows, centres + shifts)
+        exact, blend = (each.reshape(d + 1, count, -1) for each in (own.off_poles(rows, x), blend))
+        return relative_errors(exact, blend, weight, s)
 
     def rule(self, own: Integrands) -> tuple[Floats, Floats]:
         """Offsets (d, B, n) from each point, in and around its support, and their weights."""
@@ -173,11 +171,13 @@ class _Search:
         for _ in range(_ROUNDS):
             if (knots := self._widest()) is None:
                 return None
-            screen = self._screen(knots)
-            suspects, screen = screen.survey()
+            suspects, screen = self._screen(knots).survey()
             points = self._points(knots, suspects)
-            worst = np.argsort(-self._used(knots, points), axis=1, kind="stable")[:, :_SUSPECTS]
-            chosen = [*map(tuple, points.T[worst.ravel()].tolist()), self._largest(knots)]
+            used, masses = self._used(knots, points), self._masses[1].sum(axis=1)
+            worst = np.argsort(-used, axis=1, kind="stable")[:, :_SUSPECTS]
+            # The error itself is largest where the kernel is large too.
+            largest = np.nan_to_num(masses * used[0, : len(masses)] ** self._s).argmax()
+            chosen = [*map(tuple, points.T[np.append(worst, largest)].tolist())]
             verdict = Probes(self.problem, knots).verdict(chosen, self.limits)
             if verdict.used.max() <= 1:
                 return self._blended(knots, screen, verdict.errors)
@@ -245,12 +245,6 @@ class _Search:
         x = np.array(list(own.t.values()))[..., None] + lags
         values = np.abs(own.off_poles(np.arange(len(weight))[:, None], x))
         return lags, weight * (values / (values.max() or 1.0)) ** self._s
-
-    def _largest(self, knots: InSpace) -> Index:
-        """Where the error is likely to be largest, not as a share of the kernel but as it is."""
-        points = self._points(knots)[:, : self._sample.shape[1]]
-        powers = self._masses[1].sum(axis=1) * self._used(knots, points)[0] ** self._s
-        return tuple(points[:, np.nan_to_num(powers).argmax()].tolist())
 
     def _screen(self, knots: InSpace) -> Screen:
         lags, mass = self._masses

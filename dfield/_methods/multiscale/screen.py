@@ -22,7 +22,7 @@ from dfield._weights import Lattice
 
 #: Planning screens up to so many points. In a larger field, each chunk screens its own.
 _PLANNED = 2**22
-_PATCH = 2**14
+_PATCH = 2**15
 #: The fewest and the most values that are read of each kernel.
 _VALUES = 4, 64
 #: The points that are named for each kind of departure, by a patch on each axis and in all.
