@@ -20,6 +20,7 @@ _DOMAINS = ("grid", "points", "template")
 _KEYS = (*FAMILIES, *_DOMAINS, "crs", "coords", *_OPTIONS)
 #: Parameters that share their name with a key at the top.
 _NESTED = {
+    ("kernel", "kernel"),
     ("measure", "measure"),
     ("kernel", "grid"),
     ("kernel", "template"),
