@@ -10,6 +10,7 @@ from dfield._graph.job import Job
 from dfield._storage.array import Index, StoredArray
 from dfield._storage.batches import Mask, indices, writes
 from dfield._storage.claim import Claim
+from dfield._storage.work import Receiver
 from dfield._storage.manifest import COMPLETE, FIELD, UNFINISHED, Manifest, as_json, stored_array
 from dfield._storage.preflight import sweep
 from dfield._storage.runner import Runner, logger
@@ -116,14 +117,12 @@ class Filling:
         self._begun = True
         self._progress(done, total)
 
-        def receive(name: str) -> None:
-            nonlocal done
-            if name == FIELD:
-                done += 1
-                self._progress(done, total)
+        counted = itertools.count(done + 1)
 
-        batches = (
-            writes(self._job, self._shared, self._claim, array, chosen(states[array.name]))
-            for array in (*labels, field)
-        )
-        self._runner.run(itertools.chain.from_iterable(batches), receive)
+        def write(array: StoredArray, receive: Receiver) -> None:
+            mask = chosen(states[array.name])
+            self._runner.run(writes(self._job, self._shared, self._claim, array, mask), receive)
+
+        for array in labels:
+            write(array, lambda _: None)
+        write(field, lambda _: self._progress(next(counted), total))

@@ -7,7 +7,7 @@ has changed. Nothing here writes.
 import contextlib
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,7 @@ def prove_appended(runner: Runner, job: Any, claim: Claim, manifest: Manifest) -
         if array == before:
             continue
         chosen = (listed(claim.location, array) == PRESENT) & beyond(before, array)
-        for index, same in _run(runner, indices(chosen), _all_same, job, claim, array):
+        for index, same in _run(runner, [*indices(chosen)], _all_same, job, claim, array):
             if not same:
                 raise ValueError(
                     f"another program has appended values to {claim.location} that are not this "
@@ -106,7 +106,7 @@ def prove_appended(runner: Runner, job: Any, claim: Claim, manifest: Manifest) -
                 )
 
 
-def _run(runner: Runner, chosen: Iterable[Index], *call: Any) -> list[tuple[Index, Any]]:
+def _run(runner: Runner, chosen: Sequence[Index], *call: Any) -> list[tuple[Index, Any]]:
     results: list[tuple[Index, Any]] = []
     runner.run(each_object("compare", chosen, *call), results.append)
     return results

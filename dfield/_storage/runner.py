@@ -1,16 +1,16 @@
-"""Runs a stream of small graphs on Dask, with only a few of them held at a time."""
+"""Runs work on Dask, with only a few tasks held at a time."""
 
 import asyncio
 import concurrent.futures
 import contextlib
+import itertools
 import logging
 import pickle
 import queue
 import time
-import uuid
 import warnings
-from collections.abc import Callable, Coroutine, Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -21,41 +21,35 @@ from dask.task_spec import Task
 from distributed import Client, Future, KilledWorker
 from distributed.client import FutureCancelledError
 
+from dfield._storage.array import Index
+from dfield._storage.work import Receiver, Work
+from dfield._storage.dispatch import Dispatch, unique
+from dfield._storage.pacing import news_interval
+
 logger = logging.getLogger("dfield")
 
 #: Seconds without any worker after which a run gives up.
 WORKER_TIMEOUT = 300.0
-#: Tasks kept waiting for each thread, so that none idles while the next batch is on its way.
-_BACKLOG = 4
-#: A local scheduler drains between graphs, so it is given longer ones.
+#: A local scheduler drains between graphs, so each has this many tasks for a thread.
 _LOCAL_BACKLOG = 32
+#: Objects are put together only as far as leaves this many tasks for each local thread.
+_LOCAL_TASKS = 4
 #: Dask blames a task after a few deaths, which a wave of pre-emptions can also cause.
 _CHANCES = 3
 _POLL_SECONDS = 0.5
 
-Receiver: TypeAlias = Callable[[Any], None]
 Outcome: TypeAlias = concurrent.futures.Future[Any]
 
 
 @dataclass
-class Batch:
-    """A graph, and the keys whose results are wanted."""
+class _Switch:
+    """Tells the tasks in other threads that the run is over. Unlike an Event it can be pickled."""
 
-    graph: dict[Any, Any] = field(default_factory=dict)
-    keys: list[Any] = field(default_factory=list)
-
-    def add(self, key: Any, function: Callable[..., Any], *arguments: Any) -> None:
-        self.graph[key] = Task(key, function, *arguments)
-        self.keys.append(key)
-
-
-def unique(name: str) -> str:
-    """A task name that no other run on the same scheduler has."""
-    return f"{name}-{uuid.uuid4().hex}"
+    on: bool = True
 
 
 class LocalRunner:
-    """On one of Dask's schedulers for a single machine."""
+    """On one of Dask's schedulers for a single machine, where a task costs next to nothing."""
 
     def __init__(self, get: Callable[..., Any]) -> None:
         self._get = get
@@ -63,34 +57,44 @@ class LocalRunner:
     def share(self, value: Any) -> Any:
         return value
 
-    def run(self, batches: Iterable[Batch], receive: Receiver) -> None:
-        enough = _LOCAL_BACKLOG * (dask.config.get("num_workers", None) or CPU_COUNT)
-        merged = Batch()
-        for batch in batches:
-            merged.graph.update(batch.graph)
-            merged.keys.extend(batch.keys)
-            if len(merged.keys) >= enough:
-                self._compute(merged, receive)
-                merged = Batch()
-        if merged.keys:
-            self._compute(merged, receive)
+    def run(self, work: Work, receive: Receiver) -> None:
+        threads = dask.config.get("num_workers", None) or CPU_COUNT
+        size = max(min(work.together, work.count // (_LOCAL_TASKS * threads)), 1)
+        name, switch = unique(work.name), _Switch()
+        batches = iter(lambda: list(itertools.islice(work.objects, size)), [])
+        tasks = (
+            Task((name, *batch[0]), _while_on, switch, batch, work.function, *work.arguments)
+            for batch in batches
+        )
+        try:
+            while some := list(itertools.islice(tasks, _LOCAL_BACKLOG * threads)):
+                self._compute({task.key: task for task in some}, receive)
+        finally:
+            switch.on = False
 
-    def _compute(self, batch: Batch, receive: Receiver) -> None:
-        waiting = set(batch.keys)
+    def _compute(self, graph: dict[Any, Task], receive: Receiver) -> None:
+        waiting = set(graph)
 
-        def finished(key: Any, result: Any, *_: Any) -> None:
+        def finished(key: Any, results: list[Any], *_: Any) -> None:
             if key in waiting:
                 waiting.remove(key)
-                receive(result)
+                for result in results:
+                    receive(result)
 
         callbacks = [*Callback.active, (None, None, None, finished, None)]
-        results = self._get(batch.graph, batch.keys, callbacks=callbacks)
-        for key, result in zip(batch.keys, results, strict=True):  # not every scheduler calls back
+        results = self._get(graph, list(graph), callbacks=callbacks)
+        for key, result in zip(graph, results, strict=True):  # not every scheduler calls back
             finished(key, result)
 
     def run_everywhere(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         task = Task(unique("probe"), function, *arguments)
         return {"a worker": self._get({task.key: task}, [task.key])[0]}
+
+
+def _while_on(
+    switch: _Switch, batch: Sequence[Index], function: Callable[..., Any], *arguments: Any
+) -> list[Any]:
+    return list(itertools.takewhile(lambda _: switch.on, function(*arguments, batch)))
 
 
 class ClusterRunner:
@@ -99,68 +103,104 @@ class ClusterRunner:
     def __init__(self, client: Client, worker_timeout: float) -> None:
         self.client = client
         self._worker_timeout = worker_timeout
-        self._threads = sum(client.nthreads().values())
+        #: The number of threads, by address.
+        self._workers: dict[str, int] = client.nthreads()
+        #: By address and by key, a worker's own name for a shared value.
+        self._copies: dict[str | None, dict[Any, Future]] = {}
         self._census: Outcome | None = None
-        self._polled = 0.0
+        self._began = self._polled = time.monotonic()
         self._deserted_since: float | None = None
 
     def share(self, value: Any) -> Future:
-        """One key for all tasks. Unlike scattered data, the scheduler can make it again."""
+        """It reaches each worker once. Unlike scattered data, the scheduler can make it again."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # As bytes, so that the scheduler needs none of the user's modules.
             return self.client.submit(pickle.loads, cloudpickle.dumps(value), key=unique("job"))
 
-    def run(self, batches: Iterable[Batch], receive: Receiver) -> None:
-        # FIFO order keeps a worker from starting a batch's noise before the last one is done.
-        groups = (self.client.get(b.graph, b.keys, sync=False, fifo_timeout=0) for b in batches)
-        self._collect(groups, lambda _, result: receive(result))
+    def run(self, work: Work, receive: Receiver) -> None:
+        if not work.count:
+            return
+        dispatch, inbox = Dispatch(work, self._submit, receive), queue.SimpleQueue[Any]()
+        self.client.subscribe_topic(dispatch.topic, lambda event: inbox.put(event[1]))
+        try:
+            self._collect(dispatch.feed, dispatch.finish, inbox, dispatch.hear)
+        finally:
+            with contextlib.suppress(Exception):  # the scheduler may be gone
+                self.client.unsubscribe_topic(dispatch.topic)
 
     def run_everywhere(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """The result on each worker; one that is lost meanwhile has a stand-in."""
-        options = {"allow_other_workers": True, "priority": 1}
-        addresses = {unique("probe"): address for address in self.client.nthreads()}
-        futures = [
-            self.client.submit(function, *arguments, key=key, workers=[address], **options)
-            for key, address in addresses.items()
-        ]
+        self._workers = self.client.nthreads()
+        addresses = {unique("probe"): address for address in self._workers}
+        futures = (self._submit(key, at, function, arguments, 1) for key, at in addresses.items())
         results: dict[str, Any] = {}
-        self._collect(iter([futures]), results.__setitem__)
+        self._collect(lambda _: futures, results.__setitem__, queue.SimpleQueue())
         return {f"the worker {addresses[key]}": result for key, result in results.items()}
 
     def await_worker(self) -> None:
         """By way of a task, since an adaptive cluster starts workers only for those."""
-        if not self._threads:
-            self._collect(iter([[self.client.submit(int, key=unique("wake"))]]), lambda *_: None)
+        if not self._workers:
+            futures = iter([self._submit(unique("wake"), None, int, ())])
+            self._collect(lambda _: futures, lambda *_: None, queue.SimpleQueue())
 
-    def _collect(self, groups: Iterator[list[Future]], receive: Callable[[Any, Any], None]) -> None:
-        """Dask's calls can block for good, so all waiting is left to the client's event loop."""
-        pending: dict[Outcome, Future] = {}
-        finished: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
+    def _submit(
+        self,
+        key: str,
+        address: str | None,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        priority: int = 0,
+    ) -> Future:
+        """Left to itself, Dask would heap the tasks on the worker that has the shared value."""
+        place = {"workers": [address], "allow_other_workers": True} if address else {}
+        copies = self._copies.setdefault(address, {})
+
+        def own(shared: Future) -> Future:
+            """Dask deletes a second copy of a key whenever its worker is between two tasks."""
+            if shared.key not in copies:
+                copies[shared.key] = self.client.submit(_same, shared, key=unique("copy"), **place)
+            return copies[shared.key]
+
+        given = (own(each) if isinstance(each, Future) else each for each in arguments)
+        return self.client.submit(function, *given, key=key, priority=priority, **place)
+
+    def _collect(
+        self,
+        feed: Callable[[Mapping[str, int]], Iterable[Future]],
+        finish: Callable[[Any, Any], None],
+        inbox: queue.SimpleQueue[Any],
+        hear: Callable[[Any], bool] = bool,
+    ) -> None:
+        """Dask's calls can block for good, so all waiting is left to the client's event loop.
+
+        `inbox` gets the key of each task that ends, and news, on which `hear` may drop a task.
+        """
+        pending: dict[Any, tuple[Future, Outcome]] = {}
         try:
             while True:
                 self._watch()
-                while len(pending) < _BACKLOG * max(self._threads, 1):
-                    if (group := next(groups, None)) is None:
-                        break
-                    for future in group:
-                        outcome = self._start(_result(future))
-                        outcome.add_done_callback(finished.put)
-                        pending[outcome] = future
+                for future in feed(self._workers):
+                    pending[future.key] = future, self._follow(future, inbox)
                 if not pending:
                     return
-                try:
-                    outcome = finished.get(timeout=_POLL_SECONDS)
-                except queue.Empty:
-                    continue
-                self._check_scheduler()
-                result, future = outcome.result(), pending.pop(outcome)
-                future.release()
-                receive(future.key, result)
+                for message in _messages(inbox):
+                    self._check_scheduler()
+                    if isinstance(message, Mapping):
+                        if not hear(message):
+                            _drop(*pending.pop(message["key"]))
+                    elif message in pending:
+                        result = pending[message][1].result()
+                        _drop(*pending.pop(message))
+                        finish(message, result)
         finally:
-            for outcome, future in pending.items():
-                outcome.cancel()
-                future.release()
+            for future, outcome in pending.values():
+                _drop(future, outcome)
+
+    def _follow(self, future: Future, inbox: queue.SimpleQueue[Any]) -> Outcome:
+        key, outcome = future.key, self._start(_result(future))
+        outcome.add_done_callback(lambda _: inbox.put(key))
+        return outcome
 
     def _start(self, coroutine: Coroutine[Any, Any, Any]) -> Outcome:
         tornado: Any = self.client.loop
@@ -172,23 +212,41 @@ class ClusterRunner:
 
     async def _count_threads(self) -> None:
         with contextlib.suppress(OSError):  # a lost scheduler shows in the client's status
-            self._threads = sum((await self.client.nthreads()).values())
+            self._workers = await self.client.nthreads()
 
     def _watch(self) -> None:
         self._check_scheduler()
-        now = time.monotonic()
-        if now - self._polled < _POLL_SECONDS:
-            return
-        self._polled = now
-        if self._census is None or self._census.done():
-            self._census = self._start(self._count_threads())
-        if self._threads:
+        now, workers = time.monotonic(), self._workers
+        if now - self._polled >= news_interval(self._polled - self._began if workers else 0.0):
+            self._polled = now
+            self._copies = {at: kept for at, kept in self._copies.items() if at in workers}
+            if self._census is None or self._census.done():
+                self._census = self._start(self._count_threads())
+        if workers:
             self._deserted_since = None
         elif self._deserted_since is None:
             self._deserted_since = now
             logger.info("The cluster has no workers; waiting up to %g s.", self._worker_timeout)
         elif now - self._deserted_since > self._worker_timeout:
             raise TimeoutError(f"the cluster has had no workers for {self._worker_timeout:g} s")
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _messages(inbox: queue.SimpleQueue[Any]) -> list[Any]:
+    """All that are there, after a short wait for the first."""
+    try:
+        first = inbox.get(timeout=_POLL_SECONDS)
+    except queue.Empty:
+        return []
+    return [first, *(inbox.get() for _ in range(inbox.qsize()))]
+
+
+def _drop(future: Future, outcome: Outcome) -> None:
+    outcome.cancel()
+    future.release()
 
 
 async def _result(future: Future) -> Any:
