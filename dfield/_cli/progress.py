@@ -29,7 +29,8 @@ class Display(logging.Handler):
     ) -> None:
         super().__init__(logging.INFO)
         self._verb, self._stream, self._clock = verb, stream or sys.stderr, clock
-        self._live = self._stream.isatty() and os.environ.get("TERM") != "dumb"
+        #: Whether there is a bar, for which a cluster reports more often.
+        self.live = self._stream.isatty() and os.environ.get("TERM") != "dumb"
         self._logger = logging.getLogger("dfield")
         #: News of compiling comes from other threads.
         self._mutex = threading.RLock()
@@ -95,13 +96,13 @@ class Display(logging.Handler):
                 pace.advance(now, pace.done, pace.total, measure=not before)
             # Functions are compiled one by one, and a log needs no line for each.
             news = not self._said_compiling or now - self._shown[0] >= _LINE_SECONDS
-            if self._live or (active and news):
+            if self.live or (active and news):
                 self._show(now)
             self._said_compiling = True
 
     def _due(self, now: float, done: int, total: int) -> bool:
         since = now - self._shown[0]
-        if self._live:
+        if self.live:
             return since >= _BAR_SECONDS
         return since >= _LINE_SECONDS or 10 * done // total > 10 * self._shown[1] // total
 
@@ -111,7 +112,7 @@ class Display(logging.Handler):
         text = str(pace or "  0%")
         if self._compilers and not (pace and pace.done == pace.total):
             text += ", compiling"
-        if self._live:
+        if self.live:
             self._draw(pace.done / pace.total if pace else 0.0, text)
         else:
             print(f"{self._verb} {text}", file=self._stream, flush=True)

@@ -1,6 +1,8 @@
 """One Zarr array of a store: its metadata, and how it falls into objects and chunks."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -39,7 +41,7 @@ class StoredArray:
     def object_shape(self) -> tuple[int, ...]:
         return self.shards or self.chunks
 
-    @property
+    @functools.cached_property
     def grid(self) -> tuple[int, ...]:
         """The number of objects along each dimension."""
         return tuple(-(-n // size) for n, size in zip(self.shape, self.object_shape, strict=True))
@@ -82,10 +84,10 @@ class StoredArray:
     def index(self, key: str) -> Index | None:
         """Undoes `key`; None for a key that is no object of this array."""
         parts = key.split("/")[2:]
-        if len(parts) != len(self.shape) or not all(part.isdecimal() for part in parts):
+        if len(parts) != len(self.shape) or not all(map(str.isdecimal, parts)):
             return None
         index = tuple(map(int, parts))
-        inside = all(i < n for i, n in zip(index, self.grid, strict=True))
+        inside = all(map(operator.lt, index, self.grid))
         return index if inside and self.key(index) == key else None
 
     def regions(self, index: Index) -> Iterator[tuple[Index, Region]]:

@@ -1,21 +1,15 @@
-"""One piece of work on a cluster: a task for each thread, and the next when that one ends."""
+"""One piece of work on a cluster: which task has which objects. Nothing here waits."""
 
-import contextlib
 import pickle
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-from distributed import Future, Status, get_worker
-
+from dfield._storage.pacing import Assignment, Backlog, slowest_news
+from dfield._storage.task import Order
 from dfield._storage.work import Receiver, Work
-from dfield._storage.pacing import Backlog, Batch, news_interval
-
-#: Starts `function(*arguments)` under a key, on the worker with this address if that is there.
-Submit: TypeAlias = Callable[[str, str | None, Callable[..., Any], tuple[Any, ...]], Future]
 
 
 def unique(name: str) -> str:
@@ -23,106 +17,83 @@ def unique(name: str) -> str:
     return f"{name}-{uuid.uuid4().hex}"
 
 
-class _Report(NamedTuple):
-    """The results for the first objects of a batch, and the time that they took."""
-
-    results: list[Any]
-    seconds: float
-
-
-@dataclass
-class _Running:
-    batch: Batch
-    address: str | None
-    received: int = 0
-
-
 class Dispatch:
-    """Each object's result is received once, whether it comes as news or at the task's end."""
+    """Each object's result is received once, whether it comes as news or at its task's end.
 
-    def __init__(self, work: Work, submit: Submit, receive: Receiver) -> None:
-        self._work, self._submit, self._receive = work, submit, receive
-        self._backlog, self._began = Backlog(work), time.monotonic()
-        self._running: dict[Any, _Running] = {}
+    `workers` is always the number of threads by address.
+    """
+
+    def __init__(self, work: Work, receive: Receiver, longest: float, *, watched: bool) -> None:
+        self._name, self._receive = work.name, receive
+        self._longest, self._watched = longest, watched
+        self._backlog, self._began = Backlog(work, longest), time.monotonic()
+        self._running: dict[str, Assignment] = {}
         self._load: Counter[str | None] = Counter()
         #: Under which the tasks send their news.
         self.topic = unique("dfield")
 
-    def feed(self, workers: Mapping[str, int]) -> Iterator[Future]:
-        """New tasks for the threads that lack one. `workers` has their number by address."""
-        # An adaptive cluster starts workers only for tasks that wait.
-        places: Mapping[Any, int] = workers or {None: 1}
-        threads = sum(places.values())
-        depth = 2 if self._backlog.plentiful(threads) else 1
-        free = sorted(
-            (turn, address)
-            for address, count in places.items()
-            for turn in range(self._load[address], depth * count)
-        )
-        for served, (_, address) in enumerate(free):
+    def orders(self, workers: Mapping[str, int]) -> Iterator[tuple[str, str | None, Order]]:
+        """The key, the worker and the order of a new task for each thread that lacks one."""
+        threads = sum(workers.values()) or 1
+        free = self._free(workers, 2 if self._backlog.plentiful(threads) else 1)
+        slowest = slowest_news(threads, watched=self._watched)
+        for served, address in enumerate(free):
             if not self._backlog:
                 return
-            batches = (task.batch for task in self._running.values())
-            age = time.monotonic() - self._began
-            yield self._start(self._backlog.cut(age, threads, len(free) - served, batches), address)
+            key, age = unique(self._name), self._age()
+            batch = self._backlog.cut(age, threads, len(free) - served, self._running.values())
+            self._running[key] = Assignment(key, batch, address, age)
+            self._load[address] += 1
+            yield key, address, Order(batch, self.topic, age, self._longest, slowest)
 
-    def _start(self, batch: Batch, address: str | None) -> Future:
-        work, key = self._work, unique(self._work.name)
-        self._running[key] = _Running(batch, address)
-        self._load[address] += 1
-        arguments = (self.topic, batch, work.function, *work.arguments)
-        return self._submit(key, address, _work_through, arguments)
-
-    def finish(self, key: Any, report: _Report) -> None:
-        task = self._running[key]
-        self._backlog.timed(len(report.results), report.seconds)
-        self._deliver(task, report.results[task.received :])
-        self._end(key)
+    def recalls(self, workers: Mapping[str, int]) -> list[Assignment]:
+        """The tasks to call back now, for the sake of idle threads."""
+        idle = len(self._free(workers, 1)) - sum(task.recalled for task in self._running.values())
+        if self._backlog or idle <= 0:
+            return []
+        tasks = [task for task in self._running.values() if not task.recalled]
+        chosen = self._backlog.worth_dividing(self._age(), tasks)[:idle]
+        for task in chosen:
+            task.recalled = True
+        return chosen
 
     def hear(self, news: Mapping[str, Any]) -> bool:
         """False if the task is to be dropped: it lost its worker, and Dask has begun it anew."""
         if (task := self._running.get(news["key"])) is None:
             return True
-        if news["first"] != task.received:
+        if news["first"] != task.done:
             self._end(news["key"])
             return False
-        self._deliver(task, pickle.loads(news["results"]))
+        self._take_in(task, news)
         return True
 
-    def _deliver(self, task: _Running, results: list[Any]) -> None:
-        task.received += len(results)
+    def finish(self, key: str, news: Mapping[str, Any]) -> None:
+        self._take_in(self._running[key], news)
+        self._end(key)
+
+    def _take_in(self, task: Assignment, news: Mapping[str, Any]) -> None:
+        results = pickle.loads(news["results"])[task.done - news["first"] :]
+        task.done += len(results)
+        task.seen = self._age()
+        task.pace = self._backlog.pace = news["pace"]
         for result in results:
             self._receive(result)
 
-    def _end(self, key: Any) -> None:
+    def _end(self, key: str) -> None:
         task = self._running.pop(key)
         self._load[task.address] -= 1
-        self._backlog.put_back(task.batch.objects[task.received :])
+        self._backlog.put_back(task.batch[task.done :])
 
+    def _free(self, workers: Mapping[str, int], depth: int) -> list[str | None]:
+        """A worker for each task that is lacking, taking turns so that few tasks spread out."""
+        if not workers:  # an adaptive cluster starts workers only for tasks that wait
+            return [] if self._running else [None]
+        turns = (
+            (turn, address)
+            for address, threads in workers.items()
+            for turn in range(self._load[address], depth * threads)
+        )
+        return [address for _, address in sorted(turns)]
 
-def _work_through(
-    topic: str, batch: Batch, function: Callable[..., Any], *arguments: Any
-) -> _Report:
-    """The task itself. Dask cannot interrupt one, so it looks up after each object."""
-    worker, began = get_worker(), time.monotonic()
-    key, results = worker.get_current_task(), []
-    told, told_at = 0, 0.0
-    with contextlib.closing(function(*arguments, batch.objects)) as steps:
-        for result in steps:
-            results.append(result)
-            spent = time.monotonic() - began
-            if spent > batch.seconds or len(results) == len(batch.objects):
-                break
-            if not _wanted(worker, key):
-                break
-            if spent - told_at >= news_interval(batch.cut + told_at):
-                news = {"key": key, "first": told, "results": pickle.dumps(results[told:])}
-                worker.log_event(topic, news)
-                told, told_at = len(results), spent
-    return _Report(results, time.monotonic() - began)
-
-
-def _wanted(worker: Any, key: Any) -> bool:
-    """Not once the client has let go or is gone, or the worker is paused, retiring or closing."""
-    task = worker.state.tasks.get(key)
-    return worker.status == Status.running and task is not None and task.state == "executing"
+    def _age(self) -> float:
+        return time.monotonic() - self._began

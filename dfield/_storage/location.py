@@ -7,7 +7,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -192,6 +192,8 @@ class Location:
 
     def keys(self, prefixes: Sequence[str]) -> list[str]:
         """All keys below these prefixes, which are listed side by side."""
+        if (folder := self.folder) is not None:  # ten times as fast as Zarr's listing
+            return self.attempt("list", lambda: [k for p in prefixes for k in _files(folder, p)])
 
         async def listed(store: Store) -> list[list[str]]:
             listings = (_all(_fresh(store).list_prefix, self.path(p) + "/") for p in prefixes)
@@ -269,6 +271,19 @@ def _fresh(store: Store) -> Store:
     if isinstance(store, FsspecStore):
         store.fs.invalidate_cache()
     return store
+
+
+def _files(folder: Path, prefix: str) -> Iterator[str]:
+    """As in Zarr's listing, links to files count and links to folders are not followed."""
+    try:
+        entries = list(os.scandir(f"{folder}/{prefix}"))
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    for entry in entries:
+        if entry.is_file():
+            yield f"{prefix}/{entry.name}"
+        elif entry.is_dir(follow_symlinks=False):
+            yield from _files(folder, f"{prefix}/{entry.name}")
 
 
 async def _all(listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:

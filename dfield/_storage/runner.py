@@ -9,7 +9,7 @@ import pickle
 import queue
 import time
 import warnings
-from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -24,7 +24,8 @@ from distributed.client import FutureCancelledError
 from dfield._storage.array import Index
 from dfield._storage.work import Receiver, Work
 from dfield._storage.dispatch import Dispatch, unique
-from dfield._storage.pacing import news_interval
+from dfield._storage.pacing import LONGEST, LONGEST_IF_ADAPTIVE, Assignment, news_interval
+from dfield._storage.task import recall, work_through
 
 logger = logging.getLogger("dfield")
 
@@ -37,6 +38,8 @@ _LOCAL_TASKS = 4
 #: Dask blames a task after a few deaths, which a wave of pre-emptions can also cause.
 _CHANCES = 3
 _POLL_SECONDS = 0.5
+#: The cluster's workers are counted once for this many seconds of their work.
+_CENSUS_SECONDS = 30.0
 
 Outcome: TypeAlias = concurrent.futures.Future[Any]
 
@@ -100,9 +103,9 @@ def _while_on(
 class ClusterRunner:
     """On a `distributed` cluster, which may lose workers, all of them, or its scheduler."""
 
-    def __init__(self, client: Client, worker_timeout: float) -> None:
+    def __init__(self, client: Client, worker_timeout: float, *, watched: bool = False) -> None:
         self.client = client
-        self._worker_timeout = worker_timeout
+        self._worker_timeout, self._watched = worker_timeout, watched
         #: The number of threads, by address.
         self._workers: dict[str, int] = client.nthreads()
         #: By address and by key, a worker's own name for a shared value.
@@ -121,10 +124,21 @@ class ClusterRunner:
     def run(self, work: Work, receive: Receiver) -> None:
         if not work.count:
             return
-        dispatch, inbox = Dispatch(work, self._submit, receive), queue.SimpleQueue[Any]()
+        adaptive = getattr(self.client.cluster, "_adaptive", None) is not None
+        longest = LONGEST_IF_ADAPTIVE if adaptive else LONGEST
+        dispatch = Dispatch(work, receive, longest, watched=self._watched)
+        inbox = queue.SimpleQueue[Any]()
+
+        def feed(workers: Mapping[str, int]) -> Iterator[Future]:
+            for key, address, order in dispatch.orders(workers):
+                arguments = (order, work.function, *work.arguments)
+                yield self._submit(key, address, work_through, arguments)
+            if tasks := dispatch.recalls(workers):
+                self._start(self._recall(tasks))
+
         self.client.subscribe_topic(dispatch.topic, lambda event: inbox.put(event[1]))
         try:
-            self._collect(dispatch.feed, dispatch.finish, inbox, dispatch.hear)
+            self._collect(feed, dispatch.finish, inbox, dispatch.hear)
         finally:
             with contextlib.suppress(Exception):  # the scheduler may be gone
                 self.client.unsubscribe_topic(dispatch.topic)
@@ -214,10 +228,19 @@ class ClusterRunner:
         with contextlib.suppress(OSError):  # a lost scheduler shows in the client's status
             self._workers = await self.client.nthreads()
 
+    async def _recall(self, tasks: list[Assignment]) -> None:
+        """A task whose worker was lost may be anywhere, so then all workers are asked."""
+        addresses = {task.address for task in tasks}
+        where = list(addresses) if addresses <= self._workers.keys() else None
+        with contextlib.suppress(OSError):
+            keys = [task.key for task in tasks]
+            await self.client.run(recall, keys, workers=where, on_error="ignore")
+
     def _watch(self) -> None:
         self._check_scheduler()
         now, workers = time.monotonic(), self._workers
-        if now - self._polled >= news_interval(self._polled - self._began if workers else 0.0):
+        slowest = _CENSUS_SECONDS / len(workers) if workers else 0.0
+        if now - self._polled >= news_interval(self._polled - self._began, slowest):
             self._polled = now
             self._copies = {at: kept for at, kept in self._copies.items() if at in workers}
             if self._census is None or self._census.done():
@@ -266,8 +289,10 @@ async def _result(future: Future) -> Any:
 Runner: TypeAlias = LocalRunner | ClusterRunner
 
 
-def current_runner(worker_timeout: float = WORKER_TIMEOUT) -> Runner:
-    """Whatever `compute()` would use."""
+def current_runner(worker_timeout: float = WORKER_TIMEOUT, *, watched: bool = False) -> Runner:
+    """Whatever `compute()` would use. If someone has the progress `watched`, it comes oftener."""
     get = dask.base.get_scheduler() or dask.threaded.get
     client = getattr(get, "__self__", None)
-    return ClusterRunner(client, worker_timeout) if isinstance(client, Client) else LocalRunner(get)
+    if isinstance(client, Client):
+        return ClusterRunner(client, worker_timeout, watched=watched)
+    return LocalRunner(get)

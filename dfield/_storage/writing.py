@@ -74,7 +74,7 @@ def write(
     with contextlib.ExitStack() as running:
         with probe(location) as key:
             running.enter_context(cluster())
-            runner = current_runner(worker_timeout)
+            runner = current_runner(worker_timeout, watched=getattr(progress, "live", False))
             check_versions(runner)
             check_store(runner, location, key)
             job, shared, manifest = _take(request, runner)
