@@ -55,8 +55,7 @@ def processes(folder: Path, workers: int) -> Iterator[tuple[Client, list[psutil.
             started.append(stack.enter_context(psutil.Popen(words, stderr=subprocess.DEVNULL)))
             stack.callback(started[-1].kill)
         with Client(scheduler_file=str(file)) as client:
-            if workers:
-                client.wait_for_workers(workers, timeout=120)
+            client.wait_for_workers(workers, timeout=120)
             yield client, started
 
 

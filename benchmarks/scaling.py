@@ -1,4 +1,4 @@
-"""How runs to disk scale, what compression costs, and what a chunk costs the scheduler.
+"""How runs to disk scale, and what compression costs.
 
     python -m benchmarks.scaling [--scale 0.05] [--folder PATH]
 
@@ -9,24 +9,22 @@ import argparse
 import contextlib
 import math
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import dask
 import numpy as np
 import psutil
-from distributed import Client
 
 import dfield
+from benchmarks.clusters import HALOS, table
 from dfield import Axis, Grid, kernels, measures
 from dfield._storage.array import COMPRESSIONS
 
-HALOS = ("overlap", "regenerate")
 MIB = 2**20
 SPEC = """
 seed = 7
@@ -90,16 +88,8 @@ def run(folder: Path, points: float, halo: str, workers: int, *, first: bool = F
     return usage
 
 
-def table(title: str, header: list[str], rows: list[list[object]]) -> None:
-    print(f"### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(map(str, row)), "|")
-    print(flush=True)
-
-
-def scaling(folder: Path, scale: float) -> dict[str, float]:
-    """Returns the seconds that one worker takes for a point, in each halo mode."""
-    rows, ratios, pace = [], [], {}
+def scaling(folder: Path, scale: float) -> None:
+    rows, ratios = [], []
     for halo in HALOS:
         cases = [(2e8 * scale, 2), (2e9 * scale, 2), (2e9 * scale, 1)]
         small, large, alone = usages = [run(folder, n, halo, workers) for n, workers in cases]
@@ -113,13 +103,11 @@ def scaling(folder: Path, scale: float) -> dict[str, float]:
             alone.seconds / large.seconds,
         )
         ratios.append([halo, *(f"{factor:.2f}×" for factor in factors)])
-        pace[halo] = alone.seconds / (2e9 * scale)
     header = ["Halo", "Points", "Workers", "Seconds", "Worker, MiB", "Client and scheduler, MiB"]
     table("float32 to disk with `dfield run`, start-up included", header, rows)
     header = ["Halo", "Time", "Worker's memory", "Client's memory", "Speed of two workers to one"]
     goals = ["goal", "≤ 11×", "≤ 1.2×", "≤ 1.2×", "≥ 1.6×"]
     table("Ten times the points, and twice the workers", header, [*ratios, goals])
-    return pace
 
 
 def huge_window(folder: Path) -> None:
@@ -161,44 +149,6 @@ def compression(folder: Path) -> None:
     table(f"Compression: {side}² on one core, best of 5", header, rows)
 
 
-@contextlib.contextmanager
-def separate_scheduler(folder: Path) -> Iterator[psutil.Process]:
-    """A scheduler in a process of its own, two workers, and a client for them."""
-    file = folder / "scheduler.json"
-    common = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
-    common += [f"--scheduler-file={file}"]
-    roles = [["scheduler", "--port=0"], *[["worker", "--nthreads=1", "--no-nanny"]] * 2]
-    with contextlib.ExitStack() as stack:
-        processes = []
-        for role in roles:
-            words = [sys.executable, "-m", "dask", *role, *common]
-            processes.append(stack.enter_context(psutil.Popen(words, stderr=subprocess.DEVNULL)))
-            stack.callback(processes[-1].kill)
-        with Client(scheduler_file=str(file)) as client:
-            client.wait_for_workers(2, timeout=120)
-            yield processes[0]
-
-
-def scheduler_cost(folder: Path, scale: float, pace: dict[str, float]) -> None:
-    """With the chunks of a long run, since their size sets that of a batch."""
-    rows = []
-    with separate_scheduler(folder) as scheduler:
-        parties = scheduler, psutil.Process()
-        for halo in HALOS:
-            sim = dfield.load_spec(spec(folder, 2e9 * scale, halo))
-            dfield.load_spec(spec(folder, 1e6, halo)).to_zarr(folder / "warm.zarr", overwrite=True)
-            before = np.array([sum(party.cpu_times()[:2]) for party in parties])
-            sim.to_zarr(folder / "field.zarr")
-            spent = np.array([sum(party.cpu_times()[:2]) for party in parties]) - before
-            chunks = len([*folder.glob("field.zarr/field/c/*/*")])
-            shutil.rmtree(folder / "field.zarr")
-            costs, work = spent / chunks, pace[halo] * 2e9 * scale / chunks
-            times = (f"{1e3 * seconds:.1f}" for seconds in (*costs, work))
-            rows.append([halo, chunks, *times, round(work / costs.max())])
-    header = ["Halo", "Chunks", "Scheduler, ms", "Client, ms", "Worker, ms", "Workers (estimate)"]
-    table("CPU time for one chunk, and the workers that one scheduler could feed", header, rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--scale", type=float, default=1.0, help="of the number of points")
@@ -207,10 +157,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=args.folder) as name:
         folder = Path(name)
         run(folder, 1e7, "auto", 1)  # fills Numba's cache
-        pace = scaling(folder, args.scale)
+        scaling(folder, args.scale)
         huge_window(folder)
         compression(folder)
-        scheduler_cost(folder, args.scale, pace)
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ def main() -> None:
         "distributed.admin.system-monitor.gil.enabled": False,
     }
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    options |= {"processes": False, "memory_limit": None, "silence_logs": logging.ERROR}
+    options |= {"processes": False, "memory_limit": None, "silence_logs": logging.CRITICAL}
     with tempfile.TemporaryDirectory() as name, dask.config.set(quiet):
         halos = [args.halo] if args.halo else HALOS
         seconds = {halo: chunk_seconds(Path(name), halo) for halo in halos}

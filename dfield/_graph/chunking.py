@@ -1,7 +1,7 @@
 """The size of chunks, and how each gets its halo."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +9,15 @@ import numpy as np
 from dfield._arguments import choice, integer
 from dfield._geometry.cells import size_of
 from dfield._graph.job import Job
-from dfield._operators.base import CHUNK_VALUES, Operator
+from dfield._operators.base import CHUNK_VALUES, Halo, Operator
 
 #: The realisations that share one evaluation of the weights.
 _SHARING = 1024
 #: `map_overlap` holds several chunks of noise at once, and builds its whole graph before any slice.
 _MAX_OVERLAP_CELLS, _MAX_OVERLAP_CHUNKS = 2**24, 1024
 _MAX_CHUNK_BYTES = 2**35
+#: A task's graph, its manifest and other small objects.
+_BOOKKEEPING = 2**20
 _MAX_CHUNKS_PER_AXIS = 2**22
 
 
@@ -109,16 +111,37 @@ def choose_halo(job: Job, asked: str) -> tuple[str, str]:
 
 
 def task_memory(job: Job) -> int:
-    """The bytes that computing one chunk needs. Refuses what no ordinary worker has."""
+    """The bytes that a task needs to compute and write its chunks, however many they are.
+
+    Refuses what no ordinary worker has.
+    """
     count, shape = _chunk(job)
-    memory = count * math.prod(shape) * (job.dtype.itemsize + 1) + job.operator.scratch(
-        shape, count
-    )
-    if job.halo == "overlap" and job.operator.halo:
-        memory += 2 * 8 * count * size_of(job.operator.halo.cells(tuple(map(range, shape))))
-    if memory > _MAX_CHUNK_BYTES:
+    points, halo = count * math.prod(shape), job.operator.halo if job.halo == "overlap" else None
+    chunk = points * job.dtype.itemsize
+    computing = chunk + points + job.operator.scratch(shape, count)
+    least = computing + (2 * _noise_bytes(halo, count, shape) if halo else 0)
+    if least > _MAX_CHUNK_BYTES:
         raise ValueError(
-            f"one chunk needs {memory / 2**30:.3g} GiB of memory, and the limit is "
+            f"one chunk needs {least / 2**30:.3g} GiB of memory, and the limit is "
             f'{_MAX_CHUNK_BYTES >> 30} GiB; use smaller chunks, larger cells or halo="regenerate"'
         )
-    return memory
+    strips = (_strip_bytes(job, halo, axis) for axis in range(len(shape))) if halo else ()
+    # Writing takes the stored object, a padded copy of a chunk at the edge, and a compressed one.
+    return computing + 3 * chunk + max(strips, default=0) + _BOOKKEEPING
+
+
+def _noise_bytes(halo: Halo, count: int, shape: Sequence[int]) -> int:
+    return 8 * count * size_of(halo.cells(tuple(map(range, shape))))
+
+
+def _strip_bytes(job: Job, halo: Halo, axis: int) -> int:
+    """A block's increments, the next block's, and the first again with its halo joined on.
+
+    Chunks that are narrower than the halo make up a block together, and wait for their turn.
+    """
+    count, shape = _chunk(job)
+    stride, side = abs(halo.strides[axis]), shape[axis]
+    chunks = max(math.ceil((halo.shape[axis] - stride) / stride / side), 1)
+    block = (*shape[:axis], min(chunks * side, job.domain.shape[axis]), *shape[axis + 1 :])
+    waiting = count * math.prod(block) * job.dtype.itemsize if chunks > 1 else 0
+    return 3 * _noise_bytes(halo, count, block) + 2 * waiting

@@ -22,9 +22,7 @@ from dfield._storage.work import Work
 Mask: TypeAlias = NDArray[np.bool_]
 
 
-def per_object(
-    name: str, chosen: Mask, function: Callable[..., Any], *arguments: Any
-) -> Work:
+def per_object(name: str, chosen: Mask, function: Callable[..., Any], *arguments: Any) -> Work:
     """One call `function(*arguments, index)` for each chosen object."""
     count = int(np.count_nonzero(chosen))
     return Work(name, indices(chosen), count, _each, (function, *arguments))

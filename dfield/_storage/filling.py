@@ -10,11 +10,11 @@ from dfield._graph.job import Job
 from dfield._storage.array import Index, StoredArray
 from dfield._storage.batches import Mask, indices, writes
 from dfield._storage.claim import Claim
-from dfield._storage.work import Receiver
 from dfield._storage.manifest import COMPLETE, FIELD, UNFINISHED, Manifest, as_json, stored_array
 from dfield._storage.preflight import sweep
 from dfield._storage.runner import Runner, logger
 from dfield._storage.survey import DAMAGED, MISSING, PRESENT, SHORT, States, examine, listed
+from dfield._storage.work import Receiver
 
 #: Called with the number of the field's objects that are done, and of all.
 Progress: TypeAlias = Callable[[int, int], None]

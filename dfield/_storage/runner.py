@@ -22,10 +22,10 @@ from distributed import Client, Future, KilledWorker
 from distributed.client import FutureCancelledError
 
 from dfield._storage.array import Index
-from dfield._storage.work import Receiver, Work
 from dfield._storage.dispatch import Dispatch, unique
 from dfield._storage.pacing import LONGEST, LONGEST_IF_ADAPTIVE, Assignment, news_interval
 from dfield._storage.task import recall, work_through
+from dfield._storage.work import Receiver, Work
 
 logger = logging.getLogger("dfield")
 

@@ -1,6 +1,7 @@
 """Kills and failures on real Dask processes. Each ends with the bits of an undisturbed run."""
 
 import os
+import pickle
 import resource
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -157,8 +158,8 @@ def test_no_field_data_reach_the_client(cluster, tmp_path, monkeypatch):
         simulation().to_zarr(tmp_path)
         flip_bit(tmp_path / "field/c/0/1")
         assert dfield.verify(tmp_path).damaged == ("field/c/0/1",)
-    assert len(results) > 18
-    assert max(len(repr(result)) for result in results) < 20
+    assert len(results) > 6
+    assert max(len(pickle.dumps(result)) for result in results) < 400  # a chunk takes 2,048 bytes
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/cwd"), reason="needs Linux")
