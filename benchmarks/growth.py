@@ -1,6 +1,6 @@
 """For each operator: the time of ten times the points, and a worker's memory against the plan's.
 
-    python -m benchmarks.growth [--scale 0.1] [--only WORD] [--table time|memory]
+    python -m benchmarks.growth [--scale 0.1] [--only PATTERN] [--table time|memory]
 
 Time is CPU time on one core, from planning to a store that keeps an empty file of each chunk.
 Memory is the peak of all that is allocated while one thread unpacks the job and writes the larger
@@ -12,6 +12,7 @@ import contextlib
 import gc
 import inspect
 import pickle
+import re
 import sys
 import tempfile
 import time
@@ -147,15 +148,14 @@ def operators(base: type = Operator) -> set[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--scale", type=float, default=1.0, help="of the number of points")
-    parser.add_argument("--only", default="", help="the cases with this in their name")
+    parser.add_argument("--only", default="", help="a pattern for the names of cases")
     parser.add_argument("--table", choices=("time", "memory"), help="default: both")
     args = parser.parse_args()
     discard_fields()
     times, memories, seen = [], [], set()
-    for case in (case for case in CASES if args.only in case.name):
+    for case in (case for case in CASES if re.search(args.only, case.name)):
         points = case.points * args.scale
         seconds(case, points)  # loads the compiled code
-        print(case.name, file=sys.stderr)
         sim = case.simulation(10 * points)
         seen.add(operator := type(sim._job.operator).__name__)
         if args.table != "memory":
@@ -168,6 +168,7 @@ def main() -> None:
             peak, planned = peak_memory(sim), sim.plan.memory
             figures = f"{peak / MIB:.0f}", f"{planned / MIB:.0f}", f"{peak / planned:.2f}"
             memories.append([case.name, operator, *figures])
+        print(*times[-1:], *memories[-1:], file=sys.stderr)
     if times:
         header = ["Case", "Operator", "Points", "Seconds", "With ten times", "Ratio (goal ≤ 11)"]
         table("Ten times the points", header, times)

@@ -106,7 +106,10 @@ def choose_halo(job: Job, asked: str) -> tuple[str, str]:
     if count * size_of(halo.cells(tuple(map(range, shape)))) > _MAX_OVERLAP_CELLS:
         return "regenerate", "a chunk of increments is too large to hold"
     if chunk_count(job) > _MAX_OVERLAP_CHUNKS:
-        return "regenerate", f"map_overlap's graph is slow past {_MAX_OVERLAP_CHUNKS} chunks"
+        return "regenerate", (
+            f"past {_MAX_OVERLAP_CHUNKS} chunks map_overlap's graph is slow to slice, "
+            "and it saves a store no time"
+        )
     return "overlap", "chunks share increments through map_overlap"
 
 

@@ -3,6 +3,7 @@
 They share along one axis only. Across two, a whole row of chunks would have to be held at once.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -57,9 +58,10 @@ def _overlapping(job: Job, strip: list[Region]) -> Iterator[NDArray[Any]]:
         job, tuple(slice(a.start, b.stop) for a, b in zip(strip[0], strip[-1], strict=True))
     )
     keys, graph = list(flatten(field.__dask_keys__())), dict(field.__dask_graph__())
-    parts = [cull(graph, [key])[0] for key in keys]
+    parts: list[dict[Any, Any]] = [cull(graph, [key])[0] for key in keys]
+    parts.append({})
     held: dict[Any, Any] = {}
-    for key, part, following in zip(keys, parts, [*parts[1:], {}], strict=True):
+    for key, (part, following) in zip(keys, itertools.pairwise(parts), strict=True):
         shared = [name for name in part if name in following]
         results = list(get_sync(part | held, [key, *shared], callbacks=[]))
         held = {name: DataNode(name, results.pop()) for name in reversed(shared)}

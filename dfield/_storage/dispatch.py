@@ -1,5 +1,6 @@
 """One piece of work on a cluster: which task has which objects. Nothing here waits."""
 
+import itertools
 import pickle
 import time
 import uuid
@@ -24,13 +25,13 @@ class Dispatch:
     """
 
     def __init__(self, work: Work, receive: Receiver, longest: float, *, watched: bool) -> None:
-        self._name, self._receive = work.name, receive
+        self._receive, self._numbers = receive, itertools.count()
         self._longest, self._watched = longest, watched
         self._backlog, self._began = Backlog(work, longest), time.monotonic()
         self._running: dict[str, Assignment] = {}
         self._load: Counter[str | None] = Counter()
-        #: Under which the tasks send their news.
-        self.topic = unique("dfield")
+        #: Under which the tasks send their news. Their keys begin with it.
+        self.topic = unique(work.name)
 
     def orders(self, workers: Mapping[str, int]) -> Iterator[tuple[str, str | None, Order]]:
         """The key, the worker and the order of a new task for each thread that lacks one."""
@@ -40,7 +41,7 @@ class Dispatch:
         for served, address in enumerate(free):
             if not self._backlog:
                 return
-            key, age = unique(self._name), self._age()
+            key, age = f"{self.topic}-{next(self._numbers)}", self._age()
             batch = self._backlog.cut(age, threads, len(free) - served, self._running.values())
             self._running[key] = Assignment(key, batch, address, age)
             self._load[address] += 1
@@ -64,6 +65,7 @@ class Dispatch:
         if news["first"] != task.done:
             self._end(news["key"])
             return False
+        task.recalled = False  # if it was, the call has missed it
         self._take_in(task, news)
         return True
 

@@ -22,8 +22,8 @@ Batch: TypeAlias = NDArray[np.int64]
 
 #: The seconds after which a task hands back the objects that it has not begun.
 LONGEST = 300.0
-#: An adaptive cluster grows only while tasks wait, so there the work is cut finer.
-LONGEST_IF_ADAPTIVE = 10.0
+#: The same where other work waits for the thread, or a cluster grows only while tasks wait.
+BRIEF = 10.0
 #: What a task has left is not worth dividing below these seconds, or this share of the run so far.
 _LEAST_SECONDS, _LEAST_SHARE = 1.0, 0.02
 #: The most objects in a batch before any has been timed, and after.

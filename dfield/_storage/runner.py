@@ -23,7 +23,7 @@ from distributed.client import FutureCancelledError
 
 from dfield._storage.array import Index
 from dfield._storage.dispatch import Dispatch, unique
-from dfield._storage.pacing import LONGEST, LONGEST_IF_ADAPTIVE, Assignment, news_interval
+from dfield._storage.pacing import BRIEF, LONGEST, Assignment, news_interval
 from dfield._storage.task import recall, work_through
 from dfield._storage.work import Receiver, Work
 
@@ -125,7 +125,7 @@ class ClusterRunner:
         if not work.count:
             return
         adaptive = getattr(self.client.cluster, "_adaptive", None) is not None
-        longest = LONGEST_IF_ADAPTIVE if adaptive else LONGEST
+        longest = BRIEF if adaptive else LONGEST
         dispatch = Dispatch(work, receive, longest, watched=self._watched)
         inbox = queue.SimpleQueue[Any]()
 
@@ -230,7 +230,7 @@ class ClusterRunner:
 
     async def _recall(self, tasks: list[Assignment]) -> None:
         """A task whose worker was lost may be anywhere, so then all workers are asked."""
-        addresses = {task.address for task in tasks}
+        addresses = {task.address or "" for task in tasks}
         where = list(addresses) if addresses <= self._workers.keys() else None
         with contextlib.suppress(OSError):
             keys = [task.key for task in tasks]

@@ -1,4 +1,4 @@
-"""A long task on a cluster's worker. Dask cannot interrupt one, so it looks up after each object."""
+"""A long task on a worker. Dask cannot interrupt one, so it looks up after each object."""
 
 import pickle
 import time
@@ -8,7 +8,7 @@ from typing import Any
 
 from distributed import Status, get_worker
 
-from dfield._storage.pacing import Batch, news_interval
+from dfield._storage.pacing import BRIEF, Batch, news_interval
 
 #: The keys of this process's tasks that have been asked to hand back their objects.
 _recalled: set[Any] = set()
@@ -42,7 +42,9 @@ def work_through(
         for result in function(*arguments, [*map(tuple, order.batch.tolist())]):
             results.append(result)
             spent = time.monotonic() - began
-            if len(results) == len(order.batch) or spent > order.longest or _unwanted(worker, key):
+            if len(results) == len(order.batch) or _unwanted(worker, key):
+                break
+            if spent > order.longest or (spent > BRIEF and _others_wait(worker, order.topic)):
                 break
             if spent - told_at >= news_interval(order.age + told_at, order.slowest_news):
                 worker.log_event(order.topic, news(told, spent - told_at))
@@ -62,3 +64,8 @@ def _unwanted(worker: Any, key: Any) -> bool:
     task = worker.state.tasks.get(key)
     cancelled = task is None or task.state != "executing"
     return cancelled or key in _recalled or worker.status != Status.running
+
+
+def _others_wait(worker: Any, topic: str) -> bool:
+    tasks = list(worker.state.tasks.values())  # a copy, since the worker's own thread changes it
+    return any(task.state == "ready" and not str(task.key).startswith(topic) for task in tasks)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_worker
 
-from dfield._storage import pacing
+from dfield._storage import pacing, task
 from dfield._storage.batches import per_object
 from dfield._storage.runner import ClusterRunner
 from tests.storage.processes import PATIENCE, wait_for
@@ -87,6 +87,24 @@ def test_a_worker_that_joins_takes_over_from_running_tasks(client):
     ClusterRunner(client, PATIENCE).run(work(4000), receive)
     assert len({address for address, _ in CALLS}) == 3
     assert sorted(results) == sorted(index for _, index in CALLS) == [(i,) for i in range(4000)]
+
+
+def test_a_long_task_makes_way_for_other_work(client, monkeypatch):
+    monkeypatch.setattr(task, "BRIEF", 0.0)
+    others = []
+
+    def receive(_):
+        if not others:
+            others.append(client.submit(interlude, pure=False))
+
+    ClusterRunner(client, PATIENCE).run(work(4000), receive)
+    assert others[0].result() < 1000
+
+
+def interlude():
+    done = len(CALLS)
+    GO.set()
+    return done
 
 
 class Load:
