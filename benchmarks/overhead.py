@@ -7,8 +7,9 @@ client follows the progress, and lists the store as in any run.
 
 Dask's heartbeats and monitors take time whether or not there is a run, and more than this run
 does, so subtracting them would leave only noise. They are measured first, on the idle cluster, and
-then stopped. All CPU time after that counts as busy, with work stealing and the memory manager
-still on. Start-up is what a run of four chunks costs.
+then stopped. Work stealing and the memory manager stay on; the little that they take on the idle
+cluster is measured too, and shown as "idle". Start-up is what a run of four chunks costs. Some
+costs go by the clock, so use a machine with a free core for each worker.
 """
 
 import argparse
@@ -71,13 +72,15 @@ def run(started: list[psutil.Process], store: Path, points: float, halo: str) ->
     return times
 
 
-def measure(started: list[psutil.Process], store: Path, points: float, halo: str) -> list[object]:
+def measure(
+    started: list[psutil.Process], store: Path, points: float, halo: str, idle_rate: float
+) -> list[object]:
     small = [run(started, store, (2 * CHUNK) ** 2, halo) for _ in range(4)][1:]
-    start_up = statistics.median(times.scheduler + times.client for times in small)
+    start_up = statistics.median(t.scheduler + t.client - idle_rate * t.wall for t in small)
     times = run(started, store, points, halo)
-    whole = times.scheduler + times.client
-    seconds = (f"{each:.3f}" for each in (times.scheduler, times.client, start_up))
-    shares = (f"{1000 * each / times.workers:.2f}" for each in (whole, whole - start_up))
+    whole, idle = times.scheduler + times.client, idle_rate * times.wall
+    seconds = (f"{each:.3f}" for each in (times.scheduler, times.client, idle, start_up))
+    shares = (f"{1000 * each / times.workers:.2f}" for each in (whole, whole - idle - start_up))
     return [halo, f"{times.wall:.0f}", f"{times.workers:.1f}", *seconds, *shares]
 
 
@@ -97,14 +100,16 @@ def main() -> None:
         client.run(discard_fields)
         rows = []
         for label in ("with heartbeats and monitors", "without them, as in the runs below"):
-            idle = spent(started, lambda: time.sleep(5))
+            idle = spent(started, lambda: time.sleep(10))
             rows.append([label, *(f"{1000 * each / idle.wall:.2f}" for each in idle[1:3])])
             stop_timers(client)
+            time.sleep(1)
         table("Idle: ms of CPU time a second", ["", "Scheduler", "Client"], rows)
-        halos = [args.halo] if args.halo else HALOS
-        rows = [measure(started, Path(name, "field.zarr"), args.points, halo) for halo in halos]
-    header = ["Halo", "Wall, s", "Workers, s", "Scheduler, s", "Client, s", "Start-up in both, s"]
-    header += ["Thousandths of the workers' time", "Beyond start-up (goal ≤ 1)"]
+        rate = (idle.scheduler + idle.client) / idle.wall
+        store, halos = Path(name, "field.zarr"), [args.halo] if args.halo else HALOS
+        rows = [measure(started, store, args.points, halo, rate) for halo in halos]
+    header = ["Halo", "Wall, s", "Workers, s", "Scheduler, s", "Client, s", "Idle, s"]
+    header += ["Start-up, s", "All, ‰ of the workers'", "Busy beyond start-up, ‰ (goal ≤ 1)"]
     table(f"Busy: {args.points:.0e} points on {args.workers} workers", header, rows)
 
 

@@ -29,12 +29,12 @@ _LEAST_SECONDS, _LEAST_SHARE = 1.0, 0.02
 #: The most objects in a batch before any has been timed, and after.
 _FIRST_OBJECTS, _MOST_OBJECTS = 2**11, 2**15
 #: The least and the most seconds between two messages from a task.
-_QUICKEST_NEWS, _SLOWEST_NEWS = 0.5, 15.0
+_QUICKEST_NEWS, _SLOWEST_NEWS = 0.5, 20.0
 
 
 def news_interval(age: float, slowest: float) -> float:
     """Messages thin out as a run gets older."""
-    return max(min(age, slowest), _QUICKEST_NEWS)
+    return max(min(3 * age, slowest), _QUICKEST_NEWS)
 
 
 def slowest_news(threads: int, *, watched: bool) -> float:

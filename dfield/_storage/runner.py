@@ -37,7 +37,8 @@ _LOCAL_BACKLOG = 32
 _LOCAL_TASKS = 4
 #: Dask blames a task after a few deaths, which a wave of pre-emptions can also cause.
 _CHANCES = 3
-_POLL_SECONDS = 0.5
+#: The most seconds for which the client sleeps without a look at the cluster's state.
+_POLL_SECONDS = 2.0
 #: The cluster's workers are counted once for this many seconds of their work.
 _CENSUS_SECONDS = 30.0
 
@@ -198,7 +199,7 @@ class ClusterRunner:
                     pending[future.key] = future, self._follow(future, inbox)
                 if not pending:
                     return
-                for message in _messages(inbox):
+                for message in _messages(inbox, self._patience(_POLL_SECONDS)):
                     self._check_scheduler()
                     if isinstance(message, Mapping):
                         if not hear(message):
@@ -236,11 +237,14 @@ class ClusterRunner:
             keys = [task.key for task in tasks]
             await self.client.run(recall, keys, workers=where, on_error="ignore")
 
+    def _patience(self, most: float) -> float:
+        """Short while the run is young, or has no workers."""
+        return news_interval(self._polled - self._began, most if self._workers else 0.0)
+
     def _watch(self) -> None:
         self._check_scheduler()
         now, workers = time.monotonic(), self._workers
-        slowest = _CENSUS_SECONDS / len(workers) if workers else 0.0
-        if now - self._polled >= news_interval(self._polled - self._began, slowest):
+        if now - self._polled >= self._patience(_CENSUS_SECONDS / max(len(workers), 1)):
             self._polled = now
             self._copies = {at: kept for at, kept in self._copies.items() if at in workers}
             if self._census is None or self._census.done():
@@ -258,10 +262,10 @@ def _same(value: Any) -> Any:
     return value
 
 
-def _messages(inbox: queue.SimpleQueue[Any]) -> list[Any]:
+def _messages(inbox: queue.SimpleQueue[Any], seconds: float) -> list[Any]:
     """All that are there, after a short wait for the first."""
     try:
-        first = inbox.get(timeout=_POLL_SECONDS)
+        first = inbox.get(timeout=seconds)
     except queue.Empty:
         return []
     return [first, *(inbox.get() for _ in range(inbox.qsize()))]
