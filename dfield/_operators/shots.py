@@ -77,6 +77,8 @@ def _images(low: float, high: float, period: tuple[float, float] | None) -> list
 
 
 _IN_CACHE = 2**15
+#: Setting up a patch of points takes about as long as this many kernel values.
+_PER_PATCH = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,14 +156,15 @@ class ShotNoise(Operator):
         per_cell = noise.measure.point_intensity() * len(noise) * cell.prod()
 
         def whole(points: int, hull: float, cells: float) -> bool:
-            return (points + 8) * hull <= 1.6 * cells + 8 * cells / points + _IN_CACHE / per_cell
+            return (points + 8) * hull <= 1.6 * cells + 8 * cells / points + _PER_PATCH / per_cell
 
         total = np.zeros((len(noise), len(low)))
         for rows in patches(footprints, whole):
+            own, places = integrands.take(rows), np.arange(len(rows))
             for shots in self.source.within(noise, low[rows].min(axis=0), high[rows].max(axis=0)):
                 marks = _by_realization(shots, len(noise))
                 for some in batches(len(rows), 4 * _IN_CACHE / len(shots.mark)):
-                    values = self._values(integrands, rows[None, some], shots.position.T[..., None])
+                    values = self._values(own, places[None, some], shots.position.T[..., None])
                     total[:, rows[some]] += marks @ values
         return total
 
@@ -178,8 +181,9 @@ class ShotNoise(Operator):
 
 
 def _by_realization(shots: Shots, count: int) -> sparse.csr_array:
-    columns = np.arange(len(shots.mark))
-    return sparse.csr_array((shots.mark, (shots.realization, columns)), (count, len(columns)))
+    columns = np.argsort(shots.realization, kind="stable")
+    starts = np.searchsorted(shots.realization[columns], np.arange(count + 1))
+    return sparse.csr_array((shots.mark[columns], columns, starts), (count, len(columns)))
 
 
 @compiled
