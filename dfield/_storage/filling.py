@@ -14,6 +14,7 @@ from dfield._storage.manifest import COMPLETE, FIELD, UNFINISHED, Manifest, as_j
 from dfield._storage.preflight import sweep
 from dfield._storage.runner import Runner, logger
 from dfield._storage.survey import DAMAGED, MISSING, PRESENT, SHORT, States, examine, listed
+from dfield._storage.work import Receiver
 
 #: Called with the number of the field's objects that are done, and of all.
 Progress: TypeAlias = Callable[[int, int], None]
@@ -116,14 +117,12 @@ class Filling:
         self._begun = True
         self._progress(done, total)
 
-        def receive(name: str) -> None:
-            nonlocal done
-            if name == FIELD:
-                done += 1
-                self._progress(done, total)
+        counted = itertools.count(done + 1)
 
-        batches = (
-            writes(self._job, self._shared, self._claim, array, chosen(states[array.name]))
-            for array in (*labels, field)
-        )
-        self._runner.run(itertools.chain.from_iterable(batches), receive)
+        def write(array: StoredArray, receive: Receiver) -> None:
+            mask = chosen(states[array.name])
+            self._runner.run(writes(self._job, self._shared, self._claim, array, mask), receive)
+
+        for array in labels:
+            write(array, lambda _: None)
+        write(field, lambda _: self._progress(next(counted), total))
