@@ -129,6 +129,8 @@ def describe(value: Any) -> Any:
         value = np.array(describe(value.tolist()))  # the bytes of objects are only addresses
     if isinstance(value, np.ndarray) and value.size > MAX_INLINE_VALUES:
         return {"shape": list(value.shape), "sha256": _digest(value)}
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         return describe((value.astype(str) if value.dtype.kind == "M" else value).tolist())
     if isinstance(value, Mapping):

@@ -11,6 +11,7 @@ from dfield._graph.chunking import Chunking, choose_chunks, choose_halo
 from dfield._graph.job import REALIZATION, Job
 from dfield._methods.base import Approximation, Method, approximate
 from dfield._methods.exact import Exact
+from dfield._methods.multiscale.method import Multiscale
 from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.step import Step
 from dfield._model.integrands import Integrands
@@ -40,17 +41,9 @@ class Planned(NamedTuple):
 
 
 def plan_field(model: Model, domain: Domain, method: Method | None, options: Options) -> Planned:
-    """Without a method, shot noise is summed exactly and all else by steps."""
     numbers = options.realizations
     problem = Problem(model.kernel, model.measure, domain, len(numbers or [0]))
-    if method is None:
-        method = Step() if model.measure.point_cell(len(problem.space)) is None else Exact()
-    try:
-        approximation = approximate(method, problem)
-    except TooCostly as error:
-        if not (method.one_lattice and problem.suits_levels and model.measure.splits):
-            raise
-        raise ValueError(f"{error}. Multiscale() is made for wide and rough kernels") from None
+    method, approximation = _approximated(problem, method)
     source, operator = approximation.source, approximation.operator
     model.measure.validate(approximation.cells)
 
@@ -73,6 +66,20 @@ def plan_field(model: Model, domain: Domain, method: Method | None, options: Opt
     job = replace(job, halo=halo)
     plan = plan_of(job, approximation, method, reason)
     return Planned(job, approximation, method, chunking, plan)
+
+
+def _approximated(problem: Problem, given: Method | None) -> tuple[Method, Approximation]:
+    """Without a method, shot noise is summed exactly and all else by steps, if those can be had."""
+    shots = problem.measure.point_cell(len(problem.space)) is not None
+    method = given or (Exact() if shots else Step())
+    try:
+        return method, approximate(method, problem)
+    except TooCostly as error:
+        if not (method.one_lattice and problem.suits_levels and problem.measure.splits):
+            raise
+        if given:
+            raise ValueError(f"{error}. Multiscale() is made for wide and rough kernels") from None
+    return _approximated(problem, Multiscale())
 
 
 def _record(approximation: Approximation, method: Method) -> dict[str, Any]:

@@ -101,7 +101,8 @@ class Simulation:
     domain : Grid or Points
         Where the field is wanted.
     method : Multiscale, Step, Wavelet or Exact, optional
-        How the integral becomes a sum. By default `Exact()` for shot noise, else `Step()`.
+        How the integral becomes a sum. By default `Exact()` for shot noise, else `Step()`; or
+        `Multiscale()` where that one would cost too much.
     seed : int, optional
         From 0 to 2^128 − 1. If left out it is drawn, and recorded in `seed` and in the output.
     realizations : int or range, optional

@@ -91,7 +91,7 @@ class Problem:
     def suits_levels(self) -> bool:
         """Whether `Multiscale` would use many levels, and so do better than one lattice."""
         moving = self.stationary or (self.kernel.pinned(self.space) and self.measure.splits)
-        return bool(moving and self.domain.axes and self.measure.homogeneous)
+        return bool(moving and self.measure.homogeneous)
 
     @property
     def blends(self) -> bool:

@@ -24,6 +24,8 @@ from dfield._operators.pinned import PinnedSums
 from dfield._operators.scattered import ScatteredSums
 from dfield._weights import Lattice, Row
 
+#: The most cells in one stencil, and in one that a refusal offers, which must be quick to find.
+_MAX_CELLS, _OFFERED_CELLS = 2**24, 2**21
 #: A relative error above this is not worth offering.
 _USELESS = 0.8
 
@@ -48,14 +50,14 @@ def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
 def _designed(problem: Problem, family: Floats, rtol: float) -> PointDesign:
     design = moving_design if problem.stationary else pinned_design
     try:
-        return design(problem, family, rtol)
+        return design(problem, family, rtol, _MAX_CELLS)
     except TooCostly as error:
         message = f"rtol={rtol:g} would cost too much at points: {error}"
     if not problem.measure.splits:
         message += f", as measures.{type(problem.measure).__name__} has no exact split"
     while (rtol := float(f"{2 * rtol:.2g}")) < _USELESS:
         with contextlib.suppress(TooCostly):
-            design(problem, family, rtol)
+            design(problem, family, rtol, _OFFERED_CELLS)
             raise ValueError(f"{message}. In reach: rtol={rtol:g}")
     raise ValueError(f"{message}. The kernel is too wide for its narrowest or sharpest part")
 

@@ -22,7 +22,7 @@ from dfield._weights import Row
 from dfield.measures._base import Measure
 
 #: By dimension, the radius of the narrowest bands that are tried.
-_FIRST_RADIUS = {1: 48, 2: 24, 3: 14, 4: 8}
+FIRST_RADIUS = {1: 48, 2: 24, 3: 14, 4: 8}
 #: The most cells in a stencil, and the most that may be spent on passing a tolerance by far.
 _MAX_CELLS, _SPARE_CELLS = 2**25, 2**21
 #: A stencil up to this size is as fast as bands.
@@ -122,7 +122,7 @@ class _Search:
     def run(self) -> Design:
         target = self.target
         whole = target.periods.any() or self._is_exact_and_small()
-        radii = [math.inf if whole else _FIRST_RADIUS[len(target.cell)]]
+        radii = [math.inf if whole else FIRST_RADIUS[len(target.cell)]]
         while True:
             bands = target.bands(self._profile, radii)
             found = self._with_details(bands)

@@ -15,6 +15,7 @@ from dfield._geometry.cells import snapped
 from dfield._methods.accuracy import Tolerance
 from dfield._methods.base import Approximation, Method, Remedies, on_lattice
 from dfield._methods.cell_search import MAX_FOOTPRINT, Search, kernel_widths
+from dfield._methods.multiscale.at_points import at_points
 from dfield._methods.multiscale.design import design
 from dfield._methods.multiscale.in_parameters import in_parameters
 from dfield._methods.multiscale.in_space import in_space
@@ -41,9 +42,10 @@ class Multiscale(Method):
 
     The cells form a tree, in which each increment is exactly the sum of those of its halves. So a
     wide or a rough kernel costs about as much as a small smooth one, and a grid that is 2^k times
-    finer zooms into the same realisation. That holds for stationary and fractional kernels on a
-    grid. There, `kernels.Varying` and any kernel that changes slowly with t are a blend of
-    stationary ones. Any other model gets the one level of the tree that meets the tolerances.
+    finer zooms into the same realisation. That holds for stationary and fractional kernels, on a
+    grid and at points. On a grid, `kernels.Varying` and any kernel that changes slowly with t are a
+    blend of stationary ones. Any other model gets the one level of the tree that meets the
+    tolerances.
 
     Parameters
     ----------
@@ -52,9 +54,10 @@ class Multiscale(Method):
     difference_rtol : float
         On a grid, the limit on `plan.difference_error`. 20 % there is about 4 % of a variogram.
     cell : float or mapping, optional
-        The size of a cell of level 0, or its size by axis name; level ℓ has cell·2^ℓ. By default
-        it is the grid's step, halved on the narrow axes of a very long or flat kernel. Fields with
-        one seed and one family of cells see the same noise.
+        The size of a cell of level 0, or its size by axis name; level ℓ has cell·2^ℓ. By default it
+        is the grid's step, halved on the narrow axes of a very long or flat kernel, and at points a
+        power of two in the kernel's proportions. Fields with one seed and one family of cells see
+        the same noise.
 
     Examples
     --------
@@ -77,6 +80,8 @@ class Multiscale(Method):
 
     def approximate(self, problem: Problem) -> Approximation:
         family = problem.steps if self.cell is None else per_axis("cell", self.cell, problem.space)
+        if problem.suits_levels and not problem.domain.axes:
+            return at_points(problem, _shaped(problem) if self.cell is None else family, self.rtol)
         if self.cell is None and problem.suits_levels and problem.stationary:
             family = _in_proportion(problem)
         limits, fixed = Limits(self.rtol, self.difference_rtol), self.cell is not None
@@ -154,12 +159,24 @@ def _blended(problem: Problem, placement: Placement, limits: Limits) -> Approxim
     return None
 
 
+def _widths(problem: Problem) -> Floats:
+    return kernel_widths(problem, TailCut(problem, "center", Tolerance()).tails)
+
+
+def _shaped(problem: Problem) -> Floats:
+    """Without a grid, powers of two in about the kernel's proportions."""
+    if problem.kernel.pinned(problem.space) or len(problem.space) == 1:
+        return np.ones(len(problem.space))
+    widths = _widths(problem)
+    return np.exp2(np.floor(np.log2(widths / widths.min())))
+
+
 def _in_proportion(problem: Problem) -> Floats:
     """The grid's steps, halved on the axes on which a very long or flat kernel is narrow.
 
     Levels halve all axes at once, so a band is as many times longer than wide as the kernel is.
     """
-    widths = kernel_widths(problem, TailCut(problem, "center", Tolerance()).tails) / problem.steps
+    widths = _widths(problem) / problem.steps
     lopsided = widths.prod() > _SMALL and (widths / widths.min()).prod() >= _LOPSIDED
     if not lopsided or problem.domain.periods:
         return problem.steps

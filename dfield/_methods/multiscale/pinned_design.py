@@ -20,6 +20,7 @@ from dfield._methods.problem import Problem, TooCostly
 from dfield._operators.base import batches
 from dfield._quadrature.rules import low_discrepancy
 
+#: In a band, of which there may be hundreds.
 _MAX_CELLS = 2**19
 #: The most halvings from the farthest point to the finest cell, and to the nearest point. Past the
 #: second, the nearest point's value would be lost in the rounding of the farthest's.
@@ -36,8 +37,8 @@ class _Target(PinnedTarget):
     _SPAN = _MAX_DEPTH + 1
 
 
-def pinned_design(problem: Problem, family: Floats, rtol: float) -> PointDesign:
-    """With cells of the sizes `family`·2^ℓ."""
+def pinned_design(problem: Problem, family: Floats, rtol: float, cells: int) -> PointDesign:
+    """With so many `cells` on a level, of the sizes `family`·2^ℓ."""
     pinned, d, s = problem.kernel.pinned(problem.space), len(family), problem.exponents[0]
     assert pinned is not None
     target = _Target(problem, pinned[0], family, np.full(d, 0.5), (1,) * d, pinned[1])
@@ -49,7 +50,7 @@ def pinned_design(problem: Problem, family: Floats, rtol: float) -> PointDesign:
         if depth + farthest - nearest > _MAX_DEPTH:
             raise TooCostly(f"cells 2^{depth} times finer than the least distance from 0")
         target = replace(target, cell=np.ldexp(family, nearest - depth))
-        profile = Centred(target.at_zero, target.cell, target.phase, 1.0, _MAX_CELLS)
+        profile = Centred(target.at_zero, target.cell, target.phase, 1.0, min(cells, _MAX_CELLS))
         bands = bands_of(profile, [radius], top=1)
         rows = {level: sharpened(row, 0) for level, row in bands.rows.items()}
         gauge = Gauge.of(

@@ -23,8 +23,6 @@ from dfield._operators.scattered import spline
 from dfield._quadrature.rules import low_discrepancy
 from dfield._weights import Row
 
-#: The most cells in one stencil.
-_MAX_CELLS = 2**24
 #: A window is 1 up to this share of its radius.
 _FLAT = 0.7
 #: Undoes the smoothing of the spline, to second order.
@@ -80,9 +78,9 @@ class PointDesign(NamedTuple):
     reach: float
 
 
-def moving_design(problem: Problem, family: Floats, rtol: float) -> PointDesign:
-    """For a stationary kernel, with cells of the sizes `family`·2^ℓ."""
-    return _Search(problem, family, rtol).run()
+def moving_design(problem: Problem, family: Floats, rtol: float, cells: int) -> PointDesign:
+    """For a stationary kernel, with so many `cells` on a level, of the sizes `family`·2^ℓ."""
+    return _Search(problem, family, rtol, cells).run()
 
 
 class _Trial(NamedTuple):
@@ -124,6 +122,7 @@ class _Search:
     problem: Problem
     family: Floats
     rtol: float
+    cells: int
 
     def __post_init__(self) -> None:
         problem, d = self.problem, len(self.family)
@@ -134,7 +133,7 @@ class _Search:
 
     def _profile(self, level: int) -> Profile:
         target, cell = self._target, np.ldexp(self.family, level)
-        return _Flattened(target.at_zero, cell, target.phase, self._reach, _MAX_CELLS)
+        return _Flattened(target.at_zero, cell, target.phase, self._reach, self.cells)
 
     def run(self) -> PointDesign:
         survey = Survey(self._profile(0), self._s, float((self._target.bulk / self.family).min()))

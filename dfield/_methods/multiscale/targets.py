@@ -150,11 +150,16 @@ class Target:
             finalists += worst_first((node, list(lag)) for node in self._nodes(gauge))[:3]
         return _worst(gauge.difference(*pair) for pair in finalists)
 
+    @property
+    def bulk(self) -> Floats:
+        """The sides of a box that holds most of the kernel."""
+        reach = 1.0 if self._decay is None else 2 * self._decay.reach(self._decay.total / 2)
+        (low,), (high,) = self.at_zero.cut(reach)
+        return high - low
+
     def _longest_lags(self) -> Floats:
         """In steps. Past the kernel's bulk, all lags have the error of the values."""
-        bulk = 1.0 if self._decay is None else 2 * self._decay.reach(self._decay.total / 2)
-        (low,), (high,) = self.at_zero.cut(bulk)
-        return np.where(self.periods, self.periods / 2, 2 * (high - low) / self.cell) / self.steps
+        return np.where(self.periods, self.periods / 2, 2 * self.bulk / self.cell) / self.steps
 
     @cached_property
     def _mass(self) -> float:
@@ -208,30 +213,30 @@ class PinnedTarget(Target):
     _SPAN = 46
 
     @property
-    def _fall(self) -> float:
+    def fall(self) -> float:
         """How much less of a difference's s-th power lies in each further octave."""
         return 2 ** ((self.degree - 1) * self.problem.exponents[0] + len(self.cell))
 
     def reach(self, limits: Limits) -> float:
         s, d = self.problem.exponents[0], len(self.cell)
         pole = self.degree * self.problem.exponents[-1] + d <= 0
-        if self._fall >= 1 or pole or (self._drifts and self.degree + d > 1):
-            failing = self.problem.exponents[-1] if pole else s if self._fall >= 1 else 1.0
+        if self.fall >= 1 or pole or (self._drifts and self.degree + d > 1):
+            failing = self.problem.exponents[-1] if pole else s if self.fall >= 1 else 1.0
             raise ValueError(not_integrable(self.problem.given, self.problem.measure, failing))
         return 1.0
 
     def bands(self, profile: Profile, radii: Sequence[float]) -> Bands:
         bands = bands_of(profile, [max(radii)], top=1)
-        return bands._replace(rows=self._continued(bands.rows, self._LEVELS))
+        return bands._replace(rows=self.continued(bands.rows, self._LEVELS))
 
-    def _continued(self, rows: Mapping[int, Row], top: int) -> dict[int, Row]:
+    def continued(self, rows: Mapping[int, Row], top: int) -> dict[int, Row]:
         """A power's bands are copies of the first."""
         first, weights = rows[1]
         copies = {n: Row(first, weights * 2 ** (self.degree * (n - 1))) for n in range(1, top + 1)}
         return {level: row for level, row in rows.items() if level <= 0} | copies
 
     def gauge(self, profile: Profile, rows: Mapping[int, Row], inner: Floats, count: int) -> Gauge:
-        outer = self._REACH * (self.cell * self.steps).max(), 1 / (1 - self._fall)
+        outer = self._REACH * (self.cell * self.steps).max(), 1 / (1 - self.fall)
         return Gauge.of(
             profile, rows, inner, self.problem.measure.norms(), self.periods, count, outer
         )
@@ -257,7 +262,7 @@ class PinnedTarget(Target):
     ) -> tuple[dict[int, Row], Reading]:
         """The levels go on until a twentieth of the tolerance is left at the furthest point."""
         problem, d, s = self.problem, len(self.cell), self.problem.exponents[0]
-        top = self._SPAN + math.ceil(s * math.log(min(limits) / 20) / math.log(self._fall))
+        top = self._SPAN + math.ceil(s * math.log(min(limits) / 20) / math.log(self.fall))
         if top * max(d / s, abs(self.degree)) > 900:
             raise ValueError(
                 f"{problem.given} fades so slowly that it needs {top:,} levels, and the top ones "
@@ -268,7 +273,7 @@ class PinnedTarget(Target):
         height, growth = (
             stretch**power if stretch else 0.0 for power in (self.degree, self.degree + d / s)
         )
-        return self._continued(rows, top), values._replace(
+        return self.continued(rows, top), values._replace(
             error=values.error * growth,
             parts=values.parts * growth,
             rule=Rule(values.rule.x, values.rule.weight * stretch**d),

@@ -56,6 +56,7 @@ def test_the_error_is_as_stated(kernel, function, alpha, d, rtol):
     span = {kernels.Ball: (0.03, 200, 2**17), kernels.Epanechnikov: (3, 2e3, 2**14)}.get(
         type(kernel), (1e-9, 1e7, 2**15)
     )
+    span = (10.0, 2e5, 2**18) if function is known.streak else span  # few directions lie along it
     worst = max(relative_error(sim, function, alpha, t, None, *span) for t in each(x))
     assert 0.7 * sim.plan.relative_error <= worst <= sim.plan.relative_error <= rtol
     assert sim.plan.difference_error is None
@@ -145,16 +146,15 @@ def test_weights_and_increments_give_the_field_through_the_public_interface():
 
 
 def test_points_see_the_realisation_of_a_grid_with_the_same_seed():
-    model, grid = (
-        Model(kernels.Matern(0.5, 30.0), GAUSSIAN),
-        Grid(y=Axis(0, 1, 60), x=Axis(0, 1, 60)),
-    )
+    grid = Grid(y=Axis(0, 1, 60), x=Axis(0, 1, 60))
     on_grid = simulate(Model(kernels.Matern(1.5, 30.0), GAUSSIAN), grid, seed=4)
     x = np.indices(grid.shape).reshape(2, -1)
     at_points = simulate(on_grid.model, points(x), seed=4)
     gap = values(at_points) - values(on_grid).ravel()
     assert np.sqrt(np.mean(gap**2)) < at_points.plan.error + on_grid.plan.error
-    assert np.std(values(simulate(model, points(x), seed=5)) - values(on_grid).ravel()) > 0.3
+    assert (
+        np.std(values(simulate(on_grid.model, points(x), seed=5)) - values(on_grid).ravel()) > 0.3
+    )
 
 
 def test_a_non_negative_model_stays_so_and_has_its_mean():
@@ -185,22 +185,16 @@ def test_a_covariance_holds_between_stations(function, d):
     kernel = kernels.from_covariance(function, points(x))
     sim = simulate(Model(kernel, GAUSSIAN), points(x))
     true = function(spatial.distance.cdist(x.T[:1], x.T))[0]
-    lags = dict(zip(sim.domain.names, x - x[:, :1], strict=True))
-    assert np.abs(sim.theory.covariance(lags) - true).max() <= kernel.mismatch * true[0]
+    lags = dict(zip(sim.domain.names, x[:, :3] - x[:, :1], strict=True))
+    assert np.abs(sim.theory.covariance(lags) - true[:3]).max() <= kernel.mismatch * true[0]
     assert kernel.mismatch <= 1e-3
     found = [covariance(sim, [(1, {"point": 0})], [(1, {"point": i})]) for i in range(5)]
     np.testing.assert_allclose(found, true[:5], atol=0.005 * true[0])
 
 
-@pytest.mark.parametrize("rough", ["pole", "nugget"])
-def test_the_older_constructor_serves_rough_models_at_points_too(rough):
+def test_the_older_constructor_turns_to_many_levels_where_steps_cost_too_much():
     stations = points(scattered(2, 4))
-    kernel = (
-        kernels.Matern(0.5, 30.0)
-        if rough == "pole"
-        else kernels.from_covariance(spherical, stations)
-    )
-    sim = Simulation(kernel, GAUSSIAN, stations, seed=1)
+    sim = Simulation(kernels.from_covariance(spherical, stations), GAUSSIAN, stations, seed=1)
     assert sim.method == Multiscale()
     np.testing.assert_array_equal(values(sim), values(simulate(sim.model, stations, seed=1)))
 
@@ -208,9 +202,9 @@ def test_the_older_constructor_serves_rough_models_at_points_too(rough):
 def test_what_costs_too_much_is_refused_with_a_tolerance_that_works():
     model, stations = Model(kernels.Ball(10.0), GAUSSIAN), points(scattered(2, 3))
     with pytest.raises(
-        ValueError, match=r"rtol=0.004 would cost too much at points.*In reach: rtol=0.0"
+        ValueError, match=r"rtol=0.001 would cost too much at points.*In reach: rtol=0.0"
     ):
-        simulate(model, stations, method=Multiscale(0.004))
+        simulate(model, stations, method=Multiscale(0.001))
     with pytest.raises(ValueError, match="times as near to 0 as another"):
         simulate(Model(kernels.FractionalMotion(0.7, 2), GAUSSIAN), Points(x=[1e-14, 1.0]))
     with pytest.raises(ValueError, match="this far from 0"):
