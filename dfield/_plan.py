@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from dfield._arguments import positive
+from dfield._effort import Work, in_seconds
 from dfield._graph.chunking import chunk_count, task_memory, technique
 from dfield._graph.job import Job
 from dfield._methods.accuracy import mean_absolute
@@ -51,6 +52,10 @@ class Plan:
         How chunks get the increments past their edges: "overlap" or "regenerate".
     nbytes, memory : int
         The bytes in the field, and those that computing one chunk needs.
+    work : float
+        About how many core-seconds computing the field takes, from a fixed cost model.
+    faster : Multiscale, Step, Exact or None
+        Another method that would be at least 5 times as fast. It is planned when first asked for.
 
     Examples
     --------
@@ -76,7 +81,25 @@ class Plan:
     nbytes: int
     memory: int
     _law_of_error: StableParameters | None = field(compare=False)
-    _lines: tuple[tuple[str, str], ...] = field(compare=False)
+    _known: tuple[tuple[str, str], ...] = field(compare=False)
+    _work: Work = field(compare=False)
+
+    @property
+    def work(self) -> float:
+        return self._work.seconds
+
+    @property
+    def faster(self) -> Method | None:
+        return self._work.rival.method if self._work.rival else None
+
+    @property
+    def _lines(self) -> list[tuple[str, str]]:
+        lines = [*self._known, ("work", f"about {in_seconds(self.work)}")]
+        if rival := self._work.rival:
+            error = f"a relative error of {100 * rival.relative_error:.2g} %"
+            text = f"{_one_line(rival.method)} would take about {in_seconds(rival.seconds)}"
+            lines.append(("faster", f"{text}, with {error}"))
+        return lines
 
     def mean_error(self, p: float) -> float:
         """(E|X − X̃|^p)^(1/p) where `error` is largest, for a stable measure and 0 < p < α.
@@ -157,7 +180,8 @@ def plan_of(job: Job, approximation: Approximation, method: Method, halo_reason:
         nbytes=nbytes,
         memory=memory,
         _law_of_error=moments.stable,
-        _lines=tuple(lines),
+        _known=tuple(lines),
+        _work=Work(approximation, method, job.chunks if job.realizations else (1, *job.chunks)),
     )
 
 

@@ -29,6 +29,7 @@ LAYERS = [
     "_methods",
     "_graph",
     "_storage",
+    "_effort",
     "_plan",
     "_planning",
     "_simulation",

@@ -53,6 +53,12 @@ class Problem:
             found[name] = low, low + period
         return tuple(found.get(name) for name in self.space)
 
+    def unwrapped(self) -> "Problem":
+        """The problem with its kernel as it was given."""
+        twin = copy.copy(self)
+        set_fields(twin, kernel=self.given)
+        return twin
+
     def wrapped(self) -> "Problem":
         """The problem with its kernel wrapped around the periodic axes.
 

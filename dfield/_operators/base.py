@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfield._arrays import Floats
-from dfield._geometry.cells import Box
+from dfield._geometry.cells import Box, size_of
 from dfield._operators.noise import Noise
 
 #: The increments that an operator holds at once, unless a single footprint needs more.
@@ -40,6 +40,21 @@ class Halo(NamedTuple):
         return np.maximum(np.divide(self.shape, np.abs(self.strides)), 8)
 
 
+class Rates(NamedTuple):
+    """A fixed model of the time that noise takes, in nanoseconds."""
+
+    #: For an increment of the finest cells that is drawn, and one that is split, if it can be.
+    draw: float
+    split: float | None
+    #: The measure's points in a unit volume, and the time for one.
+    intensity: float
+    shot: float
+
+    def on_level(self, halvings: int, dimensions: int) -> float:
+        """For an increment of the tree, so many levels above the finest."""
+        return math.ldexp(self.draw, halvings * dimensions) if self.split is None else self.split
+
+
 class Operator(ABC):
     """The linear map from increments to the field."""
 
@@ -65,6 +80,10 @@ class Operator(ABC):
     def explain(self, shape: tuple[int, ...]) -> str:
         """How a window of this shape is summed."""
         return self.technique
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        """About how many nanoseconds `apply` takes. By default, one increment for each point."""
+        return realizations * size_of(window) * rates.draw
 
     def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
         """The bytes needed, beside the result, for a window of this shape."""

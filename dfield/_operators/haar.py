@@ -11,13 +11,23 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfield._arrays import Floats, Integers
-from dfield._geometry.cells import Box, box_between, flat_indices, overlap, shape_of, slices
-from dfield._operators.base import NOISE_AT_ONCE, Operator, batches
+from dfield._geometry.cells import (
+    Box,
+    box_between,
+    flat_indices,
+    overlap,
+    shape_of,
+    size_of,
+    slices,
+)
+from dfield._operators.base import NOISE_AT_ONCE, Operator, Rates, batches
 from dfield._operators.noise import Noise
 from dfield._weights import Row
 
 #: Reconstructed weights this far below the largest are what rounding leaves of a zero.
 ROUNDING = 1e-14
+#: Nanoseconds: to sort a term, to transform a cell, and for a product.
+_PER_TERM, _PER_CELL, _PER_PRODUCT = 100.0, 12.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -217,6 +227,14 @@ class HaarSum(Operator):
         if matrix.nonnegative:  # only rounding can fall below 0
             np.maximum(total, 0.0, out=total)
         out[...] = total.T.reshape(out.shape)
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        share = size_of(window) / math.prod(self.shape)
+        terms, numbering = share * self.matrix.values.size, self.matrix.numbering
+        cells = max(share * size_of(numbering.hull), numbering.tile_terms)
+        return terms * _PER_TERM + realizations * (
+            cells * (rates.draw + _PER_CELL) + terms * _PER_PRODUCT
+        )
 
     def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
         share = math.prod(shape) / math.prod(self.shape)

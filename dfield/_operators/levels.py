@@ -17,8 +17,8 @@ from scipy import ndimage
 
 from dfield._arrays import Floats, Integers, Names
 from dfield._compile import compiled, inlined
-from dfield._geometry.cells import Box, shape_of, slices, tiles
-from dfield._operators.base import CHUNK_VALUES, Operator, batches
+from dfield._geometry.cells import Box, shape_of, size_of, slices, tiles
+from dfield._operators.base import CHUNK_VALUES, Operator, Rates, batches
 from dfield._operators.convolution.convolver import CACHE_BYTES
 from dfield._operators.moving import MovingAverage
 from dfield._operators.noise import DrawnNoise, HeldNoise, Noise
@@ -34,6 +34,10 @@ _MIDPOINT = np.array([-1.0, 9.0, 9.0, -1.0]) / 16
 NEIGHBOURS = range(-2, 4)
 #: The increments of one pass through the levels.
 _CELLS_AT_ONCE = 2**21
+#: Nanoseconds: for a step down the tree along one axis, however few its cells, and for a point.
+PER_LEVEL, _PER_POINT = 60_000.0, 3.0
+#: About how many levels lie between a field's top level and the roots.
+_ROOT_LEVELS = 8
 #: No measure uses this branch of a stream, and nor does the tree.
 _REMAINDER_BRANCH = -4
 
@@ -232,6 +236,24 @@ class LevelSums(Operator):
         sums = (a.scratch(shape_of(nodes[max(n, 0)]), 1) for n, a in self._averages.items())
         cells = max(self._size(nodes), _CELLS_AT_ONCE)
         return max(sums) + 8 * 8 * cells + min(8 * 4 * cells, CACHE_BYTES)
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        tile = tuple(map(range, self._tile(shape_of(window))))
+        nodes, d, finest = self.nodes(tile), len(tile), min(self._averages)
+        cells = self._wanted(nodes).items()
+        draws = sum(math.prod(map(len, k)) * rates.on_level(n - finest, d) for n, k in cells)
+        draws += bool(self._remainder) * size_of(nodes[0]) * rates.draw
+        passes = max(realizations / max(_CELLS_AT_ONCE // 8 // self._size(nodes), 1), 1)
+        each = realizations * draws + passes * d * PER_LEVEL * (len(nodes) - finest + _ROOT_LEVELS)
+        return (each + self.summing(tile, realizations)) * size_of(window) / size_of(tile)
+
+    def summing(self, window: Box, realizations: int) -> float:
+        """The nanoseconds that the stencils take, on increments that are at hand."""
+        nodes, free = self.nodes(window), Rates(0.0, 0.0, 0.0, 0.0)
+        averages = [*self._averages.items(), *([(0, self._remainder)] if self._remainder else [])]
+        boxes = ((tuple(map(range, shape_of(nodes[max(n, 0)]))), one) for n, one in averages)
+        sums = sum(one.work(box, realizations, free) for box, one in boxes)
+        return sums + realizations * size_of(window) * _PER_POINT
 
     def _wanted(self, nodes: list[Box]) -> dict[int, list[Any]]:
         rows = self.stencils.rows

@@ -18,6 +18,7 @@ from dfield._operators.base import (
     NOISE_AT_ONCE,
     Halo,
     Operator,
+    Rates,
     WindowOperator,
     batches,
 )
@@ -27,6 +28,8 @@ from dfield._weights import Footprints, Lattice, Row
 
 # A fixed model of the time in nanoseconds, so that the choice of route never depends on timing.
 _PER_PHASE, _PER_DRAW, _PER_PRODUCT = 50_000, 5.0, 0.4
+#: A convolution takes this much longer than the model that ranks its routes says.
+_SLOWER = 1.3
 #: Small realisations are drawn together up to this many cells, which stay in the cache.
 _BATCH_CELLS = 2**17
 
@@ -106,6 +109,17 @@ class MovingAverage(Operator):
             if part.any():
                 phases.append((offset, part.shape, Convolver(part)))
         return phases
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        shape, cells = shape_of(window), size_of(self.halo.cells(window))
+        if not self._by_phases(shape):
+            products = size_of(window) * self.stencil.weights.size
+            return realizations * (rates.draw * cells + _PER_PRODUCT * products)
+        phases = math.prod(map(len, self._offsets))
+        block = math.prod(n + m - 1 for n, m in zip(shape, self._phase_shape, strict=True))
+        calls = realizations / min(max(_BATCH_CELLS // block, 1), realizations)
+        each = rates.draw * block + _SLOWER * cost(self._phase_shape, shape)[0]
+        return phases * (calls * _PER_PHASE + realizations * each)
 
     def _by_phases(self, shape: tuple[int, ...]) -> bool:
         phases = math.prod(map(len, self._offsets))
@@ -198,6 +212,10 @@ class Interleaved(WindowOperator):
             own = tuple(range(-((a - k.start) // q), -((a - k.stop) // q)) for k, a, q in axes)
             if size_of(own):
                 moving.apply(noise, own, out[:, *where])
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        own = tuple(range(-(-len(k) // q)) for k, q in zip(window, self.periods, strict=True))
+        return len(self.parts) * next(iter(self.parts.values())).work(own, realizations, rates)
 
     def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
         own = tuple(-(-n // q) for n, q in zip(shape, self.periods, strict=True))

@@ -14,9 +14,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 from dfield._arrays import Floats, Names
+from dfield._geometry.cells import Box, size_of
 from dfield._geometry.domains import Domain
-from dfield._operators.base import NOISE_AT_ONCE, batches
-from dfield._operators.levels import LevelNoise
+from dfield._operators.base import NOISE_AT_ONCE, Rates, batches
+from dfield._operators.levels import PER_LEVEL, LevelNoise
 from dfield._operators.scattered import ScatteredSums, row_at
 from dfield._weights import Row
 
@@ -58,6 +59,13 @@ class PinnedSums(ScatteredSums):
         shares = math.prod(np.ix_(*lines)) * (self._degrees > 0)
         weights = signal.convolve(stencil.weights, _along_each(shares, _SHARES), method="direct")
         return [Row(stencil.first + _NODES.start, weights)]
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        d, cells = len(self.space), max(row.weights.size for row in self.rows.values())
+        each = realizations * cells * (rates.on_level(0, d) + 0.5 * len(_NODES) ** d)
+        near_zero = len(self.rows) * (each + 3 * d * PER_LEVEL)
+        polynomials = size_of(window) * (100.0 * d + 3.0 * realizations * self._degrees.size)
+        return super().work(window, realizations, rates) + near_zero + polynomials
 
     def _sum(self, noise: LevelNoise, positions: Floats, out: Floats) -> None:
         super()._sum(noise, positions, out)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from dfield._arrays import Floats, Integers
 from dfield._geometry.axis import Axis
-from dfield._geometry.cells import FUZZ, Box, shape_of, slices, tiles
+from dfield._geometry.cells import FUZZ, Box, shape_of, size_of, slices, tiles
 from dfield._geometry.domains import Domain
-from dfield._operators.base import NOISE_AT_ONCE, WindowOperator, batches
+from dfield._operators.base import NOISE_AT_ONCE, Rates, WindowOperator, batches
 from dfield._operators.moving import MovingAverage
 from dfield._operators.noise import HeldNoise, Noise
 from dfield._weights import Lattice, Row
@@ -25,6 +25,8 @@ _TILE_CELLS = 2**18
 _CACHE_BYTES = 2**27
 
 Index = tuple[int, ...]
+#: Nanoseconds.
+_PER_POINT, _PER_SUM = 15.0, 2.5
 
 
 class _Taps(NamedTuple):
@@ -62,6 +64,13 @@ class RunningSums(WindowOperator):
 
     def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
         return _CACHE_BYTES + 8 * (32 * _TILE_CELLS + realizations * math.prod(shape))
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        """Each process sums a cell once, so a window has its share of all."""
+        share = size_of(window) / math.prod(self.domain.shape)
+        cells = share * math.prod(float(k.stop - k.start) for k in self.hull)
+        points = size_of(window) * _PER_POINT
+        return realizations * (cells * (rates.draw + _PER_SUM * len(window)) + points) + points
 
     def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
         inside, corner = (dict.fromkeys(self.lattice.space, np.float64(at)) for at in (0.5, 1))
@@ -203,6 +212,13 @@ class SummedSteps(WindowOperator):
 
     def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
         return super().scratch(shape, realizations) + 160 * self.cells
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        steps = MovingAverage(
+            Row(np.zeros(1, np.int64), np.broadcast_to(0.0, self.cells)), (self.refinement,)
+        )
+        weights = 3 * self.cells * self.lattice.kernel.value_time(on_cells=True)
+        return weights + steps.work(window, realizations, rates)
 
     def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
         (indices,), r = window, self.refinement

@@ -18,16 +18,21 @@ from dfield._arrays import Floats, Integers, Names
 from dfield._compile import compiled, inlined
 from dfield._geometry.cells import Box, flat_indices
 from dfield._geometry.domains import Domain
-from dfield._operators.base import Operator, batches
+from dfield._operators.base import Operator, Rates, batches
 from dfield._operators.convolution import CACHE_BYTES, Convolver
 from dfield._operators.levels import LevelNoise
 from dfield._operators.noise import Noise
 from dfield._operators.tile_noise import Boxes, tile_increments
-from dfield._operators.tiles import CACHED_CELLS, Ladder, Tiling
+from dfield._operators.tiles import CACHED_CELLS, SMALLEST, Ladder, Tiling
 from dfield._weights import Row
 
 #: Points that are tiled at once. The more, the more increments they share.
 _POINTS_AT_ONCE = 2**21
+#: Nanoseconds: to copy a cell, for a batch of tiles, and to sort and tile a point.
+_PER_CELL, _PER_CALL, _PER_POINT = 1.5, 400_000.0, 150.0
+#: A chunk that takes longer than this is halved, unless that raises the work by this factor.
+_LONG, _WASTE = 4e9, 1.2
+_PLAIN = Rates(4.0, 4.0, 0.0, 0.0)
 
 
 @inlined
@@ -92,7 +97,32 @@ class ScatteredSums(Operator):
         return [row_at(self.rows[level], np.ldexp(position, -level))]
 
     def chunk_points(self, realizations: int, footprint: float) -> float:
-        return _POINTS_AT_ONCE
+        """As many as share increments, or else as make a few seconds of work."""
+        count = min(math.prod(self.domain.shape), _POINTS_AT_ONCE)
+        levels = (self._ladder[level].prices for level in range(self._ladder.top + 1))
+        if count * sum(prices.draws[SMALLEST] for prices in levels) <= _LONG:
+            return _POINTS_AT_ONCE
+        work, points = self._work(np.arange(count), 1, _PLAIN), _POINTS_AT_ONCE
+        while work > _LONG and count > 256:
+            half = 2 ** (count - 1).bit_length() // 2
+            if (less := self._work(np.arange(half), 1, _PLAIN)) / half > _WASTE * work / count:
+                break
+            work, count, points = less, half, half
+        return points
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        flat = flat_indices(window, self.domain.shape)
+        some = flat[:_POINTS_AT_ONCE]
+        return self._work(some, realizations, rates) * len(flat) / len(some)
+
+    def _work(self, flat: Integers, realizations: int, rates: Rates) -> float:
+        tiling = Tiling(self.positions(flat), self._ladder, from_roots=rates.split is not None)
+        cells = [tiling.cells(level).sum() for level in tiling.tiles]
+        together = min(max(CACHED_CELLS // max(*cells, len(flat)), 1), realizations)
+        calls = sum(1 + together * n // CACHED_CELLS for n in cells) * realizations / together
+        sums = sum(self._ladder[n].prices.sums(tiling.tiles[n]) for n in self.tiled)
+        each = sum(cells) * (rates.on_level(0, 1) + _PER_CELL) + sums
+        return realizations * each + calls * _PER_CALL + len(flat) * _PER_POINT
 
     def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
         levels = [self._ladder[level] for level in range(self._ladder.top + 1)]

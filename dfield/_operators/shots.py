@@ -25,7 +25,7 @@ from dfield._geometry.cells import (
 )
 from dfield._geometry.domains import Domain
 from dfield._model.integrands import Integrands
-from dfield._operators.base import CHUNK_VALUES, Operator, batches
+from dfield._operators.base import CHUNK_VALUES, Operator, Rates, batches
 from dfield._operators.noise import DrawnNoise, Noise
 from dfield._operators.weighted import patches
 from dfield._weights import Lattice
@@ -77,6 +77,8 @@ def _images(low: float, high: float, period: tuple[float, float] | None) -> list
 
 
 _IN_CACHE = 2**15
+#: The points that stand for a window in estimating its work, and the nanoseconds for a patch.
+_SAMPLE, _PER_PATCH = 64, 100_000.0
 #: Setting up a patch of points takes about as long as this many kernel values.
 _PER_PATCH = 2**17
 
@@ -108,6 +110,24 @@ class ShotNoise(Operator):
             total = self._gather(noise, window)
         if total is not out:
             out[...] = total.reshape(out.shape)
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        lattice, shape = self.lattice, self.domain.shape
+        picks = np.linspace(0, 1, _SAMPLE) * (1 + np.arange(len(window)) * _SAMPLE // 3)[:, None]
+        index = [
+            k.start + (u * 0.999 % 1 * len(k)).astype(int)
+            for k, u in zip(window, picks, strict=True)
+        ]
+        t = self.domain.positions(np.ravel_multi_index(index, shape))
+        low, high = Integrands.at(lattice.kernel, lattice.space, t).cut(lattice.reach)
+        reached = (high - low).prod(axis=1).mean() * size_of(window)
+        near = min(reached, (high.max(axis=0) - low.min(axis=0)).prod())
+        value = lattice.kernel.value_time(on_cells=False) * (0.5 if self._stamps else 2.0)
+        patches = (
+            0.0 if self._stamps else min(size_of(window), near / (reached or 1) * size_of(window))
+        )
+        shots = realizations * rates.intensity * (reached * value + near * rates.shot)
+        return shots + patches * _PER_PATCH + realizations * size_of(window)
 
     def _stamp(self, noise: DrawnNoise, grid: Domain, window: Box, total: Floats) -> None:
         """Add each shot's kernel to the grid points around it."""

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import Box, flat_indices, overlap, shape_of, size_of, slabs, slices
 from dfield._geometry.domains import Domain
-from dfield._operators.base import NOISE_AT_ONCE, Operator, batches
+from dfield._operators.base import NOISE_AT_ONCE, Operator, Rates, batches
 from dfield._operators.convolution.scattered import Places, box_sums
 from dfield._operators.noise import Noise
 from dfield._weights import Footprints, Lattice
@@ -28,6 +28,10 @@ _FEW_CELLS = 2**12
 _POOLED = 2**18
 #: Matrix products repay their wasted weights from this many realisations and uses of a cell on.
 _MANY_REALIZATIONS, _MANY_USES = 32, 2**17
+#: The points that stand for a window in estimating its work.
+_SAMPLE = 2**10
+#: Nanoseconds, and the kernel values in a patch's matrix for each that counts.
+_PER_PRODUCT, _PER_POINT, _PER_READ, _WASTED = 0.2, 500.0, 80_000.0, 1.4
 
 
 class Tile(NamedTuple):
@@ -67,6 +71,22 @@ class WeightedSum(Operator):
             rows, sums = _sum_by_point(footprints, pool, noise)
             np.add.at(total.T, rows, sums.T)
         out[...] = total.reshape(out.shape)
+
+    def work(self, window: Box, realizations: int, rates: Rates) -> float:
+        lattice, flat = self.lattice, flat_indices(window, self.domain.shape)
+        some = flat if lattice.kernel.stationary else flat[:: len(flat) // _SAMPLE | 1]
+        footprints = lattice.footprints(self.domain.positions(some))
+        weights = footprints.counts().mean() * len(flat)
+        spans = np.maximum((footprints.stop - footprints.first).mean(axis=0), 1)
+        groups = len(np.unique(footprints.first // spans, axis=0)) * len(flat) / len(some)
+        hull = math.prod(float(k.stop - k.start) for k in footprints.hull())
+        drawn = min(hull, weights, groups * (2 * spans).prod())
+        value = lattice.kernel.value_time(on_cells=lattice.node != "average")
+        value *= 2 ** (len(spans) + 1) if lattice.node == "average" else 1
+        value *= 1 if lattice.kernel.stationary else _WASTED
+        reads = min(groups, drawn / _FEW_CELLS) * _PER_READ
+        each = drawn * rates.draw + weights * _PER_PRODUCT
+        return weights * value + realizations * each + reads + len(flat) * _PER_POINT
 
 
 def _suits_matrices(footprints: Footprints, rows: Integers, hull: Box, realizations: int) -> bool:

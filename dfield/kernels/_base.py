@@ -50,6 +50,8 @@ class Kernel(Part, ABC):
     single_bump: ClassVar[bool] = False
     #: Whether the kernel is a constant on the box between 0 and t, so that X is a running sum.
     cumulative: ClassVar[bool] = False
+    #: About how many nanoseconds a value takes, in general and in a moving average's own stencil.
+    _value_times: ClassVar[tuple[float, float]] = (16.0, 16.0)
     # What a domain settles: the proportions of an endless support, and the axis of dates.
     _scales: Floats | None = None
     _dated: str | None = None
@@ -104,6 +106,10 @@ class Kernel(Part, ABC):
     def pinned(self, space: Names) -> "tuple[StationaryKernel, float] | None":
         """The g and the p, if the kernel is g(t − x) − g(−x) with g(λu) = λ^p g(u)."""
         return None
+
+    def value_time(self, *, on_cells: bool) -> float:
+        """In nanoseconds, for the plan's estimate of the work. A user's formula is a guess."""
+        return (Kernel if self.custom else type(self))._value_times[on_cells]
 
     def anchor(self, t: Coordinates, space: Names) -> Floats:
         """The points (B, d) from which an unbounded support is cut."""

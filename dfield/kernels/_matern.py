@@ -60,6 +60,7 @@ class Matern(FramedKernel):
     _: KW_ONLY
     angle: Angle = None
 
+    _value_times = (11.0, 6.0)
     size_field = "length"
 
     def __post_init__(self) -> None:

@@ -44,6 +44,7 @@ class Pyramid(FramedKernel):
     _: KW_ONLY
     angle: Angle = None
 
+    _value_times = (6.0, 0.7)
     single_bump = True
     size_field = "radius"
 

@@ -53,6 +53,7 @@ class RadialKernel(FramedKernel):
     2.0
     """
 
+    _value_times = (6.0, 1.0)
     compact: ClassVar[bool] = False
     slope: ClassVar[float | None] = None
 

@@ -63,6 +63,7 @@ class Sampled(StationaryKernel):
     strides: Any = None
     basis: Any = None
 
+    _value_times = (50.0, 45.0)
     _splines: ClassVar[NestedSplines | None] = None
 
     def __post_init__(self) -> None:

@@ -227,6 +227,14 @@ class Measure(Part, ABC):
         """The mean number of jumps in a unit volume, if Λ is 0 without any; else infinity."""
         return self.point_intensity()
 
+    def draw_time(self, volume: float) -> float:
+        """About how many nanoseconds one increment takes, for the plan's estimate of the work."""
+        return 30.0
+
+    def split_time(self, volume: float) -> float:
+        """The same for one that is split from its parent."""
+        return 1.3 * self.draw_time(volume)
+
     def approximation(self, volume: float) -> dict[str, float]:
         """Figures for the plan, if increments on cells of this volume are not drawn exactly."""
         return {}
@@ -358,6 +366,12 @@ class Sum(Measure):
 
     def fingerprint(self, cells: Cells) -> list[float]:
         return [value for term in self.terms for value in term.fingerprint(cells)]
+
+    def draw_time(self, volume: float) -> float:
+        return sum(term.draw_time(volume) for term in self.terms)
+
+    def split_time(self, volume: float) -> float:
+        return sum(term.split_time(volume) for term in self.terms)
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return sum(term.cumulant(u, x) for term in self.terms)

@@ -119,6 +119,10 @@ class CompoundPoisson(Measure):
         quantiles = self.jumps.ppf([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]).tolist()
         return quantiles + [moment for moment in self._moments if math.isfinite(moment)]
 
+    def draw_time(self, volume: float) -> float:
+        each = 60.0 if _is_discrete(self.jumps) else 220.0  # SciPy's quantiles differ widely
+        return 20.0 + each * self.intensity * volume
+
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return self.intensity * self._table.cumulant(u)
 

@@ -55,6 +55,9 @@ class Gaussian(Measure):
         if abs(self.mean) > self.variance:
             self._check_size("mean", volume, self.mean)
 
+    def draw_time(self, volume: float) -> float:
+        return 3.5
+
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return u * (1j * self.mean - 0.5 * self.variance * u)
 

@@ -89,6 +89,10 @@ class Inhomogeneous(Measure):
     def fingerprint(self, cells: Cells) -> list[float]:
         return self.measure.fingerprint(cells) + self._density.fingerprint(cells)
 
+    def draw_time(self, volume: float) -> float:
+        bound = self._density.bound()
+        return 25.0 + self.measure.draw_time(volume * (bound if 0 < bound < math.inf else 1.0))
+
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return self._weighted(self.measure.cumulant(u, x), x)
 

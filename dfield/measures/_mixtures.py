@@ -16,6 +16,7 @@ from dfield._random.splits.halving import Halving, State, split
 from dfield._random.stream import Stream
 from dfield._random.variates import Variates
 from dfield.measures._base import Measure
+from dfield.measures._poisson import count_time
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,9 @@ class NormalInverseGaussian(Measure):
     def check_volume(self, volume: float) -> None:
         self._check_size("mean mixing variance", volume, self.delta, 1 / self._gamma)
         self._check_size("squared delta", volume, self.delta, self.delta, power=2)
+
+    def draw_time(self, volume: float) -> float:
+        return 18.0
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         normal = u * (2j * self.beta - u)
@@ -154,6 +158,9 @@ class VarianceGamma(Measure):
         self._check_size("shape", volume, 1 / self.nu)
         self._check_size("variance", volume, self.sigma, self.sigma)
 
+    def draw_time(self, volume: float) -> float:
+        return 18.0
+
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         normal = u * (1j * self.theta - 0.5 * self.sigma**2 * u)
         return 1j * self.mu * u - log1p(-self.nu * normal) / self.nu
@@ -222,6 +229,9 @@ class NegativeBinomial(Measure):
         self._check_size("shape", volume, self.shape)
         self._check_size("mean", volume, self.shape, 1 / self._odds)
         self._check_size("jump size", 1.0, 1 / self._odds)
+
+    def draw_time(self, volume: float) -> float:
+        return 12.0 + count_time(self.unit_mean() * volume)
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return -self.shape * log1p(-np.expm1(1j * np.asarray(u)) / self._odds)

@@ -57,6 +57,9 @@ class Poisson(Measure):
     def check_volume(self, volume: float) -> None:
         self._check_size("mean", volume, self.intensity)
 
+    def draw_time(self, volume: float) -> float:
+        return count_time(self.intensity * volume)
+
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return self.intensity * np.expm1(1j * np.asarray(u))
 
@@ -75,3 +78,8 @@ class Poisson(Measure):
     def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
         counts = self.draw_on(stream, cells, volume).astype(np.int64).reshape(-1)
         return Scatter.spread(stream, cells, counts, np.ones(counts.sum()))
+
+
+def count_time(mean: float) -> float:
+    """The nanoseconds for one Poisson count."""
+    return 5.0 + min(2.0 * mean, 35.0)

@@ -20,6 +20,8 @@ _FEWEST_JUMPS, _MOST_JUMPS = 8, 256
 _ALL_JUMPS = 64
 #: Within those limits, E Σ|small jumps|³/6 is kept below this times the cube of the cell's scale.
 _THIRD_ORDER_ERROR = 5e-4
+#: Nanoseconds.
+_JUMP_TIME = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,9 @@ class SplitJumps:
         mean, variance = self.drift + table.shift[bins], self.variance + self.small_variance[bins]
         out += gaussian(stream.branch(2), cells.index, volume * mean, volume * variance)
         return out
+
+    def draw_time(self, volume: float) -> float:
+        return 60.0 + _JUMP_TIME * volume * self.table.mass_before[self._bins_drawn(volume)]
 
     def cumulant(self, u: Any) -> Any:
         """ψ(u) of the measure itself, with nothing replaced."""

@@ -109,6 +109,12 @@ class Stable(Measure):
     def check_volume(self, volume: float) -> None:
         self._check_size("scale", volume, self.scale, power=1 / self.alpha)
 
+    def draw_time(self, volume: float) -> float:
+        return 7.0
+
+    def split_time(self, volume: float) -> float:
+        return 20.0
+
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         alpha, beta, control = self.stable_law(x)
         if alpha == 1:

@@ -63,6 +63,9 @@ class Gamma(Measure):
         self._check_size("shape", volume, self.shape)
         self._check_size("mean", volume, self.shape, 1 / self.rate)
 
+    def draw_time(self, volume: float) -> float:
+        return 8.0
+
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         # Unlike NumPy's, SciPy's complex log1p keeps the digits of a tiny real part.
         return -self.shape * log1p(-1j * np.asarray(u) / self.rate)
@@ -120,6 +123,9 @@ class InverseGaussian(Measure):
     def check_volume(self, volume: float) -> None:
         self._check_size("mean", volume, self.mean)
         self._check_size("shape", volume, self.shape, power=2)
+
+    def draw_time(self, volume: float) -> float:
+        return 8.0
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         linear = 2j * self.mean * np.asarray(u)
