@@ -101,7 +101,8 @@ class InSpace(Knots):
         own, rows = self.integrands(everyone), np.arange(everyone.shape[1])[:, None]
         lags, weight = self.rule(own.take(slice(count)))
         x = np.tile(np.array(list(own.t.values()))[:, :count, None] + lags, (1, d + 1, 1))
-        centres, blend = (np.floor(x / cell) + 0.5) * cell, np.zeros(x.shape[1:])
+        centres = (np.floor(x / cell) + 0.5) * cell
+        blend: Floats = np.zeros(x.shape[1:])
         for corner in itertools.product(*map(Spacing.around, self.spacings, everyone)):
             knot = self.integrands([k for k, _ in corner])
             shifts = [(knot.t[name] - own.t[name])[:, None] for name in knot.t]
