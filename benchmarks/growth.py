@@ -49,6 +49,7 @@ from dfield._storage import write
 
 STABLE, GAUSSIAN, SHOTS = measures.Stable(1.5), measures.Gaussian(), measures.Poisson(1e-3)
 DISC = kernels.Epanechnikov(32.0)
+FOLD = kernels.Varying(kernels.Gaussian({"y": 3, "x": 9}), angle=lambda t: t["x"] / 10)
 MIB = 2**20
 
 
@@ -106,6 +107,21 @@ CASES = [
     ),
     Case("points, steps", SMALL, STABLE, scattered(2, 4.0), 5e4, Step(1.0)),
     Case("points, shots", DISC, SHOTS, scattered(2, 4.0), 2e5, Exact()),
+    Case(
+        "points, levels", kernels.Matern(1.5, 30.0), GAUSSIAN, scattered(2, 1.0), 1e6, Multiscale()
+    ),
+    Case(
+        "points, rough", kernels.Matern(0.5, 30.0), GAUSSIAN, scattered(2, 10.0), 1e4, Multiscale()
+    ),
+    Case(
+        "points, from 0",
+        kernels.FractionalMotion(0.7, 2.0),
+        GAUSSIAN,
+        scattered(1, 1.0),
+        1e5,
+        Multiscale(),
+    ),
+    Case("grid, blend", FOLD, STABLE, grid(2), 2e6, Multiscale()),
     Case("points, wavelets", SMALL, STABLE, scattered(1, 1.0), 5e3, Wavelet(rtol=0.1)),
 ]
 

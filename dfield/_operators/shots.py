@@ -78,7 +78,9 @@ def _images(low: float, high: float, period: tuple[float, float] | None) -> list
 
 _IN_CACHE = 2**15
 #: The points that stand for a window in estimating its work, and the nanoseconds for a patch.
-_SAMPLE, _PER_PATCH = 64, 100_000.0
+_SAMPLE, _PATCH_TIME = 64, 600_000.0
+#: The points in a chunk, and what each takes in positions and corners.
+_POINTS_AT_ONCE, _BYTES_PER_AXIS = 2**21, 64
 #: Setting up a patch of points takes about as long as this many kernel values.
 _PER_PATCH = 2**17
 
@@ -96,7 +98,14 @@ class ShotNoise(Operator):
         return bool(self.domain.axes) and self.lattice.kernel.stationary
 
     def chunk_points(self, realizations: int, footprint: float) -> float:
-        return CHUNK_VALUES if self._stamps else super().chunk_points(realizations, footprint)
+        """Points in no order thin out as a chunk shrinks, and then share fewer shots."""
+        if self._stamps:
+            return CHUNK_VALUES
+        return max(super().chunk_points(realizations, footprint), _POINTS_AT_ONCE / realizations)
+
+    def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
+        positions = 0 if self._stamps else _BYTES_PER_AXIS * len(self.lattice.space)
+        return super().scratch(shape, realizations) + positions * math.prod(shape)
 
     def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:
         assert isinstance(noise, DrawnNoise)
@@ -122,12 +131,12 @@ class ShotNoise(Operator):
         low, high = Integrands.at(lattice.kernel, lattice.space, t).cut(lattice.reach)
         reached = (high - low).prod(axis=1).mean() * size_of(window)
         near = min(reached, (high.max(axis=0) - low.min(axis=0)).prod())
-        value = lattice.kernel.value_time(on_cells=False) * (0.5 if self._stamps else 2.0)
+        value = lattice.kernel.value_time(on_cells=False) * (0.8 if self._stamps else 2.0)
         patches = (
             0.0 if self._stamps else min(size_of(window), near / (reached or 1) * size_of(window))
         )
         shots = realizations * rates.intensity * (reached * value + near * rates.shot)
-        return shots + patches * _PER_PATCH + realizations * size_of(window)
+        return shots + patches * _PATCH_TIME + realizations * size_of(window)
 
     def _stamp(self, noise: DrawnNoise, grid: Domain, window: Box, total: Floats) -> None:
         """Add each shot's kernel to the grid points around it."""

@@ -21,6 +21,11 @@ from dfield.measures._scatter import Scatter
 #: Every jump is drawn, so a cell may hold no more than this many on average.
 MAX_JUMPS = 10**6
 _BATCH = 2**18
+#: The common laws whose quantiles SciPy need not search for.
+_EXPLICIT_QUANTILES = (
+    *("expon", "uniform", "norm", "lognorm", "pareto", "genpareto", "lomax", "weibull_min"),
+    *("laplace", "cauchy", "logistic", "gumbel_r", "genextreme", "rayleigh"),
+)
 
 
 @dataclass(frozen=True)
@@ -120,8 +125,8 @@ class CompoundPoisson(Measure):
         return quantiles + [moment for moment in self._moments if math.isfinite(moment)]
 
     def draw_time(self, volume: float) -> float:
-        each = 60.0 if _is_discrete(self.jumps) else 220.0  # SciPy's quantiles differ widely
-        return 20.0 + each * self.intensity * volume
+        quick = _is_discrete(self.jumps) or self.jumps.dist.name in _EXPLICIT_QUANTILES
+        return 20.0 + (70.0 if quick else 500.0) * self.intensity * volume
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return self.intensity * self._table.cumulant(u)
