@@ -4,7 +4,6 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from dfield._operators.scattered import ScatteredSums
 from dfield._weights import Lattice, Row
 
 #: The most cells in one stencil, and in one that a refusal offers, which must be quick to find.
-_MAX_CELLS, _OFFERED_CELLS = 2**24, 2**21
+MAX_CELLS, _OFFERED_CELLS = 2**24, 2**21
 #: A relative error above this is not worth offering.
 _USELESS = 0.8
 
@@ -40,8 +39,9 @@ def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
     else:
         sums = PinnedSums(chosen.rows, domain, space, cell)
     lattice = Lattice(problem.kernel, space, cell, "average", chosen.reach)
+    stencils, errors = Stencils(sums.rows, (), not problem.stationary), _errors(problem, chosen)
     found = AtPoints(
-        problem, lattice, _errors(problem, chosen), sums, base=chosen.finest, sums=sums
+        problem, lattice, errors, sums, base=chosen.finest, stencils=stencils, sums=sums
     )
     found.require_drawable()
     return found
@@ -50,7 +50,7 @@ def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
 def _designed(problem: Problem, family: Floats, rtol: float) -> PointDesign:
     design = moving_design if problem.stationary else pinned_design
     try:
-        return design(problem, family, rtol, _MAX_CELLS)
+        return design(problem, family, rtol, MAX_CELLS)
     except TooCostly as error:
         message = f"rtol={rtol:g} would cost too much at points: {error}"
     if not problem.measure.splits:
@@ -77,16 +77,15 @@ def _errors(problem: Problem, chosen: PointDesign) -> Errors:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AtPoints(ManyLevels):
-    sums: Any
+    """The output points lie anywhere, and level 0 is the finest."""
 
-    @cached_property
-    def stencils(self) -> Stencils:  # type: ignore[override]
-        return Stencils(self.sums.rows, (), not self.problem.stationary)
+    sums: ScatteredSums
 
     def _node(self, flat: int) -> list[Any]:
         return self.sums.positions(np.array([flat]))[0].tolist()
 
     def _rows(self, node: Sequence[Any], level: int | None) -> list[Row]:
+        assert level is not None
         return self.sums.weights(np.array(node), level)
 
     def _hull(self, level: int | None) -> Box:
@@ -97,8 +96,7 @@ class AtPoints(ManyLevels):
             range(math.floor(a) + k.start - 2, math.floor(b) + k.stop + 2) for a, b, k in ends
         )
 
-    def notes(self) -> Iterator[tuple[str, str]]:
-        yield from super().notes()
+    def _fine_notes(self) -> Iterator[tuple[str, str]]:
         yield (
             "resolution",
             f"the field is smooth within about {self.lattice.cell.min():.3g}, the finest cell; "

@@ -10,7 +10,7 @@ import numpy as np
 from dfield._arrays import Coordinates, Floats, Integers
 from dfield._geometry.cells import Box, hull_of, shape_of
 from dfield._geometry.domains import Domain
-from dfield._methods.multiscale.on_tree import ManyLevels
+from dfield._methods.multiscale.on_tree import OnGrid
 from dfield._methods.multiscale.placement import Placement
 from dfield._methods.problem import Problem
 from dfield._methods.worst import Errors
@@ -20,7 +20,7 @@ from dfield._random.splits.index_sets import listed
 from dfield._weights import Lattice, Row
 from dfield.kernels._base import Kernel
 
-#: An output point's index on each axis of the grid.
+#: An output point's index on each dimension of the field.
 Index: TypeAlias = tuple[int, ...]
 
 
@@ -71,7 +71,7 @@ def positions(grid: Domain, lines: Sequence[range | Integers]) -> Coordinates:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Blended(ManyLevels):
+class Blended(OnGrid):
     """Its `stencils` hold no weights, only the boxes in which those of every knot lie."""
 
     knots: Knots
@@ -89,7 +89,9 @@ class Blended(ManyLevels):
         cell, base, _, first, strides = knots.placement
         sums = Blend(knots, stencils, first, strides, nonnegative)
         lattice = Lattice(problem.kernel, problem.space, cell, "average", reach)
-        found = cls(problem, lattice, errors, sums, base=base, sums=sums, knots=knots)
+        found = cls(
+            problem, lattice, errors, sums, base=base, stencils=stencils, sums=sums, knots=knots
+        )
         found.require_drawable()
         return found
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,16 +17,18 @@ from dfield._methods.base import Approximation, Method, Remedies, on_lattice
 from dfield._methods.cell_search import MAX_FOOTPRINT, Search, kernel_widths
 from dfield._methods.multiscale.at_points import at_points
 from dfield._methods.multiscale.design import design
-from dfield._methods.multiscale.in_parameters import in_parameters
 from dfield._methods.multiscale.in_space import in_space
-from dfield._methods.multiscale.on_tree import ManyLevels, OnTree
+from dfield._methods.multiscale.on_tree import OnGrid, OnTree
 from dfield._methods.multiscale.placement import MAX_REFINEMENT, Placement
 from dfield._methods.multiscale.targets import Limits, PinnedTarget, Target
+from dfield._methods.multiscale.varying_at_points import PointSearch
+from dfield._methods.multiscale.varying_on_grid import GridSearch
 from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.tails import TailCut
 from dfield._methods.worst import Worst
 from dfield._operators.levels import LevelSums
 from dfield._weights import Lattice
+from dfield.kernels._varying import Warping
 
 #: From this ratio of a kernel's box to a cube on its shortest side, cells take its proportions.
 _LOPSIDED = 64
@@ -43,8 +45,8 @@ class Multiscale(Method):
     The cells form a tree, in which each increment is exactly the sum of those of its halves. So a
     wide or a rough kernel costs about as much as a small smooth one, and a grid that is 2^k times
     finer zooms into the same realisation. That holds for stationary and fractional kernels, on a
-    grid and at points. On a grid, `kernels.Varying` and any kernel that changes slowly with t are a
-    blend of stationary ones. Any other model gets the one level of the tree that meets the
+    grid and at points. `kernels.Varying` is a blend of stationary kernels, and on a grid so is any
+    kernel that changes slowly with t. Any other model gets the one level of the tree that meets the
     tolerances.
 
     Parameters
@@ -80,8 +82,8 @@ class Multiscale(Method):
 
     def approximate(self, problem: Problem) -> Approximation:
         family = problem.steps if self.cell is None else per_axis("cell", self.cell, problem.space)
-        if problem.suits_levels and not problem.domain.axes:
-            return at_points(problem, _shaped(problem) if self.cell is None else family, self.rtol)
+        if not problem.domain.axes:
+            return self._at_points(problem, family)
         if self.cell is None and problem.suits_levels and problem.stationary:
             family = _in_proportion(problem)
         limits, fixed = Limits(self.rtol, self.difference_rtol), self.cell is not None
@@ -99,12 +101,23 @@ class Multiscale(Method):
         nonnegative = problem.measure.nonnegative and chosen.nonnegative
         sums = LevelSums(chosen.stencils, first, strides, nonnegative)
         lattice = Lattice(problem.kernel, problem.space, cell, "average", chosen.reach)
-        found = ManyLevels(problem, lattice, chosen.errors, sums, base=base, sums=sums)
+        found = OnGrid(
+            problem, lattice, chosen.errors, sums, base=base, stencils=sums.stencils, sums=sums
+        )
         found.require_drawable()
         return found
 
     def remedies(self, approximation: Approximation) -> Remedies:
         return Remedies()
+
+    def _at_points(self, problem: Problem, family: Floats) -> Approximation:
+        if problem.suits_levels:
+            return at_points(problem, _shaped(problem) if self.cell is None else family, self.rtol)
+        if problem.blends and (warping := _warping(problem)):
+            family = _shaped_for_all(problem, warping) if self.cell is None else family
+            if found := PointSearch(problem, warping, self.rtol, family).run():
+                return found
+        return self._on_one_level(problem, family)
 
     def _on_one_level(self, problem: Problem, family: Floats) -> Approximation:
         """The search for a cell knows the error of values, so that is tightened until both fit."""
@@ -151,12 +164,16 @@ class Multiscale(Method):
 
 def _blended(problem: Problem, placement: Placement, limits: Limits) -> Approximation | None:
     """A blend of stationary kernels, unless it would be dearer than one level."""
-    kernel: Any = problem.kernel
-    if warping := hasattr(kernel, "warping") and kernel.warping(problem.space):
-        return in_parameters(problem, placement, limits, warping)
+    if warping := _warping(problem):
+        return GridSearch(problem, warping, limits, placement).run()
     with contextlib.suppress(TooCostly):
         return in_space(problem, placement, limits)
     return None
+
+
+def _warping(problem: Problem) -> Warping | None:
+    kernel: Any = problem.kernel
+    return kernel.warping(problem.space) if hasattr(kernel, "warping") else None
 
 
 def _widths(problem: Problem) -> Floats:
@@ -169,6 +186,15 @@ def _shaped(problem: Problem) -> Floats:
         return np.ones(len(problem.space))
     widths = _widths(problem)
     return np.exp2(np.floor(np.log2(widths / widths.min())))
+
+
+def _shaped_for_all(problem: Problem, warping: Warping) -> Floats:
+    """One family for every knot. It decides the realisation, so the points have no say in it."""
+    angular = [one.meaning.angular for one in warping.varying]
+    family = _shaped(replace(problem, kernel=warping.given([0.0 if a else 1.0 for a in angular])))
+    if warping.plane and any(angular):
+        family[[*warping.plane]] = family[[*warping.plane]].min()
+    return family
 
 
 def _in_proportion(problem: Problem) -> Floats:

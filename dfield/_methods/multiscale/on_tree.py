@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -53,12 +54,10 @@ class OnTree(Approximation):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ManyLevels(OnTree):
-    sums: LevelSums
+class ManyLevels(OnTree, ABC):
+    """Weights on several levels. A subclass says where its points lie, and what each one takes."""
 
-    @property
-    def stencils(self) -> Stencils:
-        return self.sums.stencils
+    stencils: Stencils
 
     @property
     def levels(self) -> tuple[int, ...]:
@@ -100,23 +99,17 @@ class ManyLevels(OnTree):
                     "kernel that fades faster, or a larger rtol, needs fewer"
                 ) from error
 
+    @abstractmethod
     def _hull(self, level: int | None) -> Box:
         """The cells that the field needs on one level, or with None for the remainder."""
-        row = self.stencils.remainder if level is None else self.stencils.rows[level]
-        assert row is not None
-        nodes = self.sums.nodes(tuple(map(range, self.problem.domain.shape)))[0]
-        if level is not None and level > 0:
-            ends = ((k[0] >> level, k[-1] >> level) for k in nodes)
-            nodes = tuple(range(a + NEIGHBOURS.start, b + NEIGHBOURS.stop) for a, b in ends)
-        box = tuple(self.sums.cells(nodes, row, level or 0, sparse=False))
-        return hull_of([box, row.box]) if self.stencils.pinned else box
 
-    def _node(self, flat: int) -> list[int]:
-        return self.sums.node(list(map(int, np.unravel_index(flat, self.problem.domain.shape))))
+    @abstractmethod
+    def _node(self, flat: int) -> list[Any]:
+        """An output point, as `_rows` knows it."""
 
-    def _rows(self, node: Sequence[int], level: int | None) -> list[Row]:
+    @abstractmethod
+    def _rows(self, node: Sequence[Any], level: int | None) -> list[Row]:
         """Boxes whose sum is a node's weights on one level, or with None on the remainder."""
-        return self.stencils.weights(node, level)
 
     def _own(self, level: Any) -> int | None:
         """A user's name for a level, as the stencils count it."""
@@ -270,14 +263,7 @@ class ManyLevels(OnTree):
                 f"all finer levels are drawn as one Gaussian field with a standard deviation of "
                 f"{deviation:.3g}. It is no error, but a zoom draws it anew",
             )
-        if levels[0] < self.base:
-            text = f"{cells_per_point(rows, self.sums.strides):,.0f} increments for each point"
-            if self.problem.stationary and np.isinf(self._at_zero()).any():
-                text += (
-                    ". With jumps, the kernel's pole makes the field unbounded and costly; "
-                    "kernels.from_covariance defines the model on the grid instead"
-                )
-            yield "fine cells", text
+        yield from self._fine_notes()
         if not self.problem.measure.splits:
             yield (
                 "increments",
@@ -285,10 +271,48 @@ class ManyLevels(OnTree):
             )
         yield from self.measure_notes()
 
+    @abstractmethod
+    def _fine_notes(self) -> Iterator[tuple[str, str]]:
+        """What the plan says of the finest cells."""
+
     def _remainder_size(self) -> float:
         """The sum of the squares of its weights."""
         assert self.stencils.remainder
         return float(np.square(self.stencils.remainder.weights).sum()) * (1 + self.stencils.pinned)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnGrid(ManyLevels):
+    """The output points are nodes of level 0."""
+
+    sums: LevelSums
+
+    def _hull(self, level: int | None) -> Box:
+        row = self.stencils.remainder if level is None else self.stencils.rows[level]
+        assert row is not None
+        nodes = self.sums.nodes(tuple(map(range, self.problem.domain.shape)))[0]
+        if level is not None and level > 0:
+            ends = ((k[0] >> level, k[-1] >> level) for k in nodes)
+            nodes = tuple(range(a + NEIGHBOURS.start, b + NEIGHBOURS.stop) for a, b in ends)
+        box = tuple(self.sums.cells(nodes, row, level or 0, sparse=False))
+        return hull_of([box, row.box]) if self.stencils.pinned else box
+
+    def _node(self, flat: int) -> list[int]:
+        return self.sums.node(list(map(int, np.unravel_index(flat, self.problem.domain.shape))))
+
+    def _rows(self, node: Sequence[int], level: int | None) -> list[Row]:
+        return self.stencils.weights(node, level)
+
+    def _fine_notes(self) -> Iterator[tuple[str, str]]:
+        if self.levels[0] < self.base:
+            count = cells_per_point(self.stencils.rows, self.sums.strides)
+            text = f"{count:,.0f} increments for each point"
+            if self.problem.stationary and np.isinf(self._at_zero()).any():
+                text += (
+                    ". With jumps, the kernel's pole makes the field unbounded and costly; "
+                    "kernels.from_covariance defines the model on the grid instead"
+                )
+            yield "fine cells", text
 
     def _at_zero(self) -> Floats:
         zero = dict.fromkeys(self.lattice.space, np.zeros(1))

@@ -1,8 +1,9 @@
 """The errors of a blend: its weights at chosen output points, against those points' own kernels."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from dfield._model.integrands import Integrands
 from dfield._operators.blend import summed
 from dfield._quadrature.rules import Rule, low_discrepancy
 from dfield._weights import Row
+from dfield.kernels._base import Kernel
 
 _RANKING_NODES, _STATED_NODES = 2**10, 2**13
 #: The error depends on how a point sits in its coarse cells, so this many ways are tried.
@@ -41,37 +43,68 @@ class Verdict(NamedTuple):
     worst: list[Index]
 
 
+def worst_values(
+    suspects: Sequence[Index],
+    rough: Callable[[Index], Reading],
+    careful: Callable[[Index], Reading],
+) -> dict[Index, Reading]:
+    """Rank the suspects roughly, then measure the worst of them with care."""
+    found = {index: rough(index) for index in suspects}
+    finalists = sorted(found, key=lambda index: -found[index].relative)[:_FINALISTS]
+    finalists.append(max(found, key=lambda index: found[index].error))
+    return {index: careful(index) for index in dict.fromkeys(finalists)}
+
+
+def stated_errors(
+    problem: Problem, values: Iterable[Reading], difference: float | None, tried: int, banded: bool
+) -> Errors:
+    """The worst that was found among so many points, with a margin."""
+    margin, values = margins.raised(1.0, margins.LEVELS, problem.exponents[0]), list(values)
+    worst = max(values, key=lambda reading: reading.error)
+    relative = max(one.relative if one.size or not one.error else math.inf for one in values)
+    error = margin * worst.error
+    moments = error_moments(worst.rule, worst.miss, problem.measure, None, error, banded)
+    accuracy = Accuracy(error, margin * relative, None, measured=worst.error)
+    return Errors(accuracy, moments, difference and margin * difference, tried, {})
+
+
+def at_origin(problem: Problem, kernel: Kernel) -> Integrands:
+    return Integrands.at(kernel, problem.space, dict.fromkeys(problem.space, np.zeros(1)))
+
+
+def blended_rows(
+    profile: Profile, shares: Sequence[tuple[float, Mapping[int, Row]]]
+) -> dict[int, Row]:
+    """One point's stencils, ready for a gauge, from its shares in those of the knots."""
+    rows = {
+        level: summed((share, rows[level]) for share, rows in shares if level in rows)
+        for level in sorted({level for _, rows in shares for level in rows})
+    }
+    return _covering(profile, rows)
+
+
 @dataclass(eq=False)
 class Probes:
+    """On a grid, where differences count as well."""
+
     problem: Problem
     knots: Knots
     _gauges: dict[tuple[Index, int], Gauge] = field(default_factory=dict)
 
     def verdict(self, suspects: Sequence[Index], limits: Limits) -> Verdict:
-        """Rank the suspects roughly, then measure the worst of them with care."""
-        rough = {index: self._value(index, _RANKING_NODES) for index in suspects}
-        finalists = sorted(rough, key=lambda index: -rough[index].relative)[:_FINALISTS]
-        finalists.append(max(rough, key=lambda index: rough[index].error))
-        values = {index: self._value(index, _STATED_NODES) for index in dict.fromkeys(finalists)}
-        pairs = self._ranked(pair for index in rough for pair in self._pairs(index, 1))
+        rough, careful = (partial(self._value, count=n) for n in (_RANKING_NODES, _STATED_NODES))
+        values, tried = worst_values(suspects, rough, careful), dict.fromkeys(suspects)
+        pairs = self._ranked(pair for index in tried for pair in self._pairs(index, 1))
         longer = self._ranked(self._longer(*pairs[0])) if pairs else []
         differences = {
             pair: self._difference(pair, _STATED_NODES).relative
             for pair in pairs[:_FINALISTS] + longer[:1]
         }
-        errors = self._errors(list(values.values()), max(differences.values(), default=0.0), rough)
+        difference = max(differences.values(), default=0.0)
+        banded = any(gauge.lookup.banded for gauge in self._gauges.values())
+        errors = stated_errors(self.problem, values.values(), difference, len(tried), banded)
         used = np.divide([errors.accuracy.relative, errors.difference or 0.0], limits)
         return Verdict(errors, used, [*values, *(pair[0] for pair in differences)])
-
-    def _errors(self, values: list[Reading], difference: float, tried: Iterable[Index]) -> Errors:
-        margin = margins.raised(1.0, margins.LEVELS, self.problem.exponents[0])
-        worst = max(values, key=lambda reading: reading.error)
-        relative = max(one.relative if one.size or not one.error else math.inf for one in values)
-        error = margin * worst.error
-        banded = any(gauge.lookup.banded for gauge in self._gauges.values())
-        moments = error_moments(worst.rule, worst.miss, self.problem.measure, None, error, banded)
-        accuracy = Accuracy(error, margin * relative, None, measured=worst.error)
-        return Errors(accuracy, moments, margin * difference, len(set(tried)), {})
 
     def _pairs(self, index: Index, steps: int) -> Iterator[Pair]:
         for axis, size in enumerate(self.problem.domain.shape):
@@ -119,17 +152,13 @@ class Probes:
     def _gauge(self, index: Index, count: int) -> Gauge:
         if (index, count) not in self._gauges:
             space, placement = self.problem.space, self.knots.placement
-            zero = dict.fromkeys(space, np.zeros(1))
-            at_zero = Integrands.at(self.knots.frozen(index), space, zero)
+            at_zero = at_origin(self.problem, self.knots.frozen(index))
             profile = Profile(at_zero, placement.cell, placement.phase, 0.0, _MAX_CELLS)
             shares = self.knots.shares(index)
-            rows = {
-                level: summed((a, knot.rows[level]) for a, knot in shares if level in knot.rows)
-                for level in sorted({level for _, knot in shares for level in knot.rows})
-            }
+            rows = blended_rows(profile, [(share, knot.rows) for share, knot in shares])
             norms, periods = self.problem.measure.norms(), np.zeros(len(space))
             self._gauges[index, count] = Gauge.of(
-                profile, _covering(profile, rows), shares[0][1].inner, norms, periods, count
+                profile, rows, shares[0][1].inner, norms, periods, count
             )
         return self._gauges[index, count]
 

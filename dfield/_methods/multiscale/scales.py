@@ -1,4 +1,4 @@
-"""The values of a `Varying` kernel's parameters on a grid, and the knots that they lie between."""
+"""The values of a `Varying` kernel's parameters on a domain, and the knots around them."""
 
 import itertools
 import math
@@ -11,13 +11,13 @@ import numpy as np
 
 from dfield._arrays import Coordinates, Floats, Integers
 from dfield._compile import compiled
-from dfield._geometry.cells import Box, shape_of, slabs
+from dfield._geometry.cells import Box, flat_indices, shape_of, slabs
 from dfield._methods.multiscale.blended import positions
 from dfield._methods.problem import Problem
 from dfield.kernels._parameter import Parameter, short_turn
 
 #: The knots that have a share in a point, counted from the last one at or before it.
-_AROUND = range(-1, 3)
+AROUND = range(-1, 3)
 #: Planning reads the parameters at every point of a field up to this size.
 PLANNED = 2**24
 _SAMPLE, _SLAB = 2**16, 2**16
@@ -50,8 +50,8 @@ class Scale(NamedTuple):
     def shares(self, t: Coordinates) -> list[tuple[int, Floats]]:
         """The keys of the knots that have a share in these points, and those shares."""
         place = self.coordinate(self.parameter.at(t))
-        first = math.floor(place.min()) + _AROUND.start
-        count = math.floor(place.max()) + _AROUND.stop - first
+        first = math.floor(place.min()) + AROUND.start
+        count = math.floor(place.max()) + AROUND.stop - first
         count = min(count, self.divisions) if self.period else count
         shares, used = np.zeros((count, place.size)), np.zeros(count, bool)
         _cubic_shares(place.ravel() - first, shares, used)
@@ -81,7 +81,7 @@ def _cubic_shares(places: Floats, shares: Floats, used: Any) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What the `parameters` are on a problem's grid."""
+    """What the `parameters` are on a problem's domain."""
 
     problem: Problem
     parameters: Sequence[Parameter]
@@ -103,8 +103,13 @@ class Survey:
         return np.array([*map(Scale.coordinate, scales, self.read(flats))])
 
     def _slabs(self) -> Iterator[tuple[Box, Coordinates]]:
-        for slab in slabs(tuple(map(range, self.problem.domain.shape)), _SLAB):
-            yield slab, positions(self.problem.domain, slab)
+        domain = self.problem.domain
+        for slab in slabs(tuple(map(range, domain.shape)), _SLAB):
+            if domain.axes:
+                yield slab, positions(domain, slab)
+            else:
+                t = domain.positions(flat_indices(slab, domain.shape))
+                yield slab, {name: line.reshape(shape_of(slab)) for name, line in t.items()}
 
     @cached_property
     def peaks(self) -> Integers:
@@ -135,7 +140,7 @@ class Survey:
         cells = self._cells(scales) if self.complete and scales else self._all_cells(scales)
         keys: set[Key] = set()
         for cell in cells:
-            around = ([s.key(k + n) for n in _AROUND] for s, k in zip(scales, cell, strict=True))
+            around = ([s.key(k + n) for n in AROUND] for s, k in zip(scales, cell, strict=True))
             keys.update(itertools.product(*around))
             if len(keys) > limit:
                 return None
