@@ -97,8 +97,7 @@ class Problem:
     def blends(self) -> bool:
         """Whether `Multiscale` would try a blend of stationary kernels."""
         varies = self.kernel.custom and not self.stationary and not self.kernel.pinned(self.space)
-        suits = tuple(self.domain.axes) == self.space if self.domain.axes else self.measure.splits
-        return varies and self.measure.homogeneous and suits
+        return varies and self.measure.homogeneous and tuple(self.domain.axes) == self.space
 
     def at(self, flat: Integers | list[int]) -> Coordinates:
         return self.domain.positions(np.asarray(flat))

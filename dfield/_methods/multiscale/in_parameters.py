@@ -20,7 +20,6 @@ from dfield._methods.multiscale.scales import AROUND, PLANNED, Key, Scale, Surve
 from dfield._methods.multiscale.targets import Limits, Target
 from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.worst import Errors
-from dfield._model.decay import on_domain
 from dfield._weights import Row
 from dfield.kernels._varying import Warped, Warping
 
@@ -82,11 +81,10 @@ class KnotSearch(ABC, Generic[_Design]):
     """The fewest knots that meet the limits. A subclass lays each on cells, and blends them."""
 
     def __init__(self, problem: Problem, warping: Warping, asked: Limits) -> None:
-        zero, ones = dict.fromkeys(problem.space, np.zeros(1)), np.ones(len(problem.space))
-        self.problem, self.asked = problem, asked
-        self.warping = warping._replace(kernel=on_domain(warping.kernel, problem.domain, zero))
-        self.survey = Survey(problem, warping.varying)
-        self.survey.read(self.survey.sample)  # a bad value is refused before any work is done
+        self.problem, self.warping, self.asked = problem, warping, asked
+        self._survey = Survey(problem, warping.varying)
+        self._survey.read(self._survey.sample)  # a bad value is refused before any work is done
+        ones = np.ones(len(problem.space))
         self._plain = Warped(self.warping.kernel, tuple(ones.tolist()), 0.0, None)
         plain = Target(replace(problem, kernel=self._plain), self._plain, ones, 0 * ones, ())
         self._reach = plain.reach(Limits(0.1, 0.1))
@@ -115,6 +113,10 @@ class KnotSearch(ABC, Generic[_Design]):
     @abstractmethod
     def _blended(self, table: Table[_Design], errors: Errors) -> Approximation:
         """The blend, once it has passed."""
+
+    def _pays(self, knots: int, known: Sequence[_Design]) -> bool:
+        """Whether so many knots beat one level, to judge by the few that are `known`."""
+        return True
 
     def run(self) -> Approximation | None:
         """None if it would take too many knots."""
@@ -165,7 +167,9 @@ class KnotSearch(ABC, Generic[_Design]):
         """
         varying = self.warping.varying
         levels = [
-            {0.0, 45.0} if one.meaning.angular else set(2 ** np.log2(self.survey.span(one)).round())
+            {0.0, 45.0}
+            if one.meaning.angular
+            else set(2 ** np.log2(self._survey.span(one)).round())
             for one in varying
         ]
         corners = [(c, self._rule(self.warping.given(c))) for c in itertools.product(*levels)]
@@ -216,8 +220,10 @@ class KnotSearch(ABC, Generic[_Design]):
 
     def _designs(self, scales: Sequence[Scale], limits: Limits) -> dict[Key, _Design]:
         """Those of the knots, or none if they are too many."""
-        designs, weights = {}, 0
-        for key in sorted(self.survey.keys(scales, _MAX_KNOTS) or ()):
+        designs, weights, keys = {}, 0, self._survey.keys(scales, _MAX_KNOTS)
+        if not keys or not self._pays(len(keys), list(self._known.values())):
+            return {}
+        for key in sorted(keys):
             designs[key] = self._design([*map(Scale.value, scales, key)], limits)
             weights += sum(row.weights.size for row in designs[key].rows.values())
             if weights > _MAX_WEIGHTS:
@@ -226,7 +232,7 @@ class KnotSearch(ABC, Generic[_Design]):
 
     def _suspects(self, table: Table[_Design], limits: Limits) -> list[Index]:
         """Points on and between the worst knots, at the stretches' ends, and on steep slopes."""
-        survey, scales, domain = self.survey, table.scales, self.problem.domain
+        survey, scales, domain = self._survey, table.scales, self.problem.domain
         flats, some = [*survey.peaks], survey.sample[: 2**13]
         if scales:
             used = {key: np.divide(self._errors(one), limits) for key, one in table.knots.items()}

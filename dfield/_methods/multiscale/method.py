@@ -26,6 +26,7 @@ from dfield._methods.multiscale.varying_on_grid import GridSearch
 from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.tails import TailCut
 from dfield._methods.worst import Worst
+from dfield._model.decay import on_domain
 from dfield._operators.levels import LevelSums
 from dfield._weights import Lattice
 from dfield.kernels._varying import Warping
@@ -113,7 +114,8 @@ class Multiscale(Method):
     def _at_points(self, problem: Problem, family: Floats) -> Approximation:
         if problem.suits_levels:
             return at_points(problem, _shaped(problem) if self.cell is None else family, self.rtol)
-        if problem.blends and (warping := _warping(problem)):
+        measure = problem.measure
+        if measure.homogeneous and measure.splits and (warping := _warping(problem)):
             family = _shaped_for_all(problem, warping) if self.cell is None else family
             if found := PointSearch(problem, warping, self.rtol, family).run():
                 return found
@@ -173,7 +175,10 @@ def _blended(problem: Problem, placement: Placement, limits: Limits) -> Approxim
 
 def _warping(problem: Problem) -> Warping | None:
     kernel: Any = problem.kernel
-    return kernel.warping(problem.space) if hasattr(kernel, "warping") else None
+    if not (warping := hasattr(kernel, "warping") and kernel.warping(problem.space)):
+        return None
+    zero = dict.fromkeys(problem.space, np.zeros(1))
+    return warping._replace(kernel=on_domain(warping.kernel, problem.domain, zero))
 
 
 def _widths(problem: Problem) -> Floats:

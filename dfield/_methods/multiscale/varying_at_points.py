@@ -24,6 +24,10 @@ from dfield.kernels._varying import Warping
 
 #: No grid sets a scale, and a rough kernel has weight on all of them.
 _OCTAVES = 40
+#: One level evaluates about so many weights in the time that it takes to plan a knot.
+_WEIGHTS_PER_KNOT = 2**21
+#: With more cells under one kernel, the search for one level is itself slow.
+_FEW_CELLS = 2**18
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +68,13 @@ class PointSearch(KnotSearch[PointDesign]):
 
     def _octaves(self, widths: Floats) -> int:
         return _OCTAVES
+
+    def _pays(self, knots: int, known: Sequence[PointDesign]) -> bool:
+        """A few points under a smooth kernel are done before the knots would be planned."""
+        tops = (max(design.rows.items()) for design in known)
+        cells = max(row.weights.size << level * len(self._family) for level, row in tops)
+        planning = (knots - len(known)) * _WEIGHTS_PER_KNOT
+        return cells > _FEW_CELLS or cells * self.problem.size > planning
 
     def _trial(self, table: Table[PointDesign], index: Index) -> _Trial:
         """One point's blend as a stationary design, so that it is measured as one."""
