@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfield._arrays import Floats
-from dfield._geometry.cells import Box, hull_of, shape_of, slices, tiles
+from dfield._geometry.cells import Box, hull_of, shape_of, size_of, slices, tiles
 from dfield._operators.base import NOISE_AT_ONCE, batches
 from dfield._operators.convolution import CACHE_BYTES
 from dfield._operators.levels import LevelNoise, LevelSums, Stencils
@@ -19,6 +19,10 @@ from dfield._weights import Row
 
 #: Bytes for the shares of one part of a window, and for finding them.
 _SHARES = 2**26
+#: The points that stand for a window in estimating its work.
+_SAMPLE = 2**18
+#: Nanoseconds.
+_PER_TERM, _PER_SHARE = 500_000.0, 6.0
 
 
 class Term(NamedTuple):
@@ -56,6 +60,15 @@ class Blend(LevelSums):
         nodes = self.nodes(tuple(map(range, self._tile(shape))))
         held = max(self._held(nodes), NOISE_AT_ONCE)
         return super().scratch(shape, realizations) + 16 * held + _SHARES + CACHE_BYTES
+
+    def summing(self, window: Box, realizations: int) -> float:
+        """From a corner of the window, since finding the terms is work itself."""
+        corner = tuple(k[: round(_SAMPLE ** (1 / len(window)))] for k in window)
+        times = [
+            _PER_TERM + sums.summing(box, realizations) + _PER_SHARE * size_of(box)
+            for sums, box, _ in self.mixture.terms(corner)
+        ]
+        return sum(times) * size_of(window) / size_of(corner)
 
     def _held(self, nodes: list[Box]) -> int:
         return sum(math.prod(map(len, lines)) for lines in self._wanted(nodes).values())

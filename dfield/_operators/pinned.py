@@ -89,13 +89,13 @@ class PinnedSums(ScatteredSums):
             for level, row in self.rows.items()
         }
         polynomial, at_zero = np.zeros((len(noise), *self._degrees.shape)), np.zeros(len(noise))
-        axes = list(range(d))
+        products = "...{0},{0}->...".format("ijkl"[:d])
         for level, block in noise.levels(boxes):
             weights = self.rows[level].weights
             views = sliding_window_view(block, weights.shape, tuple(range(1, d + 1)))
-            terms = _along_each(np.einsum(views, [..., *axes], weights, axes), _SHARES.T, 1)
+            terms = _along_each(np.einsum(products, views, weights), _SHARES.T, 1)
             if level < self.depth:
-                at_zero += terms[:, *[0] * d]
+                at_zero += terms.reshape(len(terms), -1)[:, 0]
             else:
                 polynomial = np.ldexp(polynomial, -self._degrees) + terms * (self._degrees > 0)
         return polynomial, at_zero

@@ -29,7 +29,7 @@ from dfield._weights import Row
 #: Points that are tiled at once. The more, the more increments they share.
 _POINTS_AT_ONCE = 2**21
 #: Nanoseconds: to copy a cell, for a batch of tiles, and to sort and tile a point.
-_PER_CELL, _PER_CALL, _PER_POINT = 1.5, 400_000.0, 150.0
+_PER_CELL, _PER_CALL, _PER_POINT = 1.0, 250_000.0, 200.0
 #: A chunk that takes longer than this is halved, unless that raises the work by this factor.
 _LONG, _WASTE = 4e9, 1.2
 _PLAIN = Rates(4.0, 4.0, 0.0, 0.0)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfield._arrays import Coordinates, Floats, Integers, Names
 from dfield._geometry.cells import Box, flat_indices
 from dfield._geometry.domains import Domain
-from dfield._operators.base import batches
+from dfield._operators.base import Rates, batches
 from dfield._operators.levels import LevelNoise
 from dfield._operators.noise import Noise
 from dfield._operators.scattered import ScatteredSums
@@ -71,8 +71,15 @@ class ScatteredBlend(ScatteredSums):
         return found or [Row(cell, np.zeros([1] * len(cell)))]
 
     def chunk_points(self, realizations: int, footprint: float) -> float:
-        most = _SHARES_AT_ONCE // self.mixture.width
-        return min(super().chunk_points(realizations, footprint), most)
+        return min(super().chunk_points(realizations, footprint), self._points_at_once)
+
+    @property
+    def _points_at_once(self) -> int:
+        return _SHARES_AT_ONCE // self.mixture.width
+
+    def _work(self, flat: Integers, realizations: int, rates: Rates) -> float:
+        terms = self.terms(flat)
+        return sum(knot.sums._work(flat[own], realizations, rates) for knot, own, _ in terms)
 
     def scratch(self, shape: tuple[int, ...], realizations: int) -> int:
         points = math.prod(shape)
@@ -83,7 +90,7 @@ class ScatteredBlend(ScatteredSums):
         assert isinstance(noise, LevelNoise)
         flat = flat_indices(window, self.domain.shape)
         total = np.zeros((len(noise), len(flat)))
-        for some in batches(len(flat), self.chunk_points(len(noise), 0.0)):
+        for some in batches(len(flat), self._points_at_once):
             for knot, points, shares in self.terms(flat[some]):
                 field = np.empty((len(noise), len(points)))
                 own = replace(noise, cell=tuple(knot.sums.cell.tolist()))

@@ -154,8 +154,9 @@ def _overwrite(state: State, corners: Integers, roots: State) -> None:
     cells = np.indices(roots[0].shape[1:]).reshape(len(shape), -1).T + ROOTS.start
     index = cells - corners[near, None]
     tile, cell = np.nonzero(((index >= 0) & (index < shape)).all(axis=2))
+    where: Any = (slice(None), near[tile], *index[tile, cell].T)
     for array, drawn in zip(state, roots, strict=True):
-        array[:, near[tile], *index[tile, cell].T] = drawn.reshape(len(drawn), -1)[:, cell]
+        array[where] = drawn.reshape(len(drawn), -1)[:, cell]
 
 
 @compiled

@@ -16,7 +16,7 @@ from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import Box, flat_indices, overlap, shape_of, size_of, slabs, slices
 from dfield._geometry.domains import Domain
 from dfield._operators.base import NOISE_AT_ONCE, Operator, Rates, batches
-from dfield._operators.convolution.scattered import Places, box_sums
+from dfield._operators.convolution.box_sums import Places, box_sums
 from dfield._operators.noise import Noise
 from dfield._weights import Footprints, Lattice
 

@@ -39,7 +39,7 @@ def resolved(function: Function, points: Domain, slack: float) -> Resolved:
         apart = _least_distance(points, lengths)
         function, least = _with_wide_nugget(function, lengths, apart, slack), 8 * _NUGGET * apart
     kept = (variance - _along(function, axis, d) <= slack * variance / d for axis in range(d))
-    steps = [_LAGS[max(np.argmin(near) - 1, 0)] if not near.all() else 1.0 for near in kept]
+    steps = [_LAGS[max(int(near.argmin()) - 1, 0)] if not near.all() else 1.0 for near in kept]
     return Resolved(function, np.exp2(np.floor(np.log2(np.maximum(steps, least * lengths)))))
 
 

@@ -136,7 +136,7 @@ def _powers(dimensions: int) -> tuple[Integers, ...]:
     return tuple(np.array([p for p in every if sum(p) <= _DEGREE]).T)
 
 
-def _terms(x: Sequence[Floats], radius: Floats, cells: Integers) -> Floats:
+def _terms(x: Sequence[Floats], radius: Floats, cells: Integers) -> Any:
     """Those of a polynomial, at the cells of a box with these flat indices."""
     index = np.unravel_index(cells, [line.size for line in x])
     lines = zip(x, radius, index, _powers(len(x)), strict=True)

@@ -75,7 +75,7 @@ class Survey:
         self._edges = np.exp2(np.arange(octaves.min(), octaves.max() + 1) / _BINS_PER_OCTAVE)
         self._errors = functools.cache(self._errors_on)
 
-    def _errors_on(self, level: int) -> Floats:
+    def _errors_on(self, level: int) -> Any:
         """By distance, the error with this level's cells."""
         errors = np.minimum(self._sloping * 2.0 ** (level * self.s), self._whole)
         errors = np.maximum(errors, self._odd * (self._distance < 2.0 ** (level - 1)))
@@ -103,7 +103,7 @@ class Survey:
         core = np.searchsorted(self._edges, math.ldexp(CORE, finest), "right")
         return np.stack([errors[..., :core].sum(axis=-1), errors[..., core:].sum(axis=-1)], axis=-1)
 
-    def _cells(self, radius: Floats) -> Floats:
+    def _cells(self, radius: Floats) -> Any:
         """Those that an isolated point draws on a level."""
         return math.prod(2 * radius * aspect + 6 for aspect in self._aspect)
 

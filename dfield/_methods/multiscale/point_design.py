@@ -83,7 +83,7 @@ def moving_design(problem: Problem, family: Floats, rtol: float, cells: int) -> 
     return _Search(problem, family, rtol, cells).run()
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     target: Target
     profile: Profile
     rows: dict[int, Row]
@@ -157,14 +157,14 @@ class _Search:
     def _used(self, reading: Reading) -> float:
         return self._margin * reading.relative / self.rtol
 
-    def _built(self, grading: Grading) -> _Trial:
+    def _built(self, grading: Grading) -> Trial:
         """Without a split, a coarse cell is a sum of the finest, and more levels gain nothing."""
         profile = self._profile(grading.finest)
         bands = bands_of(profile, grading.radii if self.problem.measure.splits else [math.inf])
         top = max(bands.rows)
         rows = {level: sharpened(row, int(level == top)) for level, row in bands.rows.items()}
         target = replace(self._target, cell=profile.cell)
-        return _Trial(target, profile, target.balanced(rows), bands.inner)
+        return Trial(target, profile, target.balanced(rows), bands.inner)
 
     def _trust(self, grading: Grading, reading: Reading) -> Floats:
         mass = reading.rule.weight * np.abs(reading.miss / reading.unit) ** self._s

@@ -11,7 +11,7 @@ from dfield._arrays import Floats
 from dfield._methods.multiscale.at_points import MAX_CELLS, AtPoints
 from dfield._methods.multiscale.blended import Index, envelope
 from dfield._methods.multiscale.in_parameters import KnotSearch, Table
-from dfield._methods.multiscale.point_design import Centred, PointDesign, _Trial, moving_design
+from dfield._methods.multiscale.point_design import Centred, PointDesign, Trial, moving_design
 from dfield._methods.multiscale.probes import Verdict, blended_rows, stated_errors, worst_values
 from dfield._methods.multiscale.targets import Limits, Target
 from dfield._methods.problem import Problem
@@ -76,7 +76,7 @@ class PointSearch(KnotSearch[PointDesign]):
         planning = (knots - len(known)) * _WEIGHTS_PER_KNOT
         return cells > _FEW_CELLS or cells * self.problem.size > planning
 
-    def _trial(self, table: Table[PointDesign], index: Index) -> _Trial:
+    def _trial(self, table: Table[PointDesign], index: Index) -> Trial:
         """One point's blend as a stationary design, so that it is measured as one."""
         problem, d = self.problem, len(self._family)
         t = problem.at([int(np.ravel_multi_index(index, problem.domain.shape))])
@@ -86,7 +86,7 @@ class PointSearch(KnotSearch[PointDesign]):
         target = Target(problem, table.frozen(t), cell, np.full(d, 0.5), (1,) * d)
         profile = Centred(target.at_zero, cell, target.phase, 0.0, math.inf)
         rows = blended_rows(profile, [(share, _counted(one, finest)) for share, one in shares])
-        return _Trial(target, profile, rows, np.zeros(d))
+        return Trial(target, profile, rows, np.zeros(d))
 
     def _verdict(self, table: Table[PointDesign], suspects: Sequence[Index]) -> Verdict:
         values = worst_values(
