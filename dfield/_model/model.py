@@ -8,6 +8,7 @@ import numpy as np
 from dfield._arguments import require
 from dfield._geometry.axis import Axis, check_names
 from dfield._geometry.domains import Domain, Grid
+from dfield._model.algebra import Term
 from dfield._model.decay import on_domain
 from dfield._model.integrals import Integrals
 from dfield._model.theory import Theory
@@ -16,7 +17,7 @@ from dfield.measures._base import Measure
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Term):
     """The random field X(t) = ∫ f_t(x) Λ(dx).
 
     A model is an immutable value. It says what the field is; `simulate` computes it on a domain.
@@ -37,6 +38,7 @@ class Model:
 
     kernel: Kernel
     measure: Measure
+    noise: str | None = None
 
     def __post_init__(self) -> None:
         require(
