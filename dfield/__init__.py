@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dfield._version import __version__
 
 if TYPE_CHECKING:
-    from dfield import kernels, measures
+    from dfield import kernels, measures, transforms
     from dfield._check import check
     from dfield._geometry.axis import Axis
     from dfield._geometry.domains import Grid
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dfield._methods.step import Step
     from dfield._methods.wavelet import Wavelet
     from dfield._model.model import Model
+    from dfield._model.nugget import Nugget
     from dfield._simulation import Simulation, simulate
     from dfield._spec import load_spec, stored_spec
     from dfield._storage import verify
@@ -26,6 +27,7 @@ __all__ = [
     "Grid",
     "Model",
     "Multiscale",
+    "Nugget",
     "Points",
     "Simulation",
     "Step",
@@ -37,6 +39,7 @@ __all__ = [
     "measures",
     "simulate",
     "stored_spec",
+    "transforms",
     "verify",
 ]
 
@@ -47,6 +50,7 @@ _HOMES = {
     "Grid": "_geometry.domains",
     "Model": "_model.model",
     "Multiscale": "_methods.multiscale.method",
+    "Nugget": "_model.nugget",
     "Points": "_geometry.points",
     "Simulation": "_simulation",
     "Step": "_methods.step",
@@ -60,7 +64,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("kernels", "measures"):
+    if name in ("kernels", "measures", "transforms"):
         return import_module(f"dfield.{name}")
     if name in _HOMES:
         return getattr(import_module(f"dfield.{_HOMES[name]}"), name)

@@ -152,13 +152,16 @@ def _digest(values: Any) -> str:
     return hashlib.sha256(np.ascontiguousarray(values).tobytes()).hexdigest()
 
 
-def _distribution(frozen: Any) -> dict[str, Any]:
+def distribution_parameters(frozen: Any) -> dict[str, Any]:
     """Parameters go by name and defaults are left out, so that one law has one description."""
     defaults = {"loc": 0, "scale": 1}
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), *defaults]
     given = describe(dict(zip(names, frozen.args, strict=False)) | frozen.kwds)
-    kept = [name for name in names if given.get(name) not in (None, defaults.get(name))]
-    return {"distribution": frozen.dist.name, "kwds": {name: given[name] for name in kept}}
+    return {n: given[n] for n in names if given.get(n) not in (None, defaults.get(n))}
+
+
+def _distribution(frozen: Any) -> dict[str, Any]:
+    return {"distribution": frozen.dist.name, "kwds": distribution_parameters(frozen)}
 
 
 def _function(value: Any) -> dict[str, str]:

@@ -24,6 +24,7 @@ LAYERS = [
     "kernels",
     "measures",
     "_model",
+    "transforms",
     "_weights",
     "_operators",
     "_methods",

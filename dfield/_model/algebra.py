@@ -1,45 +1,89 @@
 """Whole models: sums, multiples and pointwise functions of terms, with means."""
 
+import dataclasses
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from dfield._arguments import real
+import numpy as np
+
+from dfield._arguments import real, set_fields
 from dfield._arrays import Coordinates, Floats
+from dfield._description import describe, type_name
 from dfield._geometry.domains import Domain
+from dfield._geometry.parameter import Meaning, Parameter, parameter
+from dfield._model.equality import same
+
+#: The values of the term with a given number, and the positions, on a chunk.
+Drawn = Callable[[int], Floats]
+Positions = Callable[[], Coordinates]
 
 
 class Formula(Protocol):
     """A variable on a chunk, from its terms there. It is pickled, and changes no argument."""
 
-    def __call__(self, terms: Callable[[int], Floats], t: Callable[[], Coordinates]) -> Any:
+    def __call__(self, terms: Drawn, t: Positions) -> Any:
         """`terms(i)` is float64 of shape (realizations, *chunk). `t()` broadcasts to the chunk."""
 
 
 class Expression(ABC):
-    """Anything that can be simulated. `+`, `-`, and `*` and `/` by a number make further ones."""
+    """Anything that can be simulated. `+`, `-`, and `*` and `/` by a number make further ones.
+
+    Each subclass is a frozen dataclass, whose fields give its equality, description and repr.
+    """
 
     # NumPy's numbers then leave the arithmetic to this class.
     __array_ufunc__ = None
 
     @abstractmethod
-    def terms(self) -> Iterator["Term"]:
-        """The random parts, from left to right, each as often as it occurs."""
-
-    @abstractmethod
     def formula(self, domain: Domain, number: Callable[["Term"], int]) -> Formula:
         """How to compute this from its numbered terms. Refuses what cannot be on the domain."""
 
-    @abstractmethod
+    def operands(self) -> Sequence["Expression"]:
+        """The expressions that this is made of."""
+        return ()
+
+    def terms(self) -> Iterator["Term"]:
+        """The random parts, from left to right, each as often as it occurs."""
+        return (term for operand in self.operands() for term in operand.terms())
+
     def linear_parts(self) -> Iterator["Sum"]:
         """The sums of terms alone that this is a function of: itself, if it has no transform."""
+        return (part for operand in self.operands() for part in operand.linear_parts())
+
+    def fingerprint(self, domain: Domain) -> list[float]:
+        """Numbers that tell a user's means and transforms apart. Those of terms need cells."""
+        return [number for operand in self.operands() for number in operand.fingerprint(domain)]
+
+    def description(self) -> dict[str, Any]:
+        """Strict JSON, in the form that a spec gives. Equal terms have equal descriptions."""
+        given = {name: value for name, value in self._arguments().items() if value is not None}
+        return {"type": type_name(type(self))} | describe(given)
 
     @property
     def dtype(self) -> str | None:
         """That of the values, unless they are real numbers."""
         return None
+
+    @property
+    def random(self) -> bool:
+        """Whether there is any term."""
+        return any(True for _ in self.terms())
+
+    def _arguments(self) -> dict[str, Any]:
+        own: Any = self
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(own)}
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and same(self._arguments(), other._arguments())
+
+    def __hash__(self) -> int:
+        return hash((type(self), *self.operands()))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(shown, self._arguments().values()))})"
 
     def __add__(self, other: Any) -> "Sum":
         return Sum.of(self).plus(Sum.of(other))
@@ -57,12 +101,14 @@ class Expression(ABC):
         return Sum.of(self).times(-1.0)
 
     def __mul__(self, factor: Any) -> "Sum":
-        return Sum.of(self).times(real("a model's factor", factor))
+        return Sum.of(self).times(_factor("multiply", factor))
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "Sum":
-        return Sum.of(self).times(1 / real("a model's divisor", divisor))
+        if not (divisor := _factor("divide", divisor)):
+            raise ZeroDivisionError("a model cannot be divided by 0")
+        return Sum.of(self).times(1 / divisor)
 
 
 class Term(Expression):
@@ -70,6 +116,15 @@ class Term(Expression):
 
     #: Terms with one name share their noise. Without a name, a term has noise of its own.
     noise: str | None
+
+    def __post_init__(self) -> None:
+        if self.noise is not None and not (isinstance(self.noise, str) and self.noise):
+            raise TypeError(f'noise must be a name such as "rock", or None, got {self.noise!r}')
+
+    @property
+    @abstractmethod
+    def basis(self) -> Any:
+        """What must be the same in all terms that share their noise."""
 
     def terms(self) -> Iterator["Term"]:
         yield self
@@ -80,45 +135,98 @@ class Term(Expression):
     def linear_parts(self) -> Iterator["Sum"]:
         yield Sum.of(self)
 
+    def __hash__(self) -> int:
+        """Kernels may hold mappings and arrays, which have no hash."""
+        return hash((type(self), self.noise, *map(type, self._arguments().values())))
 
-@dataclass(frozen=True)
-class _Drawn:
-    number: int
-
-    def __call__(self, terms: Callable[[int], Floats], t: Callable[[], Coordinates]) -> Floats:
-        return terms(self.number)
+    def __repr__(self) -> str:
+        given = [repr(value) for name, value in self._arguments().items() if name != "noise"]
+        named = [f"noise={self.noise!r}"] if self.noise else []
+        return f"{type(self).__name__}({', '.join(given + named)})"
 
 
-@dataclass(frozen=True)
+def check_noises(expressions: Iterable[Expression]) -> None:
+    """Refuse a name that is given to noises of different laws."""
+    first: dict[str, Term] = {}
+    for term in (term for expression in expressions for term in expression.terms()):
+        if term.noise and not same((known := first.setdefault(term.noise, term)).basis, term.basis):
+            raise ValueError(
+                f"the noise {term.noise!r} cannot be shared by {known!r:.200} and {term!r:.200}: "
+                "models with one name need equal measures, and a Nugget shares only with a "
+                "Nugget; give one of them another name"
+            )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mean(Expression):
+    """A DataArray or a function of t."""
+
+    values: Any
+
+    def __post_init__(self) -> None:
+        found = parameter(self.values, Meaning("mean", "the model", dated=True))
+        set_fields(self, values=found.source, _parameter=found)
+
+    def on(self, domain: Domain) -> Parameter:
+        return vars(self)["_parameter"].on(domain)
+
+    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+        return _Given(self.on(domain))
+
+    def fingerprint(self, domain: Domain) -> list[float]:
+        return self.on(domain).fingerprint(domain)
+
+    def __repr__(self) -> str:
+        return shown(self.values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Sum(Expression):
-    """constant + Σ factor·part. No part is itself a `Sum`, and no two parts are equal."""
+    """constant + Σ factor·part. No part is itself a `Sum`, and no two parts are equal.
+
+    A part with the factor 0 stays, so that the terms after it keep their noise.
+    """
 
     parts: tuple[tuple[float, Expression], ...] = ()
     constant: float = 0.0
 
+    def __post_init__(self) -> None:
+        parts = tuple((real("a model's factor", factor), part) for factor, part in self.parts)
+        set_fields(self, parts=parts, constant=real("a model's mean", self.constant) + 0.0)
+
     @classmethod
     def of(cls, value: Any) -> "Sum":
+        """An expression or a mean, as a sum."""
         if isinstance(value, Sum):
             return value
-        if isinstance(value, numbers.Real):
+        if isinstance(value, Expression):
+            return cls(((1.0, value),))
+        if isinstance(value := _scalar(value), numbers.Real):
             return cls((), real("a model's mean", value))
-        return cls(((1.0, value),))
+        if hasattr(value, "dims") or (callable(value) and not isinstance(value, type)):
+            return cls(((1.0, Mean(value)),))
+        if hasattr(value, "shape"):
+            # xarray hands over a DataArray on the left without its coordinates.
+            raise TypeError(
+                "an array needs coordinates to be a mean: give a DataArray, and put it after the "
+                "model, as in `model + array` or `-model + array`"
+            )
+        raise TypeError(
+            "only a model, a number, a DataArray or a function of t can be added to a model, "
+            f"got {value!r:.80}"
+        )
 
     def plus(self, other: "Sum") -> "Sum":
-        parts = list(self.parts)
+        factors = {part: factor for factor, part in self.parts}
         for factor, part in other.parts:
-            known = [each for _, each in parts]
-            if part in known:
-                parts[known.index(part)] = parts[known.index(part)][0] + factor, part
-            else:
-                parts.append((factor, part))
-        return Sum(tuple(parts), self.constant + other.constant)
+            factors[part] = factors.get(part, 0.0) + factor
+        return Sum(tuple((f, part) for part, f in factors.items()), self.constant + other.constant)
 
     def times(self, factor: float) -> "Sum":
         return Sum(tuple((factor * own, part) for own, part in self.parts), factor * self.constant)
 
-    def terms(self) -> Iterator[Term]:
-        return (term for _, part in self.parts for term in part.terms())
+    def operands(self) -> list[Expression]:
+        return [part for _, part in self.parts]
 
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
         return _Added([(f, part.formula(domain, number)) for f, part in self.parts], self.constant)
@@ -130,11 +238,78 @@ class Sum(Expression):
             if not isinstance(part, Term):
                 yield from part.linear_parts()
 
+    def description(self) -> dict[str, Any]:
+        parts = [part.description() | ({} if f == 1 else {"factor": f}) for f, part in self.parts]
+        constant = {"constant": self.constant} if self.constant else {}
+        return {"type": "sum", "parts": parts} | constant
+
+    def __repr__(self) -> str:
+        text = repr(self.constant) if self.constant or not self.parts else ""
+        for factor, part in self.parts:
+            text += (" - " if factor < 0 else " + ") if text else "-" * (factor < 0)
+            text += repr(part) if abs(factor) == 1 else f"{abs(factor)!r} * {part!r}"
+        return text
+
+
+def shown(value: Any) -> str:
+    """An argument on one short line."""
+    if hasattr(value, "dims"):
+        return f"<DataArray {dict(value.sizes)}>"
+    if hasattr(value, "dist"):
+        named = (f"{name}={item}" for name, item in value.kwds.items())
+        return f"{value.dist.name}({', '.join([*map(str, value.args), *named])})"
+    if isinstance(value, np.ndarray):
+        return f"<{value.size:,} values>"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def _scalar(value: Any) -> Any:
+    """The number in an array without dimensions, such as `data.mean()`."""
+    return np.asarray(value)[()] if getattr(value, "shape", None) == () else value
+
+
+def _factor(operation: str, value: Any) -> float:
+    if isinstance(value := _scalar(value), numbers.Real):
+        return real("a model's factor", value)
+    raise TypeError(
+        f"only a number can {operation} a model, got {shown(value):.80}; for another model, a "
+        f"DataArray or a function of t, use transforms.Pointwise(np.{operation}, model, other)"
+    )
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    number: int
+
+    def __call__(self, terms: Drawn, t: Positions) -> Floats:
+        return terms(self.number)
+
+
+@dataclass(frozen=True)
+class _Given:
+    parameter: Parameter
+
+    def __call__(self, terms: Drawn, t: Positions) -> Floats:
+        return self.parameter.at(t())
+
 
 @dataclass(frozen=True)
 class _Added:
     parts: Sequence[tuple[float, Formula]]
     constant: float
 
-    def __call__(self, terms: Callable[[int], Floats], t: Callable[[], Coordinates]) -> Any:
-        return sum((factor * part(terms, t) for factor, part in self.parts), self.constant)
+    def __call__(self, terms: Drawn, t: Positions) -> Any:
+        total: Any = None
+        for factor, part in self.parts:
+            values = part(terms, t)
+            if total is None:
+                total = np.asarray(factor * values)
+            elif total.shape == np.broadcast_shapes(total.shape, np.shape(values)):
+                total += values if factor == 1 else factor * values
+            else:
+                total = total + factor * values
+        if total is None:
+            return np.asarray(self.constant)
+        if self.constant:
+            total += self.constant
+        return total

@@ -16,11 +16,13 @@ from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Model(Term):
     """The random field X(t) = ∫ f_t(x) Λ(dx).
 
     A model is an immutable value. It says what the field is; `simulate` computes it on a domain.
+    Models can be added, multiplied by numbers and given a mean, as in `0.2 + 0.03 * rock`. Equal
+    models are the same field, and different ones are independent unless they share their noise.
 
     Parameters
     ----------
@@ -28,6 +30,9 @@ class Model(Term):
         The functions f_t, which shape the field's dependence.
     measure : measures.Measure
         The noise Λ, which shapes its marginal law and its tails.
+    noise : str, optional
+        A name for Λ. Models with the same name integrate one Λ, so their measures must be equal.
+        Equal kernels and measures under different names give independent copies of a field.
 
     Examples
     --------
@@ -45,10 +50,11 @@ class Model(Term):
             self.kernel, Kernel, "kernel must come from dfield.kernels, as in Epanechnikov(1.0)"
         )
         require(self.measure, Measure, "measure must come from dfield.measures, as in Stable(1.5)")
+        super().__post_init__()
 
-    def __hash__(self) -> int:
-        """Kernels may hold mappings and arrays, which have no hash."""
-        return hash((type(self.kernel), type(self.measure)))
+    @property
+    def basis(self) -> Measure:
+        return self.measure
 
     def theory(self, axes: Sequence[str] | str | Domain) -> Theory:
         """The model's own moments and laws. Nothing is planned or drawn.

@@ -10,9 +10,9 @@ import numpy as np
 
 from dfield._arguments import choice, require, set_fields
 from dfield._arrays import Coordinates, Floats, Names
+from dfield._geometry.parameter import Meaning, Parameter, parameter
 from dfield._geometry.roles import in_role_order
 from dfield.kernels._base import Kernel, StationaryKernel
-from dfield.kernels._parameter import Meaning, Parameter, parameter
 
 #: The keys of the two parameters that belong to no axis.
 _ANGLE, _STRETCH = 0, 1
@@ -67,15 +67,15 @@ class Varying(Kernel):
         found: dict[str | int, Parameter]
         if isinstance(self.stretch, Mapping):
             found = {
-                str(name): parameter(factor, Meaning(f"stretch[{name!r}]", False))
+                str(name): parameter(factor, Meaning(f"stretch[{name!r}]", "Varying", True))
                 for name, factor in self.stretch.items()
             }
             set_fields(self, stretch={name: one.source for name, one in found.items()})
         else:
-            found = {_STRETCH: parameter(self.stretch, Meaning("stretch", False))}
+            found = {_STRETCH: parameter(self.stretch, Meaning("stretch", "Varying", True))}
             set_fields(self, stretch=found[_STRETCH].source)
         if self.angle is not None:
-            found[_ANGLE] = parameter(self.angle, Meaning("angle", True))
+            found[_ANGLE] = parameter(self.angle, Meaning("angle", "Varying", angular=True))
             set_fields(self, angle=found[_ANGLE].source)
         set_fields(self, _parameters=found)
 

@@ -12,9 +12,9 @@ import numpy as np
 from dfield._arrays import Coordinates, Floats, Integers
 from dfield._compile import compiled
 from dfield._geometry.cells import Box, shape_of, slabs
+from dfield._geometry.parameter import Parameter, short_turn
 from dfield._methods.multiscale.blended import positions
 from dfield._methods.problem import Problem
-from dfield.kernels._parameter import Parameter, short_turn
 
 #: The knots that have a share in a point, counted from the last one at or before it.
 _AROUND = range(-1, 3)

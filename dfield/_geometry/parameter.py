@@ -1,35 +1,46 @@
-"""A kernel's parameter at each output point: a number, a function of t, or a DataArray."""
+"""A value at each output point: a number, a function of t, or a DataArray."""
 
 import math
 import numbers
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dfield._arguments import positive, real
 from dfield._arrays import Coordinates, Floats
+from dfield._description import projections
+from dfield._geometry.dates import as_dates, calendar_of, is_dated, since_epoch
+from dfield._geometry.domains import Domain
 from dfield._geometry.pixels import Pixels
+from dfield._quadrature.rules import low_discrepancy
+
+_TRIAL_POINTS = 1024
 
 
 class Meaning(NamedTuple):
-    """What a parameter stands for: an angle in degrees, or else a positive factor."""
+    """What a parameter stands for: its name, whose it is, and the values that it may have."""
 
     name: str
-    angular: bool
+    owner: str
+    positive: bool = False
+    #: An angle in degrees, which is interpolated the short way round.
+    angular: bool = False
+    #: Whether the owner puts the parameter `on` a domain, which gives dates their unit.
+    dated: bool = False
 
     def __str__(self) -> str:
-        return f"the {self.name} of Varying"
+        return f"the {self.name} of {self.owner}"
 
     def checked(self, values: Floats, t: Coordinates) -> Floats:
-        lowest = -math.inf if self.angular else 0.0
+        lowest = 0.0 if self.positive else -math.inf
         if lowest < values.min(initial=1.0) and values.max(initial=1.0) < math.inf:
             return values
         values, *lines = np.broadcast_arrays(values, *t.values())
         first = np.argmin((values > lowest) & (values < math.inf))
         where = ", ".join(f"{n}={line.flat[first]:g}" for n, line in zip(t, lines, strict=True))
-        allowed = "finite" if self.angular else "positive and finite"
+        allowed = "positive and finite" if self.positive else "finite"
         raise ValueError(f"{self} is {values.flat[first]:g} at {where}; it must be {allowed}")
 
     def unknown_axis(self, name: Any, names: Collection[str]) -> ValueError:
@@ -60,11 +71,27 @@ class Parameter:
         """Values around those in the box with these corners, where a sample might miss some."""
         return np.zeros(0)
 
+    def on(self, domain: Domain) -> "Parameter":
+        """This parameter for the domain's positions. Refuses a domain that it does not cover."""
+        self.at(trial_points(domain))
+        return self
+
+    def fingerprint(self, domain: Domain) -> list[float]:
+        """Numbers that tell one user's function from another."""
+        return []
+
+
+def trial_points(domain: Domain) -> Coordinates:
+    """A domain's outermost points, and some that are spread over it."""
+    shares = low_discrepancy(_TRIAL_POINTS, len(domain.shape))
+    index = (shares * np.array(domain.shape)[:, None]).astype(np.int64)
+    return domain.positions(np.r_[domain.extremes(), np.ravel_multi_index(index, domain.shape)])
+
 
 def parameter(source: Any, meaning: Meaning) -> Parameter:
     """The parameter for what a user gave."""
     if isinstance(source, numbers.Real):
-        return Parameter((real if meaning.angular else positive)(meaning.name, source), meaning)
+        return Parameter((positive if meaning.positive else real)(meaning.name, source), meaning)
     if hasattr(source, "dims") and hasattr(source, "dtype"):
         return _Interpolated.of(source, meaning)
     if callable(source):
@@ -96,6 +123,10 @@ class _Computed(Parameter):
             ) from error
         return self.meaning.checked(values, t)
 
+    def fingerprint(self, domain: Domain) -> list[float]:
+        t = trial_points(domain)
+        return projections(np.broadcast_to(self.at(t), t[domain.names[0]].shape))
+
 
 @dataclass(frozen=True, eq=False)
 class _Interpolated(Parameter):
@@ -112,9 +143,11 @@ class _Interpolated(Parameter):
                 f"{meaning} must be a DataArray of real numbers with at least one dimension, "
                 f"got {array.dtype} with the dimensions {array.dims}"
             )
-        axes = {name: Pixels.along(array, name, str(meaning)) for name in array.dims}
+        # Until a domain gives the unit, days will do to put dates in order.
+        dated = [name for name in array.dims if meaning.dated and is_dated(array[name].values)]
+        axes = _pixels(array, meaning, {n: ("days", calendar_of(array[n].values)) for n in dated})
         rising = {name: slice(None, None, axis.direction) for name, axis in axes.items()}
-        # A copy, so that a later change to the user's array cannot change the kernel.
+        # A copy, so that a later change to the user's array changes nothing here.
         source = array.isel(rising).compute().astype(np.float64, order="C")
         lines = np.ix_(*(axis.centres for axis in axes.values()))
         meaning.checked(source.values, dict(zip(axes, lines, strict=True)))
@@ -130,6 +163,20 @@ class _Interpolated(Parameter):
         for name in self.axes:
             if name not in names:
                 raise self.meaning.unknown_axis(name, names)
+
+    def on(self, domain: Domain) -> Parameter:
+        self.require_axes(domain.names)
+        clocks = {}
+        for name in self.axes:
+            if is_dated(self.source[name].values):
+                if name not in domain.dated:
+                    raise ValueError(
+                        f"{self.meaning} has dates along {name!r}, but that axis of the field has "
+                        "numbers; give a domain with dates, or numbers for the coordinate"
+                    )
+                holder: Any = domain.axes.get(name, domain)
+                clocks[name] = holder.unit, holder.calendar
+        return Parameter.on(replace(self, axes=_pixels(self.source, self.meaning, clocks)), domain)
 
     def at(self, t: Coordinates) -> Floats:
         self.require_axes(t)
@@ -164,6 +211,17 @@ class _Interpolated(Parameter):
                 )
         place = np.interp(positions, axis.centres, np.arange(len(axis.centres)))
         return np.floor(place).astype(np.int64), np.asarray(place % 1)
+
+
+def _pixels(array: Any, meaning: Meaning, clocks: Mapping[str, Any]) -> dict[str, Pixels]:
+    """An array's axes. `clocks` holds the unit and the calendar for those with dates."""
+    for name, (unit, calendar) in clocks.items():
+        try:
+            dates = as_dates(array[name].values, calendar)
+        except ValueError as error:
+            raise ValueError(f"{meaning}, along {name!r}: {error}") from None
+        array = array.assign_coords({name: since_epoch(dates, unit)})
+    return {name: Pixels.along(array, name, str(meaning)) for name in array.dims}
 
 
 def short_turn(turn: Any, period: float) -> Any:

@@ -1,0 +1,102 @@
+"""A user's own function of several models."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dfield._arguments import set_fields
+from dfield._arrays import Floats
+from dfield._geometry.domains import Domain
+from dfield._model.algebra import Drawn, Expression, Formula, Positions, Sum, Term, shown
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Pointwise(Expression):
+    """function(X₁, X₂, …) at each point, for a function of your own. It has no theory.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a read-only array for each model, all of one shape, and returns finite real numbers of
+        that shape. Each value must depend on the values at its own point alone.
+    *models : Model, Nugget, transform, or a sum of these
+        At least one. A number, a DataArray or a function of t may be among them.
+
+    Examples
+    --------
+    >>> rock = Model(kernels.Ball(10.0), measures.Gamma(0.1))
+    >>> transforms.Pointwise(np.multiply, Nugget(1.0), 2 * Nugget(3.0))
+    Pointwise(multiply, Nugget(1.0), 2.0 * Nugget(3.0))
+    >>> fading = transforms.Pointwise(np.multiply, rock, lambda t: np.exp(-t["x"] / 100))
+    """
+
+    function: Callable[..., Any]
+    models: tuple[Expression, ...]
+
+    def __init__(self, function: Callable[..., Any], *models: Any) -> None:
+        if not callable(function):
+            raise TypeError(f"Pointwise takes a function and then models, got {function!r:.80}")
+        operands = tuple(m if isinstance(m, Expression) else Sum.of(m) for m in models)
+        if not any(operand.random for operand in operands):
+            raise TypeError("Pointwise needs at least one model after its function")
+        if not _takes(function, len(models)):
+            raise TypeError(
+                f"the function of Pointwise, {shown(function)}, cannot take {len(models)} "
+                "array(s); give one model for each of its arguments"
+            )
+        set_fields(self, function=function, models=operands)
+
+    def operands(self) -> Sequence[Expression]:
+        return self.models
+
+    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+        return _Called(self.function, [model.formula(domain, number) for model in self.models])
+
+    def __repr__(self) -> str:
+        return f"Pointwise({', '.join(map(shown, (self.function, *self.models)))})"
+
+
+def _takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether a function may take so many arguments. A ufunc would write into a further one."""
+    if hasattr(function, "nin"):
+        return bool(function.nin == count)
+    try:
+        with contextlib.suppress(ValueError):  # compiled functions may have no signature
+            inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def _call(function: Callable[..., Any], arguments: Sequence[Any]) -> Floats:
+    shape = np.broadcast_shapes(*map(np.shape, arguments))
+    with np.errstate(all="ignore"):
+        values = np.asarray(function(*(np.broadcast_to(each, shape) for each in arguments)))
+    if values.dtype.kind not in "biuf" or values.shape != shape:
+        raise TypeError(
+            f"the function of Pointwise, {shown(function)}, must return real numbers in the shape "
+            f"of its arguments, {shape}; got {values.dtype} in the shape {values.shape}"
+        )
+    return values.astype(np.float64, copy=not values.flags.writeable)
+
+
+@dataclass(frozen=True)
+class _Called:
+    function: Callable[..., Any]
+    inner: Sequence[Formula]
+
+    def __call__(self, terms: Drawn, t: Positions) -> Floats:
+        arguments = [formula(terms, t) for formula in self.inner]
+        values = _call(self.function, arguments)
+        if not (finite := np.isfinite(values)).all():
+            first = finite.argmin()
+            given = (f"{np.broadcast_to(each, values.shape).flat[first]:g}" for each in arguments)
+            raise ValueError(
+                f"the function of Pointwise, {shown(self.function)}, gives {values.flat[first]} "
+                f"for ({', '.join(given)}); it must be finite for all values of its models"
+            )
+        return values
