@@ -157,7 +157,7 @@ def main() -> None:
         points = case.points * args.scale
         seconds(case, points)  # loads the compiled code
         sim = case.simulation(10 * points)
-        seen.add(operator := type(sim._job.operator).__name__)
+        seen.add(operator := type(sim._job.terms[0].operator).__name__)
         if args.table != "memory":
             # The machine's speed drifts, so the small run is timed on both sides of the large one.
             before, large, after = (seconds(case, n * points) for n in (1, 10, 1))

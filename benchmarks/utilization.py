@@ -40,13 +40,11 @@ class Sleepers:
     #: The time at which each chunk was begun, and the chunks by their row.
     begun: list[float]
     rows: dict[str, list[str]]
-    write, keys, children = staticmethod(batches._write), Location.keys, Location.children
+    keys, children = Location.keys, Location.children
 
 
-def sleep(job, claim, array, batch):
-    if array.name != "field":
-        yield from Sleepers.write(job, claim, array, batch)
-        return
+def sleep(job, claim, arrays, batch):
+    (array,) = arrays
     due = time.perf_counter()
     for index in batch:
         Sleepers.begun.append(time.perf_counter())

@@ -12,11 +12,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 from dfield._graph.chunking import choose_chunks
+from dfield._graph.job import Job
 from dfield._methods.base import Approximation, Method, approximate
 from dfield._methods.exact import Exact
 from dfield._methods.multiscale.method import Multiscale
 from dfield._methods.step import Step
-from dfield._operators.base import Rates
+from dfield._operators.base import Operator, Rates
 
 #: Another method is named if it is this many times as fast.
 _FASTER = 5
@@ -87,6 +88,14 @@ class Work:
                         yield Rival(method, _on_own_chunks(found, method).seconds, error)
 
 
+def other_seconds(job: Job, nuggets: Sequence[Operator]) -> float:
+    """The work for a whole model beside that of its `Model`s: nuggets and formulas."""
+    formulas = [one for one in job.variables.values() if one.formula]
+    passes = sum(1 + len(one.terms) for one in formulas) + len(nuggets)
+    each = sum(one.work((range(1),), 1, Rates(0.0, None, 0.0, 0.0)) for one in nuggets)
+    return math.prod(job.shape) * (1e-9 * each + passes * _PER_VALUE)
+
+
 def _on_own_chunks(found: Approximation, method: Method) -> Work:
     domain = found.problem.domain
     shape = {"": found.problem.realizations} | dict(zip(domain.dims, domain.shape, strict=True))
@@ -100,7 +109,9 @@ def _rates(found: Approximation) -> Rates:
     split = measure.split_time(volume) if measure.splits else None
     intensity = measure.point_intensity()
     mark = measure.draw_time(1 / intensity) if 0 < intensity < math.inf else 0.0
-    return Rates(measure.draw_time(volume), split, intensity, _PER_SHOT + mark)
+    drawn = math.prod(found.drawn_cell.values())  # finer, where other terms need that
+    draw = measure.draw_time(drawn) * round(volume / drawn)
+    return Rates(draw, split, intensity, _PER_SHOT + mark)
 
 
 def in_seconds(seconds: float) -> str:

@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -22,8 +23,34 @@ _WIDTH = 100
 _COARSE, _SMOOTHED = 0.1, 0.25
 
 
+class Printed(ABC):
+    """Labelled lines, as text and as a table in a notebook."""
+
+    @property
+    @abstractmethod
+    def _lines(self) -> list[tuple[str, str]]: ...
+
+    def __repr__(self) -> str:
+        indent = max(len(label) for label, _ in self._lines) + 2
+        return "\n".join(
+            textwrap.fill(
+                text, _WIDTH, initial_indent=label.ljust(indent), subsequent_indent=" " * indent
+            )
+            for label, text in self._lines
+        )
+
+    def _repr_html_(self) -> str:
+        # tex2jax_ignore keeps a notebook from reading dollar signs in users' text as mathematics.
+        cell = 'style="text-align:left;vertical-align:top"'
+        rows = "".join(
+            f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(text)}</td></tr>"
+            for label, text in self._lines
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
+
+
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(Printed):
     """What a simulation will do, and how far its field is from the true one.
 
     Print it for the whole picture. Errors are the largest over the output points.
@@ -97,7 +124,7 @@ class Plan:
         lines = [*self._known, ("work", f"about {in_seconds(self.work)}")]
         if rival := self._work.rival:
             error = f"a relative error of {100 * rival.relative_error:.2g} %"
-            text = f"{_one_line(rival.method)} would take about {in_seconds(rival.seconds)}"
+            text = f"{one_line(rival.method)} would take about {in_seconds(rival.seconds)}"
             lines.append(("faster", f"{text}, with {error}"))
         return lines
 
@@ -125,43 +152,25 @@ class Plan:
             )
         return mean_absolute(law, p)
 
-    def __repr__(self) -> str:
-        indent = max(len(label) for label, _ in self._lines) + 2
-        return "\n".join(
-            textwrap.fill(
-                text, _WIDTH, initial_indent=label.ljust(indent), subsequent_indent=" " * indent
-            )
-            for label, text in self._lines
-        )
-
-    def _repr_html_(self) -> str:
-        # tex2jax_ignore keeps a notebook from reading dollar signs in users' text as mathematics.
-        cell = 'style="text-align:left;vertical-align:top"'
-        rows = "".join(
-            f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(text)}</td></tr>"
-            for label, text in self._lines
-        )
-        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
-
 
 def plan_of(job: Job, approximation: Approximation, method: Method, halo_reason: str) -> Plan:
+    """For a job of one term."""
+    (term,) = job.terms
     problem, errors = approximation.problem, approximation.errors
     accuracy, moments = errors.accuracy, errors.moments
     kept, computed = approximation.terms or (None, None)
     nbytes, memory = math.prod(job.shape) * job.dtype.itemsize, task_memory(job)
-    sizes = _product(f"{dim} {size:,}" for dim, size in zip(job.dims, job.shape, strict=True))
-    chunk = _product(f"{min(pair):,}" for pair in zip(job.chunks, job.shape, strict=True))
     lines = [
-        ("kernel", _one_line(problem.given)),
+        ("kernel", one_line(problem.given)),
         *_kernel_lines(problem),
-        ("measure", _one_line(problem.measure)),
-        ("field", f"{sizes}, {job.dtype}, {_in_bytes(nbytes)}"),
-        ("method", f"{_one_line(method)}: {technique(job)}"),
+        ("measure", one_line(problem.measure)),
+        ("field", f"{sizes_text(job)}, {job.dtype}, {in_bytes(nbytes)}"),
+        ("method", f"{one_line(method)}: {technique(job, term)}"),
         *approximation.notes(),
         *_error_lines(problem, errors),
-        ("chunks", f"{chunk_count(job):,} of {chunk}"),
-        ("halo", f"{job.halo}: {halo_reason}"),
-        ("memory", f"about {_in_bytes(memory)} for each chunk in progress"),
+        ("chunks", chunks_text(job)),
+        ("halo", f"{term.halo}: {halo_reason}"),
+        ("memory", f"about {in_bytes(memory)} for each chunk in progress"),
     ]
     return Plan(
         norm=problem.exponents[0],
@@ -171,12 +180,12 @@ def plan_of(job: Job, approximation: Approximation, method: Method, halo_reason:
         error_bound=accuracy.bound,
         bias=moments.bias,
         rms_error=moments.rms,
-        cell=dict(job.cell),
+        cell=dict(term.cell),
         levels=approximation.levels,
         terms_kept=kept,
         terms_computed=computed,
         chunks=dict(zip(job.dims, job.chunks, strict=True)),
-        halo=job.halo,
+        halo=term.halo,
         nbytes=nbytes,
         memory=memory,
         _law_of_error=moments.stable,
@@ -254,16 +263,21 @@ def _kernel_lines(problem: Problem) -> Iterable[tuple[str, str]]:
         )
 
 
-def _product(factors: Iterable[str]) -> str:
-    return " x ".join(factors)
+def sizes_text(job: Job) -> str:
+    return " x ".join(f"{dim} {size:,}" for dim, size in zip(job.dims, job.shape, strict=True))
 
 
-def _one_line(part: object) -> str:
+def chunks_text(job: Job) -> str:
+    chunk = " x ".join(f"{min(pair):,}" for pair in zip(job.chunks, job.shape, strict=True))
+    return f"{chunk_count(job):,} of {chunk}"
+
+
+def one_line(part: object) -> str:
     text = "".join(c if c.isprintable() else " " for c in repr(part))
     return textwrap.shorten(text, 3 * _WIDTH, placeholder=" ...")
 
 
-def _in_bytes(count: int) -> str:
+def in_bytes(count: int) -> str:
     power = min((count.bit_length() - 1) // 10, 6)
     unit = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")[power]
     return f"{count / 1024**power:.4g} {unit}"

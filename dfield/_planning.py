@@ -1,25 +1,31 @@
-"""Where planning starts: model → approximation → chunks → the job that workers get."""
+"""Where planning starts: variables → terms → approximations → chunks → the job for workers."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfield._description import describe, projections
 from dfield._geometry.domains import Domain
 from dfield._graph.chunking import Chunking, choose_chunks, choose_halo
-from dfield._graph.job import REALIZATION, Job
+from dfield._graph.job import FIELD, REALIZATION, Job, PlannedTerm, Variable
+from dfield._joint_plan import JointPlan, joint_plan, sum_error
 from dfield._methods.base import Approximation, Method, approximate
 from dfield._methods.exact import Exact
 from dfield._methods.multiscale.method import Multiscale
 from dfield._methods.problem import Problem, TooCostly
+from dfield._methods.sharing import on_one_noise
 from dfield._methods.step import Step
-from dfield._model.integrands import Integrands
+from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
-from dfield._plan import Plan, plan_of
-from dfield._quadrature.rules import low_discrepancy
-
-_PAIRS = 2**16
+from dfield._operators.noise import DrawnNoise
+from dfield._operators.white import WhiteNoise
+from dfield._plan import Plan, one_line, plan_of
+from dfield._record import lone_record, whole_record
+from dfield._variables import distinct_terms, stream_paths
+from dfield.measures._gaussian import Gaussian
 
 
 class Options(NamedTuple):
@@ -30,42 +36,121 @@ class Options(NamedTuple):
     dtype: np.dtype[Any]
     chunks: Any
     halo: str
+    #: By variable, the user's attributes.
+    attrs: Mapping[str, Mapping[str, Any]]
 
 
 class Planned(NamedTuple):
     job: Job
-    approximation: Approximation
+    #: The distinct terms, in the job's order.
+    terms: Sequence[Term]
+    #: For each `Model` among them.
+    approximations: Mapping[Term, Approximation]
     method: Method
     chunking: Chunking
-    plan: Plan
+    plan: Plan | JointPlan
 
 
-def plan_field(model: Model, domain: Domain, method: Method | None, options: Options) -> Planned:
-    numbers = options.realizations
-    problem = Problem(model.kernel, model.measure, domain, len(numbers or [0]))
-    method, approximation = _approximated(problem, method)
-    source, operator = approximation.source, approximation.operator
-    model.measure.validate(approximation.cells)
-
-    lead = {} if numbers is None else {REALIZATION: len(numbers)}
-    shape = lead | dict(zip(domain.dims, domain.shape, strict=True))
-    chunking = choose_chunks(options.chunks, shape, len(lead), operator, approximation.footprint)
-    job = Job(
-        operator=operator,
-        source=source,
-        domain=domain,
-        cell=approximation.cell,
-        seed=options.seed,
-        realizations=numbers,
-        dtype=options.dtype,
-        chunks=chunking.sizes,
-        halo=options.halo,
-        record=_record(approximation, method),
+def plan_variables(
+    variables: Mapping[str, Expression], domain: Domain, method: Method | None, options: Options
+) -> Planned:
+    """Only a lone model may leave its method open."""
+    terms = distinct_terms(variables.values())
+    numbers = {term: number for number, term in enumerate(terms)}
+    # First, since a mean that does not cover the domain is found at once.
+    outputs = {n: _variable(n, one, numbers, domain, options) for n, one in variables.items()}
+    method, found = _approximations(terms, domain, method, len(options.realizations or [0]))
+    paths = zip(terms, stream_paths(terms), strict=True)
+    planned = [_planned(term, found.get(term), domain, path) for term, path in paths]
+    chunking = _chunking(planned, list(found.values()), domain, options)
+    errors = {
+        name: [sum_error(part, found) for part in one.linear_parts()]
+        for name, one in variables.items()
+    }
+    lone = len(variables) == 1 and next(iter(variables.values())) in found
+    whole = not (lone and FIELD in variables and terms[0].noise is None)
+    record = (
+        whole_record(variables, numbers, found, errors, domain, method)
+        if whole
+        else lone_record(found[terms[0]], method)
     )
-    halo, reason = choose_halo(job, options.halo)
-    job = replace(job, halo=halo)
-    plan = plan_of(job, approximation, method, reason)
-    return Planned(job, approximation, method, chunking, plan)
+    seed, realizations, dtype = options[:3]
+    job = Job((), outputs, domain, seed, realizations, dtype, chunking.sizes, record, whole)
+    halos = [choose_halo(job, term, options.halo) for term in planned]
+    job = replace(
+        job, terms=tuple(replace(t, halo=h[0]) for t, h in zip(planned, halos, strict=True))
+    )
+    plans = {
+        term: plan_of(job.alone(numbers[term]), one, method, halos[numbers[term]][1])
+        for term, one in found.items()
+    }
+    plan = plans[terms[0]] if lone else joint_plan(job, terms, plans, errors, variables)
+    return Planned(job, terms, found, method, chunking, plan)
+
+
+def term_alone(planned: Planned, term: Term) -> Planned:
+    """One term of a whole model. Its dataset names no model, which would not give these values."""
+    job = planned.job.alone(planned.terms.index(term))
+    job = replace(job, record={"term": term.description()})
+    found = {term: planned.approximations[term]} if term in planned.approximations else {}
+    if found:
+        plan = planned.plan.terms[term] if isinstance(planned.plan, JointPlan) else planned.plan
+        return planned._replace(job=job, terms=[term], approximations=found, plan=plan)
+    exact = joint_plan(job, [term], {}, {FIELD: []}, {FIELD: term})
+    return planned._replace(job=job, terms=[term], approximations=found, plan=exact)
+
+
+def _variable(
+    name: str, expression: Expression, numbers: Mapping[Term, int], domain: Domain, options: Options
+) -> Variable:
+    own = tuple(numbers[term] for term in distinct_terms([expression]))
+    formula = None if expression in numbers else expression.formula(domain, numbers.__getitem__)
+    dtype = np.dtype(expression.dtype or options.dtype)
+    return Variable(name, own, dtype, formula, options.attrs[name])
+
+
+def _approximations(
+    terms: Sequence[Term], domain: Domain, method: Method | None, realizations: int
+) -> tuple[Method, dict[Term, Approximation]]:
+    """Each is planned alone, so that no term changes another."""
+    found: dict[Term, Approximation] = {}
+    for number, term in enumerate(terms, start=1):
+        if not isinstance(term, Model):
+            continue
+        try:
+            problem = Problem(term.kernel, term.measure, domain, realizations, bool(term.noise))
+            method, found[term] = _approximated(problem, method)
+            term.measure.validate(found[term].cells)
+        except ValueError as error:
+            if len(terms) == 1:
+                raise
+            raise ValueError(f"term {number}, {one_line(term)}: {error}") from error
+    for name in dict.fromkeys(term.noise for term in found if term.noise):
+        named = [term for term in found if term.noise == name]
+        found.update(zip(named, on_one_noise(name, [found[term] for term in named]), strict=True))
+    assert method is not None
+    return method, found
+
+
+def _planned(
+    term: Any, found: Approximation | None, domain: Domain, path: tuple[int, ...]
+) -> PlannedTerm:
+    """A term that needs no approximation is a nugget."""
+    if found is not None:
+        return PlannedTerm(found.operator, found.source, found.cell, path)
+    source = partial(DrawnNoise, Gaussian(), (), (), ())
+    return PlannedTerm(WhiteNoise(domain, math.sqrt(term.variance)), source, {}, path)
+
+
+def _chunking(
+    terms: Sequence[PlannedTerm], found: Sequence[Approximation], domain: Domain, options: Options
+) -> Chunking:
+    """That of the first term which wants the fewest points. Nuggets take any."""
+    lead = {} if options.realizations is None else {REALIZATION: len(options.realizations)}
+    shape = lead | dict(zip(domain.dims, domain.shape, strict=True))
+    voters = [(one.operator, one.footprint) for one in found] or [(terms[0].operator, 1.0)]
+    wishes = [choose_chunks(options.chunks, shape, len(lead), *voter) for voter in voters]
+    return min(wishes, key=lambda wish: math.prod(wish.sizes[len(lead) :]))
 
 
 def _approximated(problem: Problem, given: Method | None) -> tuple[Method, Approximation]:
@@ -80,44 +165,3 @@ def _approximated(problem: Problem, given: Method | None) -> tuple[Method, Appro
         if given:
             raise ValueError(f"{error}. Multiscale() is made for wide and rough kernels") from None
     return _approximated(problem, Multiscale())
-
-
-def _record(approximation: Approximation, method: Method) -> dict[str, Any]:
-    """What a dataset says of its model, its method and its error."""
-    problem, errors = approximation.problem, approximation.errors
-    prints = {
-        "kernel": _kernel_fingerprint(approximation),
-        "measure": problem.measure.fingerprint(approximation.cells),
-    }
-    attributes = {
-        "model": {"kernel": problem.given, "measure": problem.measure, **describe(problem.domain)},
-        "method": method,
-        "fingerprint": {name: values for name, values in prints.items() if values},
-        "norm": problem.exponents[0],
-        "error": errors.accuracy.error,
-        "relative_error": errors.accuracy.relative,
-        "difference_error": errors.difference,
-        "error_bound": errors.accuracy.bound,
-        "bias": errors.moments.bias,
-        "rms_error": errors.moments.rms,
-    }
-    return {name: describe(value) for name, value in attributes.items() if value is not None}
-
-
-def _kernel_fingerprint(approximation: Approximation) -> list[float]:
-    """Numbers that change with a user's function, even where its name and its code do not."""
-    problem, lattice = approximation.problem, approximation.lattice
-    if not problem.kernel.custom:
-        return []
-    flats = np.zeros(1, np.int64) if problem.stationary else problem.even_points(_PAIRS // 4)
-    t = {name: np.zeros(1) for name in problem.space} if problem.stationary else problem.at(flats)
-    integrands = Integrands.at(problem.kernel, problem.space, t)
-    rows = np.arange(_PAIRS) % len(flats)
-    low, high = (corner[rows].T for corner in integrands.cut(lattice.reach))
-    # Strides that differ from those of the points t, so that the pairs fill their joint space.
-    unit = low_discrepancy(_PAIRS, len(low) + 5)[: len(low)]
-    values = integrands.off_poles(rows, low + (high - low) * unit)
-    prints = projections(values) + projections((high - low).ravel())
-    if problem.convolves(lattice.cell) and approximation.operator.halo:
-        prints += projections(approximation.row(0).weights.ravel())
-    return prints

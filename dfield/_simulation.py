@@ -16,19 +16,22 @@ from dfield import _storage
 from dfield._arguments import choice, integer, require
 from dfield._description import describe
 from dfield._geometry.domains import Domain
-from dfield._graph.job import Job
+from dfield._graph.job import FIELD, Job
 from dfield._graph.labels import labelled, on_cells, on_points
-from dfield._graph.lazy import field_array, increments_array
+from dfield._graph.lazy import increments_array, variable_arrays
+from dfield._joint_plan import JointPlan
 from dfield._methods.base import Approximation, Method
 from dfield._methods.multiscale.method import Multiscale
+from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._model.theory import Theory
 from dfield._plan import Plan, caution
-from dfield._planning import Options, Planned, plan_field
+from dfield._planning import Options, Planned, plan_variables, term_alone
 from dfield._random.stream import MAX_REALIZATION, MAX_SEED
 from dfield._storage.location import Location
 from dfield._storage.manifest import find
 from dfield._storage.runner import WORKER_TIMEOUT, logger
+from dfield._variables import checked_attrs, checked_variables
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
@@ -36,7 +39,7 @@ _INCREMENTS_PER_CHUNK = 2**22
 
 
 def simulate(
-    model: Model,
+    model: Expression | Mapping[str, Expression],
     domain: Domain,
     *,
     method: Method | None = None,
@@ -45,15 +48,17 @@ def simulate(
     dtype: Any = "float64",
     chunks: Mapping[str, Any] | str = "auto",
     halo: str = "auto",
+    attrs: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> "Simulation":
-    """Plan a model's field on a domain. Everything is checked, and nothing is drawn yet.
+    """Plan a model's variables on a domain. Everything is checked, and nothing is drawn yet.
 
     Parameters
     ----------
-    model : Model
-        The field.
+    model : Model, or a mapping of names to models
+        Each may also be a sum, a multiple or a transform of models, nuggets and means. Without a
+        name the variable is "field". A term that several variables have is computed once.
     domain : Grid or Points
-        Where it is wanted.
+        Where the variables are wanted.
     method : Multiscale, Step, Wavelet or Exact, optional
         How the integral becomes a sum. By default `Multiscale()`.
     seed : int, optional
@@ -67,6 +72,8 @@ def simulate(
     halo : {"auto", "overlap", "regenerate"}
         Whether chunks share increments through `map_overlap` or each draws its own. The field has
         the same bits either way.
+    attrs : mapping, optional
+        By variable, attributes of your own, such as {"rain": {"units": "mm"}}.
 
     Returns
     -------
@@ -79,18 +86,22 @@ def simulate(
     >>> sim = simulate(model, Grid(y=Axis(0, 1, 50), x=Axis(0, 1, 80)), seed=7, realizations=3)
     >>> sim.to_xarray().field.shape
     (3, 50, 80)
+    >>> both = {"height": 100 + 2 * model, "rain": transforms.Positive(model)}
+    >>> sim = simulate(both, Grid(x=Axis(0, 1, 80)), attrs={"rain": {"units": "mm"}})
+    >>> sim.to_xarray().rain.units
+    'mm'
     """
-    require(model, Model, "model must be a dfield.Model(kernel, measure)")
     sim = Simulation.__new__(Simulation)
     method = Multiscale() if method is None else method
-    sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo)
+    sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo, attrs)
     return sim
 
 
 class Simulation:
     """The field X(t) = ∫ f_t(x) Λ(dx) on a domain: planned, and computed when it is asked for.
 
-    `simulate` makes one from a `Model`.
+    `simulate` makes one from a `Model`, or from several variables. What belongs to one kernel and
+    one measure, such as `weights`, is then a member of each `term`.
 
     Parameters
     ----------
@@ -135,38 +146,53 @@ class Simulation:
         chunks: Mapping[str, Any] | str = "auto",
         halo: str = "auto",
     ) -> None:
-        self._begin(Model(kernel, measure), domain, method, seed, realizations, dtype, chunks, halo)
+        model = Model(kernel, measure)
+        self._begin(model, domain, method, seed, realizations, dtype, chunks, halo, None)
 
-    def _begin(self, model: Model, domain: Domain, method: Method | None, *given: Any) -> None:
+    def _begin(self, model: Any, domain: Domain, method: Method | None, *given: Any) -> None:
         require(domain, Domain, "domain must be a dfield.Grid or dfield.Points")
         require(method, Method | None, "method must be Step(), Multiscale(), Wavelet() or Exact()")
-        seed, realizations, dtype, chunks, halo = given
-        self._model, self._seed_drawn = model, seed is None
+        seed, realizations, dtype, chunks, halo, attrs = given
+        self._variables, self._seed_drawn = checked_variables(model, domain), seed is None
+        self._is_term = False
         self._options = Options(
             secrets.randbits(53) if seed is None else integer("seed", seed, 0, MAX_SEED),
             _numbers(realizations),
             _float_type(dtype),
             copy.copy(chunks),
             choice("halo", halo, ("auto", "overlap", "regenerate")),
+            checked_attrs(attrs, self._variables),
         )
-        self._planned = plan_field(model, domain, method, self._options)
-        if text := caution(self._approximation, self.method):
-            warnings.warn(text, stacklevel=3)
+        self._planned = planned = plan_variables(self._variables, domain, method, self._options)
+        for term, approximation in planned.approximations.items():
+            if text := caution(approximation, self.method):
+                which = f"in term {planned.terms.index(term) + 1}, " * (len(planned.terms) > 1)
+                warnings.warn(which + text, stacklevel=3)
 
     @property
-    def model(self) -> Model:
-        """The kernel and the measure."""
-        return self._model
+    def variables(self) -> Mapping[str, Expression]:
+        """The model of each variable, by its name."""
+        return dict(self._variables)
+
+    @property
+    def model(self) -> Expression:
+        """That of the only variable."""
+        if len(self._variables) > 1:
+            raise ValueError(
+                f"this simulation has the variables {list(self._variables)}; take one model from "
+                "sim.variables, as in sim.variables[name].theory(sim.domain)"
+            )
+        return next(iter(self._variables.values()))
 
     @property
     def kernel(self) -> Kernel:
         """The functions f_t."""
-        return self._model.kernel
+        return self._lone.kernel
 
     @property
     def measure(self) -> Measure:
         """The noise Λ."""
-        return self._model.measure
+        return self._lone.measure
 
     @property
     def domain(self) -> Domain:
@@ -184,17 +210,44 @@ class Simulation:
         return self._job.seed
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> Plan | JointPlan:
         """What will be done, its error, its bytes and its memory."""
         return self._planned.plan
 
     @property
     def theory(self) -> Theory:
         """The moments and laws of the model itself, by default at the first output point."""
-        return Theory(self._approximation.integrals)
+        model: Any = self.model
+        found = self._planned.approximations.get(model)
+        return model.theory(self.domain) if found is None else Theory(found.integrals)
+
+    def term(self, model: Term) -> "Simulation":
+        """One term of a whole model by itself, with the noise that it has in the whole.
+
+        Parameters
+        ----------
+        model : Model or Nugget
+            As it appears in any variable.
+
+        Examples
+        --------
+        >>> rock = Model(kernels.Pyramid(20.0), measures.Gamma(1.0))
+        >>> sim = simulate(Nugget(0.1) + 2 * rock, Grid(x=Axis(0, 1, 100)), method=Step())
+        >>> sim.term(rock).weights(x=5).shape
+        (40,)
+        """
+        planned = self._planned
+        if not isinstance(model, Term) or model not in planned.terms:
+            raise ValueError(f"{model!r:.200} is not one of the terms {list(planned.terms)!r:.600}")
+        if not planned.job.whole:
+            return self
+        twin = copy.copy(self)
+        twin._variables, twin._is_term = {FIELD: model}, True
+        twin._planned = term_alone(planned, model)
+        return twin
 
     def to_xarray(self) -> xr.Dataset:
-        """The lazy dataset, with the variable "field" and the model in its attributes.
+        """The lazy dataset, with each variable, and the model in its attributes.
 
         Examples
         --------
@@ -205,7 +258,7 @@ class Simulation:
         """
         job, given = self._job, self._planned.chunking.given
         sizes = tuple(given.get(dim, size) for dim, size in zip(job.dims, job.chunks, strict=True))
-        return labelled(job, field_array(job, splits=normalize_chunks(sizes, job.shape)))
+        return labelled(job, variable_arrays(job, normalize_chunks(sizes, job.shape)))
 
     def to_zarr(
         self,
@@ -219,9 +272,10 @@ class Simulation:
         progress: Callable[[int, int], None] | None = None,
         worker_timeout: float = WORKER_TIMEOUT,
     ) -> None:
-        """Write what the store lacks of the field, on the current Dask client or scheduler.
+        """Write what the store lacks of the variables, on the current Dask client or scheduler.
 
-        Run it again to resume, or with a larger domain to grow the store.
+        Run it again to resume, with a larger domain to grow the store, or with further variables at
+        the end to add them.
 
         Parameters
         ----------
@@ -277,7 +331,7 @@ class Simulation:
         [-19.5, -18.5]
         """
         source, cell, hull = self._approximation.increments(level)
-        job = replace(self._job, source=source, cell=cell)
+        job = self._job_with(source=source, cell=cell)
         room = _INCREMENTS_PER_CHUNK // min(job.chunks[0] if job.realizations else 1, 1024)
         chunks = [round(room ** (1 / len(hull)))] * len(hull)
         return on_cells("increments", job, increments_array(job, hull, chunks), hull)
@@ -308,7 +362,7 @@ class Simulation:
         if "level" not in (*self.domain.names, *self.domain.dims):
             level = point.pop("level", level)
         cell, indices, values = self._approximation.weights(self.domain.index_of(point), level)
-        return on_cells("weights", replace(self._job, cell=cell), values, indices)
+        return on_cells("weights", self._job_with(cell=cell), values, indices)
 
     def points(self) -> xr.Dataset:
         """For `Exact`, the measure's points within reach of the field, with their marks.
@@ -329,11 +383,29 @@ class Simulation:
     def _job(self) -> Job:
         return self._planned.job
 
+    def _job_with(self, **changes: Any) -> Job:
+        return replace(self._job, terms=(replace(self._job.terms[0], **changes),))
+
+    @property
+    def _lone(self) -> Model:
+        first, *others = self._variables.values()
+        if others or not isinstance(first, Model):
+            raise ValueError(
+                "only a lone Model has one kernel and measure, with weights, increments and "
+                "points; ask for those of a Model in this simulation, as in sim.term(model).weights"
+            )
+        return first
+
     @property
     def _approximation(self) -> Approximation:
-        return self._planned.approximation
+        return self._planned.approximations[self._lone]
 
     def _write(self, store: Any, **options: Any) -> Job:
+        if self._is_term:
+            raise ValueError(
+                "a term's noise depends on its place in the whole model, so it cannot be stored "
+                "alone; give it to simulate as a further variable"
+            )
         planned = self._planned
         if options.get("overwrite") is not True:
             planned = self._as_stored(store, options.get("storage_options"))
@@ -347,18 +419,20 @@ class Simulation:
 
     def _as_stored(self, store: Any, storage_options: Any) -> Planned:
         """The plan for the store's reading of the same coordinates, so that its field goes on."""
-        reread = self.kernel._reread
+        reread = None if self._job.whole else self.kernel._reread
         if not (reread or self.domain.literal):
             return self._planned
-        stored, kernel = _stored_model(store, storage_options), self.kernel
+        stored, variables = _stored_model(store, storage_options), self._variables
         domain = self.domain.as_stored(stored)
-        if reread and stored and describe(kernel) != stored.get("kernel"):
-            kernel = other if describe(other := reread(stored)) == stored.get("kernel") else kernel
-        if domain is self.domain and kernel is self.kernel:
+        if reread and stored and describe(self.kernel) != stored.get("kernel"):
+            kernel = reread(stored)
+            if describe(kernel) == stored.get("kernel"):
+                variables = {FIELD: Model(kernel, self.measure)}
+        if domain is self.domain and variables is self._variables:
             return self._planned
         logger.info("The store was made from another reading of these coordinates, and keeps it.")
         options = self._options._replace(seed=self.seed)
-        return plan_field(Model(kernel, self.measure), domain, self.method, options)
+        return plan_variables(variables, domain, self.method, options)
 
 
 def _stored_model(store: Any, storage_options: Any) -> dict[str, Any]:

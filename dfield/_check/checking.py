@@ -21,8 +21,9 @@ from dfield._graph.job import REALIZATION
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
 from dfield._storage import open_field
-from dfield._storage.reading import advice, coordinate_fault, flaw, template_axes
+from dfield._storage.reading import advice, coordinate_fault, flaw, require_lone, template_axes
 
+_WHOLE_ADVICE = "compare its variables with their theory yourself"
 _LABELS_AT_ONCE = 2**20
 
 
@@ -69,6 +70,7 @@ def check(
     if model is not None and not isinstance(model, Simulation):
         raise TypeError(f"model must be a Simulation, as from dfield.load_spec, got {model!r}")
     dataset = _dataset(source, storage_options)
+    require_lone(dataset, "check", _WHOLE_ADVICE)
     if reason := flaw(dataset) or _gap_in_labels(dataset):
         return Report("fail", reason)
     with warnings.catch_warnings(action="ignore"):  # the report states the model's errors
@@ -83,8 +85,8 @@ def check(
     remedy = "a larger window or more realisations" if stationary else "more realisations"
     return replace(
         _judge(tallies, false_alarm, sensitivity, remedy),
-        relative_error=model.plan.relative_error,
-        difference_error=model.plan.difference_error,
+        relative_error=model._approximation.errors.accuracy.relative,
+        difference_error=model._approximation.errors.difference,
     )
 
 
@@ -95,6 +97,7 @@ def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Datas
         return source.to_dataset(name="field")
     if not isinstance(source, xr.Dataset):
         return open_field(source, storage_options, complete=False)
+    require_lone(source, "check", _WHOLE_ADVICE)
     if "field" not in source:
         raise ValueError(f"the dataset has no variable 'field', only {list(source.data_vars)}")
     return source

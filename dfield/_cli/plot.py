@@ -36,8 +36,10 @@ def main(args: argparse.Namespace) -> int:
     from dfield._cli.picture.drawing import draw
     from dfield._cli.picture.selection import choose_view
     from dfield._storage import open_field
+    from dfield._storage.reading import require_lone
 
     dataset = open_field(args.store, storage_options(args), complete=False)
+    require_lone(dataset, "`dfield plot`", "open it with xarray.open_zarr, and plot a variable")
     view = choose_view(dataset, dict(args.at))
     save(draw(view, title=args.title, cmap=args.cmap, linear=args.linear), args.output)
     print(printable(f"wrote {args.output}"))

@@ -24,6 +24,17 @@ MAX_AXIS_SIZE = 2**40
 MAX_DIMENSIONS = 4
 
 
+def is_storable(name: Any) -> bool:
+    """Whether this can name an array in a Zarr store."""
+    return (
+        isinstance(name, str)
+        and name.isprintable()
+        and name.strip(". ") not in ("", "zarr.json")
+        and not name.startswith("__")
+        and not {"/", "\\"} & set(name)
+    )
+
+
 def check_names(names: Collection[Any], owner: str) -> None:
     """Axis names become dimension names and keys in a store."""
     if not 1 <= len(names) <= MAX_DIMENSIONS:
@@ -31,13 +42,7 @@ def check_names(names: Collection[Any], owner: str) -> None:
     for name in names:
         if name in ("field", "realization"):
             raise ValueError(f"{name!r} is taken by the dataset; give the axis another name")
-        if (
-            not isinstance(name, str)
-            or not name.isprintable()
-            or name.strip(". ") in ("", "zarr.json")
-            or name.startswith("__")
-            or {"/", "\\"} & set(name)
-        ):
+        if not is_storable(name):
             raise ValueError(f"{name!r} cannot name an axis in a Zarr store; use a plain word")
 
 

@@ -14,6 +14,7 @@ from dfield._arrays import Floats, Integers, Names
 from dfield._description import describe
 from dfield._geometry.auxiliary import Auxiliary
 from dfield._geometry.axis import Axis, check_names
+from dfield._geometry.cells import Box, flat_indices, shape_of
 from dfield._geometry.dates import decoded
 from dfield._geometry.positions import as_position, as_positions
 from dfield._geometry.templates import auxiliaries, axes_like, reference_system
@@ -73,6 +74,11 @@ class Domain(ABC):
     def sources(self) -> Mapping[str, str]:
         """For each axis, the dataset's coordinate that holds its positions."""
         return {name: name for name in self.names}
+
+    def positions_in(self, window: Box) -> dict[str, Floats]:
+        """The points with these indices on each dimension, as arrays that broadcast."""
+        found = self.positions(flat_indices(window, self.shape))
+        return {name: line.reshape(shape_of(window)) for name, line in found.items()}
 
     def neighbour(self, flat: int) -> int:
         """Another point, close to this one."""
@@ -216,6 +222,10 @@ class Grid(Domain):
 
     def positions(self, flat: Integers) -> dict[str, Floats]:
         indices = np.unravel_index(flat, self.shape)
+        return {n: self.axes[n].positions(i) for n, i in zip(self.names, indices, strict=True)}
+
+    def positions_in(self, window: Box) -> dict[str, Floats]:
+        indices = np.ix_(*(np.arange(k.start, k.stop) for k in window))
         return {n: self.axes[n].positions(i) for n, i in zip(self.names, indices, strict=True)}
 
     def position_of(self, name: str, value: Any) -> float:

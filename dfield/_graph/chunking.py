@@ -8,7 +8,7 @@ import numpy as np
 
 from dfield._arguments import choice, integer
 from dfield._geometry.cells import size_of
-from dfield._graph.job import Job
+from dfield._graph.job import Job, PlannedTerm
 from dfield._operators.base import CHUNK_VALUES, Halo, Operator
 
 #: The realisations that share one evaluation of the weights.
@@ -19,6 +19,7 @@ _MAX_CHUNK_BYTES = 2**35
 #: A task's graph, its manifest and other small objects.
 _BOOKKEEPING = 2**20
 _MAX_CHUNKS_PER_AXIS = 2**22
+_FORMULA_ARRAYS = 6
 
 
 class Chunking(NamedTuple):
@@ -85,13 +86,13 @@ def chunk_count(job: Job) -> int:
     return math.prod(-(-size // chunk) for size, chunk in zip(job.shape, job.chunks, strict=True))
 
 
-def technique(job: Job) -> str:
-    return job.operator.explain(_chunk(job)[1])
+def technique(job: Job, term: PlannedTerm) -> str:
+    return term.operator.explain(_chunk(job)[1])
 
 
-def choose_halo(job: Job, asked: str) -> tuple[str, str]:
+def choose_halo(job: Job, term: PlannedTerm, asked: str) -> tuple[str, str]:
     """The mode, and the reason for it. Both modes give the same bits."""
-    halo, (count, shape) = job.operator.halo, _chunk(job)
+    halo, (count, shape) = term.operator.halo, _chunk(job)
     if asked == "regenerate":
         return asked, "as asked"
     if halo is None:
@@ -119,25 +120,36 @@ def task_memory(job: Job) -> int:
     Refuses what no ordinary worker has.
     """
     count, shape = _chunk(job)
-    points, halo = count * math.prod(shape), job.operator.halo if job.halo == "overlap" else None
-    chunk = points * job.dtype.itemsize
-    computing = chunk + points + job.operator.scratch(shape, count)
-    least = computing + (2 * _noise_bytes(halo, count, shape) if halo else 0)
+    points = count * math.prod(shape)
+    held = sum(points * job.term_dtype(number).itemsize for number in range(len(job.terms)))
+    # Terms are computed in turn, and then the formulas, which hold a few arrays and the positions.
+    formulas = any(variable.formula for variable in job.variables.values())
+    scratch = [term.operator.scratch(shape, count) for term in job.terms]
+    combining = 8 * (_FORMULA_ARRAYS * points + 2 * len(job.domain.names) * math.prod(shape))
+    computing = held + points + max(*scratch, combining * formulas)
+    halos = {
+        n: h for n, t in enumerate(job.terms) if t.halo == "overlap" and (h := t.operator.halo)
+    }
+    least = computing + sum(2 * _noise_bytes(halo, count, shape) for halo in halos.values())
     if least > _MAX_CHUNK_BYTES:
         raise ValueError(
             f"one chunk needs {least / 2**30:.3g} GiB of memory, and the limit is "
             f'{_MAX_CHUNK_BYTES >> 30} GiB; use smaller chunks, larger cells or halo="regenerate"'
         )
-    strips = (_strip_bytes(job, halo, axis) for axis in range(len(shape))) if halo else ()
-    # Writing takes the stored object, a padded copy of a chunk at the edge, and a compressed one.
-    return computing + 3 * chunk + max(strips, default=0) + _BOOKKEEPING
+    strips = sum(
+        max(_strip_bytes(job, halo, axis, job.term_dtype(n)) for axis in range(len(shape)))
+        for n, halo in halos.items()
+    )
+    # Writing takes each stored object, a padded copy of a chunk at the edge, and a compressed one.
+    chunks = [points * variable.dtype.itemsize for variable in job.variables.values()]
+    return computing + sum(chunks) + 2 * max(chunks) + strips + _BOOKKEEPING
 
 
 def _noise_bytes(halo: Halo, count: int, shape: Sequence[int]) -> int:
     return 8 * count * size_of(halo.cells(tuple(map(range, shape))))
 
 
-def _strip_bytes(job: Job, halo: Halo, axis: int) -> int:
+def _strip_bytes(job: Job, halo: Halo, axis: int, dtype: np.dtype[Any]) -> int:
     """A block's increments, the next block's, and the first again with its halo joined on.
 
     Chunks that are narrower than the halo make up a block together, and wait for their turn.
@@ -146,5 +158,5 @@ def _strip_bytes(job: Job, halo: Halo, axis: int) -> int:
     stride, side = abs(halo.strides[axis]), shape[axis]
     chunks = max(math.ceil((halo.shape[axis] - stride) / stride / side), 1)
     block = (*shape[:axis], min(chunks * side, job.domain.shape[axis]), *shape[axis + 1 :])
-    waiting = count * math.prod(block) * job.dtype.itemsize if chunks > 1 else 0
+    waiting = count * math.prod(block) * dtype.itemsize if chunks > 1 else 0
     return 3 * _noise_bytes(halo, count, block) + 2 * waiting

@@ -1,8 +1,9 @@
-"""Everything that a worker needs to compute any chunk of a field."""
+"""Everything that a worker needs to compute any chunk of any variable."""
 
+import functools
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,6 +19,8 @@ from dfield._version import __version__
 #: The newest store format. A store has the oldest one that can hold its field.
 FORMAT_VERSION = 2
 REALIZATION = "realization"
+#: The variable of a model that was given no name.
+FIELD = "field"
 #: The attributes that state the error. They may change with the window, and not all are always set.
 FIGURES = (
     "norm",
@@ -27,6 +30,7 @@ FIGURES = (
     "error_bound",
     "bias",
     "rms_error",
+    "errors",
 )
 
 #: Part of the field: for each of `Job.dims`, a slice with its start and stop given.
@@ -34,21 +38,46 @@ Region: TypeAlias = tuple[slice, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
-    """A field ready to compute. `dataclasses.replace` gives it another seed, chunks or range."""
+class PlannedTerm:
+    """A random part of the variables, which is computed once for all of them."""
 
     operator: Operator
-    #: Λ for a seed and some realisations.
+    #: Λ for a stream.
     source: Callable[[Stream], Noise]
-    domain: Domain
     cell: Mapping[str, float]
+    #: The branch of the seed's stream. Terms with one path integrate one Λ.
+    path: tuple[int, ...] = ()
+    halo: str = "regenerate"
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A pointwise function of some terms, by their numbers in the job."""
+
+    name: str
+    terms: tuple[int, ...]
+    dtype: np.dtype[Any]
+    #: Takes the terms' values by number, and the positions. None if the variable is its one term.
+    formula: Callable[[Callable[[int], Any], Callable[[], Any]], Any] | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Variables ready to compute. `dataclasses.replace` gives it another seed, chunks or range."""
+
+    terms: tuple[PlannedTerm, ...]
+    variables: Mapping[str, Variable]
+    domain: Domain
     seed: int
     realizations: range | None
+    #: That of the variables with real values.
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]
-    halo: str
     #: The attributes that follow from the model and the method alone.
     record: Mapping[str, Any]
+    #: Whether the record is that of a whole model, which a store of format 1 cannot hold.
+    whole: bool = False
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -63,10 +92,9 @@ class Job:
     def attrs(self) -> dict[str, Any]:
         """Nested values are JSON text, so that the dataset can also be saved as netCDF."""
         attrs = {
-            "dfield_format_version": self.domain.store_format,
+            "dfield_format_version": max(self.domain.store_format, 2 if self.whole else 1),
             "dfield_version": __version__,
             "seed": describe(self.seed),
-            "cell": dict(self.cell),
             **self.record,
         }
         return {
@@ -78,25 +106,80 @@ class Job:
         """A region's realisations, and its part of space."""
         return (slice(0, 1), region) if self.realizations is None else (region[0], region[1:])
 
-    def noise(self, which: slice) -> Noise:
-        """Λ for some of the job's realisations."""
-        return self.source(Stream(self.seed, (self.realizations or range(1))[which]))
+    def alone(self, number: int) -> "Job":
+        """The job of one term, with the noise that it has here."""
+        variables = {FIELD: Variable(FIELD, (0,), self.dtype)}
+        return replace(self, terms=(self.terms[number],), variables=variables)
 
-    def block(self, region: Region, noise: Noise | None = None) -> NDArray[Any]:
-        """The field on one chunk, from `noise` or else from increments drawn here."""
-        which, space = self.split(region)
-        window = tuple(range(part.start, part.stop) for part in space)
-        out = np.empty((which.stop - which.start, *map(len, window)), self.dtype)
+    def noise(self, which: slice, number: int = 0) -> Noise:
+        """A term's Λ for some of the job's realisations."""
+        term = self.terms[number]
+        return term.source(Stream(self.seed, (self.realizations or range(1))[which], term.path))
+
+    def term_dtype(self, number: int) -> np.dtype[Any]:
+        """Operators round once, so a term that no formula takes can have its final type."""
+        taken = any(one.formula and number in one.terms for one in self.variables.values())
+        return np.dtype(np.float64) if taken else self.dtype
+
+    def term_block(self, number: int, region: Region, noise: Noise | None = None) -> NDArray[Any]:
+        """A term on one chunk, from `noise` or else from increments drawn here."""
+        which, window = self.split(region)[0], self._window(region)
+        out = np.empty((which.stop - which.start, *map(len, window)), self.term_dtype(number))
+        noise = self.noise(which, number) if noise is None else noise
         with np.errstate(all="ignore"):
-            self.operator.apply(self.noise(which) if noise is None else noise, window, out)
+            self.terms[number].operator.apply(noise, window, out)
         if not np.isfinite(out).all():
-            raise OverflowError(self._too_large(region))
+            what = f"term {number + 1}" if self.whole else "the field"
+            raise self._too_large(what, out.dtype, region, "the kernel or the measure")
         return out if self.realizations is not None else out[0]
 
-    def _too_large(self, region: Region) -> str:
-        where = ", ".join(f"{d}={s.start}:{s.stop}" for d, s in zip(self.dims, region, strict=True))
-        wider = 'use dtype="float64" or ' if self.dtype == np.float32 else ""
-        return (
-            f"the field has a value too large for {self.dtype} in the chunk [{where}]; "
-            f"{wider}scale down the kernel or the measure"
+    def combined(self, name: str, region: Region, terms: Mapping[int, Any]) -> NDArray[Any]:
+        """A variable on one chunk, rounded once, from the `term_block` of each of its terms."""
+        variable, shape = self.variables[name], tuple(s.stop - s.start for s in region)
+        if variable.formula is None and terms[variable.terms[0]].dtype == variable.dtype:
+            return terms[variable.terms[0]]
+        with np.errstate(all="ignore"):
+            values = np.asarray(self._evaluated(variable, region, terms))
+            out = values.astype(variable.dtype, copy=False)
+        if out.dtype.kind == "f" and not np.isfinite(out).all():
+            dtype = out.dtype if np.isfinite(values).all() else values.dtype
+            raise self._too_large(f"the variable {name!r}", dtype, region, "its model")
+        if out.size < np.prod(shape):  # a mean alone
+            out = np.broadcast_to(out, np.broadcast_shapes(out.shape, shape)).copy()
+        return out.reshape(shape)
+
+    def block(self, region: Region, name: str = FIELD) -> NDArray[Any]:
+        """A variable on one chunk, with nothing shared."""
+        numbers = self.variables[name].terms
+        return self.combined(name, region, {n: self.term_block(n, region) for n in numbers})
+
+    def _evaluated(self, variable: Variable, region: Region, terms: Mapping[int, Any]) -> Any:
+        if variable.formula is None:
+            return terms[variable.terms[0]]
+
+        def drawn(number: int) -> NDArray[Any]:
+            values = terms[number].view() if self.realizations is not None else terms[number][None]
+            values.flags.writeable = False  # other variables take the same array
+            return values
+
+        t = functools.cache(lambda: self.domain.positions_in(self._window(region)))
+        try:
+            values = np.asarray(variable.formula(drawn, t))
+        except OverflowError as error:
+            where = f"the variable {variable.name!r}, in the chunk {self._where(region)}"
+            raise OverflowError(f"{where}: {error}") from None
+        return values if values.flags.writeable else values.copy()
+
+    def _window(self, region: Region) -> tuple[range, ...]:
+        return tuple(range(part.start, part.stop) for part in self.split(region)[1])
+
+    def _where(self, region: Region) -> str:
+        parts = (f"{d}={s.start}:{s.stop}" for d, s in zip(self.dims, region, strict=True))
+        return f"[{', '.join(parts)}]"
+
+    def _too_large(self, what: str, dtype: Any, region: Region, cause: str) -> OverflowError:
+        wider = 'use dtype="float64" or ' if dtype == np.float32 else ""
+        return OverflowError(
+            f"{what} has a value too large for {dtype} in the chunk {self._where(region)}; "
+            f"{wider}scale down {cause}"
         )

@@ -1,6 +1,6 @@
 """The coordinates and attributes of a field's dataset."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -24,29 +24,30 @@ def coordinates(job: Job) -> dict[str, xr.Variable]:
     return coords | {n: xr.Variable(*parts) for n, parts in job.domain.other_coordinates().items()}
 
 
-def field_attrs(job: Job) -> dict[str, str]:
-    """The attributes of the variable `field`."""
+def field_attrs(job: Job, name: str) -> dict[str, Any]:
+    """The attributes of one of the job's variables."""
     crs = job.domain.crs
-    return {"grid_mapping": next(iter(crs))} if crs else {}
+    return {**job.variables[name].attrs, **({"grid_mapping": next(iter(crs))} if crs else {})}
 
 
-def labelled(job: Job, field: Any) -> xr.Dataset:
-    """The dataset that holds the array `field`."""
-    variable = xr.Variable(job.dims, field, field_attrs(job))
-    return _dataset("field", variable, coordinates(job), job.attrs)
+def labelled(job: Job, arrays: Mapping[str, Any]) -> xr.Dataset:
+    """The dataset that holds these arrays, by the names of their variables."""
+    variables = {n: xr.Variable(job.dims, a, field_attrs(job, n)) for n, a in arrays.items()}
+    return _dataset(variables, coordinates(job), job.attrs)
 
 
 def on_cells(name: str, job: Job, values: Any, cells: Sequence[Any]) -> xr.DataArray:
     """Values with the cells' centres as coordinates, after the realisations if they have those."""
     coords = _realizations(job) if values.ndim > len(cells) else {}
-    for (axis, size), indices in zip(job.cell.items(), cells, strict=True):
+    for (axis, size), indices in zip(job.terms[0].cell.items(), cells, strict=True):
         coords[axis] = xr.Variable(axis, _line(partial(_centres, indices, size), len(indices)))
-    return _dataset(name, xr.Variable(tuple(coords), values), coords, {})[name]
+    return _dataset({name: xr.Variable(tuple(coords), values)}, coords, {})[name]
 
 
 def on_points(job: Job, number: Integers, position: Floats, mark: Floats) -> xr.Dataset:
     """Marks along `point`, with their positions (n, d) and their realisations as coordinates."""
-    coords = {name: ("point", line) for name, line in zip(job.cell, position.T, strict=True)}
+    lines = zip(job.terms[0].cell, position.T, strict=True)
+    coords = {name: ("point", line) for name, line in lines}
     if job.realizations is not None:
         coords[REALIZATION] = ("point", job.realizations.start + job.realizations.step * number)
     return xr.Dataset({"mark": ("point", mark)}, coords)
@@ -75,9 +76,7 @@ def _line(labels: Callable[[slice], Any], size: int) -> Any:
     )
 
 
-def _dataset(name: str, variable: xr.Variable, coords: dict[str, Any], attrs: Any) -> xr.Dataset:
+def _dataset(variables: dict[str, xr.Variable], coords: dict[str, Any], attrs: Any) -> xr.Dataset:
     lazy = {key: line for key, line in coords.items() if line.chunks}
-    dataset = xr.Dataset(
-        {name: variable}, {k: v for k, v in coords.items() if k not in lazy}, attrs
-    )
+    dataset = xr.Dataset(variables, {k: v for k, v in coords.items() if k not in lazy}, attrs)
     return dataset.assign_coords(xr.Coordinates(lazy, indexes={})) if lazy else dataset

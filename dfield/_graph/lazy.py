@@ -1,9 +1,10 @@
-"""The field and its increments as lazy Dask arrays."""
+"""Variables, their terms and their increments as lazy Dask arrays."""
 
 import itertools
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -22,29 +23,47 @@ from dfield._operators.noise import HeldNoise
 Splits = tuple[tuple[int, ...], ...]
 
 
-def field_array(
-    job: Job, region: Region | None = None, handle: Any = None, splits: Splits | None = None
-) -> da.Array:
-    """The field on a region made of whole chunks, in the job's halo mode.
+def variable_arrays(job: Job, splits: Splits) -> dict[str, da.Array]:
+    """Every variable, on layers of terms that they share. The job reaches each worker once."""
+    handle, region = _shared(job), tuple(slice(0, size) for size in job.shape)
+    terms = [term_array(job, number, region, handle, splits) for number in range(len(job.terms))]
+    cuts = _Cuts([_edges(0, sizes) for sizes in splits])
+    arrays = {}
+    for name, variable in job.variables.items():
+        own = [terms[number] for number in variable.terms]
+        if variable.formula is None and own[0].dtype == variable.dtype:
+            arrays[name] = own[0]
+        else:
+            # Dask would take a name that is given as text for a key of the graph.
+            function = partial(_combined, name)
+            arrays[name] = _generated(
+                function, "variable", splits, variable.dtype, *own, job=handle, cuts=cuts
+            )
+    return arrays
 
-    `handle` is a Future or Delayed that holds the job, which then reaches each worker once.
-    """
-    region = region or tuple(slice(0, size) for size in job.shape)
+
+def term_array(
+    job: Job, number: int, region: Region, handle: Any = None, splits: Splits | None = None
+) -> da.Array:
+    """A term on a region made of whole chunks, in its own halo mode. `handle` holds the job."""
     splits = splits or normalize_chunks(job.chunks, tuple(s.stop - s.start for s in region))
-    handle = _shared(job) if handle is None else handle
+    handle, term = _shared(job) if handle is None else handle, job.terms[number]
     edges = [_edges(part.start, sizes) for part, sizes in zip(region, splits, strict=True)]
-    if job.halo == "overlap" and job.operator.halo:
-        return _with_overlap(job, job.operator.halo, handle, edges).rechunk(splits)
-    return _generated(_regenerated, "field", splits, job.dtype, job=handle, cuts=_Cuts(edges))
+    if term.halo == "overlap" and term.operator.halo:
+        return _with_overlap(job, number, term.operator.halo, handle, edges).rechunk(splits)
+    dtype, cuts = job.term_dtype(number), _Cuts(edges)
+    return _generated(_regenerated, "field", splits, dtype, job=handle, number=number, cuts=cuts)
 
 
 def increments_array(job: Job, hull: Box, chunks: Sequence[int]) -> da.Array:
-    """Λ on the cells of `hull`, realisations first if the job has that dimension."""
+    """The first term's Λ on the cells of `hull`, realisations first if the job has those."""
     lead = len(job.shape) - len(job.domain.shape)
     splits = normalize_chunks((*job.chunks[:lead], *chunks), (*job.shape[:lead], *shape_of(hull)))
     starts = [0] * lead + [k.start for k in hull]
     cuts = _Cuts([_edges(start, sizes) for start, sizes in zip(starts, splits, strict=True)])
-    return _generated(_drawn, "increments", splits, np.float64, job=_shared(job), cuts=cuts)
+    return _generated(
+        _drawn, "increments", splits, np.float64, job=_shared(job), number=0, cuts=cuts
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,26 +90,33 @@ def _shared(job: Job) -> Any:
     return dask.delayed(job, name=_name("job"), traverse=False)
 
 
-def _generated(function: Any, kind: str, splits: Splits, dtype: Any, **arguments: Any) -> da.Array:
+def _generated(
+    function: Any, kind: str, splits: Splits, dtype: Any, *arrays: da.Array, **arguments: Any
+) -> da.Array:
     meta = np.empty((0,) * len(splits), dtype)
     return da.map_blocks(
-        function, name=_name(kind), chunks=splits, dtype=dtype, meta=meta, **arguments
+        function, *arrays, name=_name(kind), chunks=splits, dtype=dtype, meta=meta, **arguments
     )
 
 
-def _regenerated(job: Job, cuts: _Cuts, block_id: Any = None) -> NDArray[Any]:
-    return job.block(cuts.region(block_id))
+def _combined(name: str, *terms: Any, job: Job, cuts: _Cuts, block_id: Any = None) -> NDArray[Any]:
+    numbered = dict(zip(job.variables[name].terms, terms, strict=True))
+    return job.combined(name, cuts.region(block_id), numbered)
 
 
-def _drawn(job: Job, cuts: _Cuts, block_id: Any = None) -> Floats:
+def _regenerated(job: Job, number: int, cuts: _Cuts, block_id: Any = None) -> NDArray[Any]:
+    return job.term_block(number, cuts.region(block_id))
+
+
+def _drawn(job: Job, number: int, cuts: _Cuts, block_id: Any = None) -> Floats:
     """Falling edges run from the top of a cell to the bottom of one, and give a mirrored block."""
     which, space = job.split(cuts.region(block_id))
-    block = job.noise(which).read(tuple(range(*sorted((s.start, s.stop))) for s in space))
+    block = job.noise(which, number).read(tuple(range(*sorted((s.start, s.stop))) for s in space))
     block = block[:, *(slice(None, None, 1 if s.stop > s.start else -1) for s in space)]
     return block if job.realizations is not None else block[0]
 
 
-def _with_overlap(job: Job, needed: Halo, handle: Any, edges: list[Any]) -> da.Array:
+def _with_overlap(job: Job, number: int, needed: Halo, handle: Any, edges: list[Any]) -> da.Array:
     """Each chunk of noise starts with its output chunk's first cell, so the halo is one-sided.
 
     The last chunk holds the cells past the window, so no boundary mode has to invent any.
@@ -106,8 +132,9 @@ def _with_overlap(job: Job, needed: Halo, handle: Any, edges: list[Any]) -> da.A
         ends = (span.start, span.stop) if stride > 0 else (span.stop, span.start)
         noise_edges.append(np.append(ends[0] + stride * (groups[-1][:-1] - line[0]), ends[1]))
         depth[axis] = (0, halo if len(groups[-1]) > 2 else 0)
+    splits, cuts, dtype = _sizes(noise_edges), _Cuts(noise_edges), job.term_dtype(number)
     noise = _generated(
-        _drawn, "increments", _sizes(noise_edges), np.float64, job=handle, cuts=_Cuts(noise_edges)
+        _drawn, "increments", splits, np.float64, job=handle, number=number, cuts=cuts
     )
     return da.map_overlap(
         _overlapped,
@@ -119,9 +146,10 @@ def _with_overlap(job: Job, needed: Halo, handle: Any, edges: list[Any]) -> da.A
         align_arrays=False,
         name=_name("field"),
         chunks=_sizes(groups),
-        dtype=job.dtype,
-        meta=np.empty((0,) * len(edges), job.dtype),
+        dtype=dtype,
+        meta=np.empty((0,) * len(edges), dtype),
         job=handle,
+        number=number,
         groups=_Cuts(groups),
         cuts=_Cuts(edges),
     )
@@ -141,10 +169,10 @@ def _wide_enough(edges: NDArray[np.int64], width: float) -> NDArray[np.int64]:
 
 
 def _overlapped(
-    noise: Floats, job: Job, groups: _Cuts, cuts: _Cuts, block_id: Any = None
+    noise: Floats, job: Job, number: int, groups: _Cuts, cuts: _Cuts, block_id: Any = None
 ) -> NDArray[Any]:
-    """The field on one group of chunks, each computed just as it would be alone."""
-    needed, group = job.operator.halo, groups.region(block_id)
+    """A term on one group of chunks, each computed just as it would be alone."""
+    needed, group = job.terms[number].operator.halo, groups.region(block_id)
     assert needed is not None
     noise = noise if job.realizations is not None else noise[None]
     noise = noise[:, *(slice(None, None, 1 if r > 0 else -1) for r in needed.strides)]
@@ -157,11 +185,11 @@ def _overlapped(
     )
     regions = [cuts.region(index) for index in itertools.product(*inner)]
     if len(regions) == 1:
-        return job.block(group, held)
-    out = np.empty([s.stop - s.start for s in group], job.dtype)
+        return job.term_block(number, group, held)
+    out = np.empty([s.stop - s.start for s in group], job.term_dtype(number))
     for region in regions:
         where = (
             slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, group, strict=True)
         )
-        out[*where] = job.block(region, held)
+        out[*where] = job.term_block(number, region, held)
     return out

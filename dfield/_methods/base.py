@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
@@ -104,6 +104,16 @@ class Approximation:
         """Λ for a seed and some realisations."""
         cells = self.cells
         return partial(DrawnNoise, self.problem.measure, cells.names, cells.size, self.periods)
+
+    @property
+    def family(self) -> Hashable:
+        """Equal where one stream gives the same Λ; None if no other approximation can have it."""
+        return "lattice", self.cells.size, self.periods
+
+    @property
+    def drawn_cell(self) -> dict[str, float]:
+        """The finest cell on which increments are drawn."""
+        return dict(zip(self.cells.names, self.cells.size, strict=True))
 
     @property
     def footprint(self) -> float:

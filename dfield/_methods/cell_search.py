@@ -54,6 +54,8 @@ class Search:
         self._cut = TailCut(self.problem, self.node, self._target, self.slack)
         widths = kernel_widths(self.problem, self._cut.tails)
         steps = self.problem.steps
+        if self.family is None and self.problem.shared:
+            self.family = self.problem.common_cell
         self._base = np.where(np.isnan(steps), 2 ** np.ceil(np.log2(widths)), steps)
         if self.family is not None:
             family = np.where(np.isnan(self.family), self._base, self.family)

@@ -31,6 +31,8 @@ class Problem:
     measure: Measure
     domain: Domain
     realizations: int
+    #: Whether other terms may integrate the same Λ, so that it must not depend on the kernel.
+    shared: bool = False
     #: The kernel as it was given, before any wrapping.
     given: Kernel = field(init=False)
 
@@ -114,6 +116,11 @@ class Problem:
         """The grid's step on each axis of x, or NaN where it has none."""
         axes = self.domain.axes
         return np.array([abs(axes[n].step) if n in axes else math.nan for n in self.space])
+
+    @property
+    def common_cell(self) -> Floats:
+        """The cell of level 0 for a shared noise."""
+        return np.where(np.isnan(self.steps), 1.0, self.steps)
 
     def convolves(self, cell: Floats) -> bool:
         """Whether one stencil serves every output point."""

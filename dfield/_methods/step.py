@@ -9,6 +9,7 @@ from dfield._methods.accuracy import Tolerance
 from dfield._methods.base import Approximation, Method, Remedies, on_lattice
 from dfield._methods.cell_search import Search, require_room
 from dfield._methods.problem import Problem
+from dfield._methods.sharing import after_search
 from dfield._methods.tails import TailCut
 
 #: The most cells under one kernel when the cell is given: 1 GiB of weights.
@@ -56,7 +57,8 @@ class Step(Method):
         tolerance = Tolerance.of(self)
         cell = problem.steps if self.cell is None else per_axis("cell", self.cell, problem.space)
         if tolerance.given or np.isnan(cell).any():
-            return on_lattice(problem, *Search(problem, self.node, tolerance.or_default()).run())
+            search = Search(problem, self.node, tolerance.or_default())
+            return after_search(on_lattice(problem, *search.run()))
         lattice = TailCut(problem, self.node, tolerance).lattice(cell)
         if not problem.kernel.cumulative:  # running sums need no stencil
             advice = "use larger cells, a coarser grid or a smaller kernel"

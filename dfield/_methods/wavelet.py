@@ -16,6 +16,7 @@ from dfield._methods.accuracy import Tolerance, norm_of
 from dfield._methods.base import Approximation, Method, moved
 from dfield._methods.cell_search import MAX_FOOTPRINT, Search, require_room
 from dfield._methods.problem import Problem
+from dfield._methods.sharing import after_search
 from dfield._methods.worst import Rows, Worst, errors_on, worst_error
 from dfield._model.integrands import Integrands
 from dfield._operators.base import Operator
@@ -87,7 +88,8 @@ class Wavelet(Method):
         errors = errors_on(problem, lattice, found, kept.rows)
         parts = {"cut": cut.accuracy.error, "quadrature": pruner.quadrature(cut.worst)}
         errors = errors._replace(parts={**parts, "dropped": kept.dropped, **errors.parts})
-        return Approximation(problem, lattice, errors, kept.operator, kept.rows, kept.terms)
+        pruned = Approximation(problem, lattice, errors, kept.operator, kept.rows, kept.terms)
+        return after_search(pruned)
 
 
 class _Kept(NamedTuple):

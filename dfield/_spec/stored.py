@@ -22,6 +22,7 @@ from dfield._spec.parts import scipy_distributions
 from dfield._spec.references import reference
 from dfield._spec.text import MAX_SPEC_BYTES
 from dfield._storage import open_field
+from dfield._storage.reading import require_lone
 
 #: Coordinates, at about 20 bytes each, may fill this much of a spec.
 _MAX_PRINTED_VALUES = MAX_SPEC_BYTES // 32
@@ -119,6 +120,8 @@ def dataset_simulation(dataset: xr.Dataset) -> Simulation:
 
 
 def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
+    advice = "resume it with the program that made it, or repair it with to_zarr(repair=True) there"
+    require_lone(dataset, "a spec", advice)
     model = _attribute(dataset, "model") | {"method": _attribute(dataset, "method")}
     field = dataset["field"]
     chunks = field.encoding.get("chunks") or getattr(field.data, "chunksize", field.shape)

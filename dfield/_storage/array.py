@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dfield._geometry.auxiliary import TEXT_DTYPE
 from dfield._graph.job import Region
@@ -79,6 +80,10 @@ class StoredArray:
         # Not 0, which a CRS's scalar holds: xarray deletes a chunk that it rewrites with the fill.
         fills: dict[str, float | str] = {"f": np.nan, "i": -1, TEXT_DTYPE: ""}
         return fills.get(np.dtype(self.dtype).kind, 0)
+
+    def written(self, block: NDArray[Any]) -> NDArray[np.bool_]:
+        """Where a block does not hold the fill, which is no value of any variable."""
+        return ~np.isnan(block) if block.dtype.kind == "f" else block != self.fill
 
     @property
     def metadata_key(self) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 
 from dfield._storage.codec import Bytes
 from dfield._storage.location import Location
-from dfield._storage.manifest import BACKUP, COMPLETE, UNFINISHED, Manifest, backup, find
+from dfield._storage.manifest import COMPLETE, UNFINISHED, Manifest, backup, find
 from dfield._storage.preflight import check_version
 from dfield._version import __version__
 
@@ -50,17 +50,18 @@ class Claim:
             self._withdraw(key)
             raise self._superseded()
 
-    def backed_up(self) -> bool:
-        spare = backup(self.location)
+    def backed_up(self, manifest: Manifest) -> bool:
+        spare = backup(self.location, manifest.names[0])
         return spare is not None and spare.checksum == self.checksum
 
     def back_up(self) -> None:
         """Unlike `put` it never withdraws the object, without which the store is not dfield's."""
-        self.location.put(BACKUP, self.manifest().as_backup().serialized())
+        own = self.manifest()
+        self.location.put(own.backup_key, own.as_backup().serialized())
         manifest = find(self.location)
         if manifest is not None and manifest.checksum != self.checksum:
             if manifest.arrays:  # else the new owner has yet to write its own
-                self.location.put(BACKUP, manifest.as_backup().serialized())
+                self.location.put(manifest.backup_key, manifest.as_backup().serialized())
             raise self._superseded()
 
     def delete_array(self, name: str) -> None:

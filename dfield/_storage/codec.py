@@ -22,19 +22,33 @@ _BLOSC_HEADER_SIZE = 16
 _EMPTY_SLOT = 2**64 - 1
 
 
+class Encoder:
+    """Builds the object at `index` from the values on each of `array.regions(index)` in turn."""
+
+    def __init__(self, array: StoredArray, index: Index) -> None:
+        slots = [slot for slot, _ in array.regions(index)]
+        self._array, self._slots, self._end = array, iter(slots), 0
+        self._table = np.full((*array.slots, 2), _EMPTY_SLOT, "<u8")
+        most = _chunk_size(array) + _BLOSC_HEADER_SIZE + _CHECKSUM_SIZE
+        self._out = np.empty(len(slots) * most + self._table.nbytes + _CHECKSUM_SIZE, np.uint8)
+
+    def add(self, block: NDArray[Any]) -> None:
+        start, self._end = self._end, _append(self._out, self._end, _packed(self._array, block))
+        self._table[next(self._slots)] = start, self._end - start
+
+    def finish(self) -> Bytes:
+        out, end = self._out, self._end
+        return out[: _append(out, end, self._table) if self._array.shards else end]
+
+
 def encode(array: StoredArray, index: Index, blocks: Iterable[NDArray[Any]]) -> Bytes:
     """The object at `index`, from the values on each of `array.regions(index)`."""
     if array.text:
         return _encoded_text(array, *blocks)
-    slots = [slot for slot, _ in array.regions(index)]
-    table = np.full((*array.slots, 2), _EMPTY_SLOT, "<u8")
-    most = _chunk_size(array) + _BLOSC_HEADER_SIZE + _CHECKSUM_SIZE
-    out = np.empty(len(slots) * most + table.nbytes + _CHECKSUM_SIZE, np.uint8)
-    end = 0
-    for slot, block in zip(slots, blocks, strict=True):
-        start, end = end, _append(out, end, _packed(array, block))
-        table[slot] = start, end - start
-    return out[: _append(out, end, table) if array.shards else end]
+    encoder = Encoder(array, index)
+    for _, block in zip(array.regions(index), blocks, strict=True):
+        encoder.add(block)
+    return encoder.finish()
 
 
 def decode(array: StoredArray, index: Index, data: Bytes) -> Iterator[NDArray[Any] | None]:

@@ -32,6 +32,13 @@ def differences(stored: Manifest, wanted: Manifest, beginnings: Beginnings) -> l
     if ("template" in old) != ("template" in new):
         kinds = (next((v for k, v in _DOMAINS.items() if k in f), "unknown") for f in (old, new))
         return ["the domain is {} in the store and {} here".format(*kinds)]
+    if ("variables" in old) != ("variables" in new):
+        kinds = ("a whole model" if "variables" in facts else "one Model" for facts in (old, new))
+        return ["the model is {} in the store and {} here".format(*kinds)]
+    theirs, ours = (list(facts.get("variables", ())) for facts in (old, new))
+    if theirs != ours[: len(theirs)]:
+        return [f"{_phrase('variables', theirs, ours)} (a store can only gain some at the end)"]
+    _ignore_added(old, new)
     found: list[str] = []
     if resized := _resized_axes(stored, wanted):
         found += _sizes(stored, wanted, resized, old.get("grid", {}))
@@ -39,7 +46,8 @@ def differences(stored: Manifest, wanted: Manifest, beginnings: Beginnings) -> l
         _ignore_rounding(old, new)
     found = _model_differences(old, new) + found + list(_realizations(stored, wanted))
     if stored.arrays:
-        found += _compare("", {"dtype": stored.field.dtype}, {"dtype": wanted.field.dtype})
+        types = ((a.dtype, b.dtype) for a, b in zip(stored.fields, wanted.fields, strict=False))
+        found += dict.fromkeys(_phrase("dtype", a, b) for a, b in types if a != b)
         # Chunks follow from the rest, so they are worth naming only if that is the same.
         found = found or list(_layouts(stored.field, wanted.field))
     if not found and list(old["cell"]) != list(new["cell"]):
@@ -53,10 +61,9 @@ def open_differences(stored: Manifest, wanted: Manifest) -> list[str]:
     Functions are probed at other points in another window, and a method may have to be told the
     cells that it chose by itself for the old one.
     """
-    old, new = (
-        {key: _facts(each.attrs)[key] for key in ("method", "cell", "fingerprint")}
-        for each in (stored, wanted)
-    )
+    facts = _facts(stored.attrs), _facts(wanted.attrs)
+    _ignore_added(*facts)
+    old, new = ({key: each[key] for key in ("method", "cell", "fingerprint")} for each in facts)
     theirs, ours = old.pop("fingerprint"), new.pop("fingerprint")
     return list(_compare("", old, new)) + [
         f"the {part}'s function may have changed"
@@ -68,6 +75,8 @@ def open_differences(stored: Manifest, wanted: Manifest) -> list[str]:
 def spec_resumes(stored: Manifest, wanted: Manifest) -> bool:
     """Whether the store has the wanted types of parts, and its own spec is sure to resume it."""
     old, new = _facts(stored.attrs), _facts(wanted.attrs)
+    if "variables" in old or "variables" in new:
+        return False
     parts = [old["kernel"], old["measure"], old["method"]]
     types = list(_values(parts[:2], "type"))
     # dfield 0.1, which recorded no difference error, may have turned a kernel the other way.
@@ -79,6 +88,15 @@ def spec_resumes(stored: Manifest, wanted: Manifest) -> bool:
         and not any(found for key in ("function", "sha256") for found in _values(parts, key))
         and not turned
     )
+
+
+def _ignore_added(old: dict[str, Any], new: dict[str, Any]) -> None:
+    """Take from `new` the variables at its end that `old` lacks, and the terms of those alone."""
+    if len(new.get("variables", ())) > len(old.get("variables", ())):
+        terms = {key.partition(".")[0] for key in old["cell"]}
+        new["cell"] = {k: size for k, size in new["cell"].items() if k.partition(".")[0] in terms}
+        for part in ("variables", "fingerprint"):
+            new[part] = {key: value for key, value in new[part].items() if key in old[part]}
 
 
 def _values(described: Any, key: str) -> Iterator[Any]:
@@ -160,7 +178,17 @@ def _ignore_rounding(old: dict[str, Any], new: dict[str, Any]) -> None:
 
 def _facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
     nested = {key: json.loads(attrs.get(key, "{}")) for key in ("method", "cell", "fingerprint")}
+    nested["cell"] = dict(_flattened(nested["cell"]))
     return {**json.loads(attrs["model"]), "seed": int(attrs["seed"]), **nested}
+
+
+def _flattened(table: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, Any]]:
+    """A whole model has cells for each term."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{path}{key}.")
+        else:
+            yield path + key, value
 
 
 def _phrase(what: str, stored: Any, wanted: Any) -> str:
@@ -174,7 +202,7 @@ def _short(value: Any) -> str:
 
 def _compare(path: str, old: Any, new: Any) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
-        if old.keys() == new.keys() == {"function"}:
+        if old.keys() == new.keys() == {"function"} and isinstance(old["function"], str):
             return  # a name is a label; the fingerprint compares functions
         if not same_type(old.get("type"), new.get("type")):
             yield _phrase(path, old.get("type"), new.get("type"))

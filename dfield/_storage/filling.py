@@ -2,21 +2,21 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dfield._graph.job import Job
 from dfield._storage.array import Index, StoredArray
-from dfield._storage.batches import Mask, indices, writes
+from dfield._storage.batches import Mask, by_need, indices, label_writes, writes
 from dfield._storage.claim import Claim
-from dfield._storage.manifest import COMPLETE, FIELD, UNFINISHED, Manifest, as_json, stored_array
+from dfield._storage.manifest import COMPLETE, UNFINISHED, Manifest, as_json, stored_array
 from dfield._storage.preflight import sweep
 from dfield._storage.runner import Runner, logger
-from dfield._storage.survey import DAMAGED, MISSING, PRESENT, SHORT, States, examine, listed
-from dfield._storage.work import Receiver
+from dfield._storage.survey import DAMAGED, MISSING, PRESENT, SHORT, States, examine_all, listed
 
-#: Called with the number of the field's objects that are done, and of all.
+#: Called with the number of the variables' objects that are done, and of all.
 Progress: TypeAlias = Callable[[int, int], None]
 
 #: One pass writes everything, unless another run's objects are withdrawn meanwhile.
@@ -40,7 +40,7 @@ def outdated(claim: Claim, manifest: Manifest) -> list[StoredArray]:
 
 def update_metadata(claim: Claim) -> bool:
     """Bring the backup, and then each array's zarr.json, up to the manifest; false if they were."""
-    behind = not claim.backed_up()
+    behind = not claim.backed_up(claim.manifest())
     if behind:
         claim.back_up()
     arrays = outdated(claim, claim.manifest())
@@ -92,14 +92,12 @@ class Filling:
     def _redraw_unsound(self, corner: Index, progress: Progress | None) -> None:
         """Existing objects come first, so that a later run need not read the new ones."""
         claim, manifest = self._claim, self._claim.manifest()
-        field, *labels = manifest.arrays
-        states = {array.name: examine(self._runner, claim, array) for array in labels}
-        states[FIELD] = examine(self._runner, claim, field, corner, progress)
+        states = examine_all(self._runner, claim, manifest, corner, progress)
         for array in manifest.arrays:
             for index in itertools.islice(indices(states[array.name] == DAMAGED), _MOST_NAMED):
                 logger.info("Drawing %s again, which is damaged.", array.key(index))
         if any((each >= SHORT).any() for each in states.values()):
-            row = next(indices(states[FIELD] >= SHORT), field.grid)[0]
+            row = min(next(indices(states[a.name] >= SHORT), a.grid)[0] for a in manifest.fields)
             claim.update(status=UNFINISHED, recheck_from=corner if len(corner) > 1 else (row,))
             self._write(manifest, states, lambda each: each >= SHORT)
         elif manifest.recheck_from is None:
@@ -110,19 +108,23 @@ class Filling:
         self, manifest: Manifest, states: dict[str, States], chosen: Callable[[States], Mask]
     ) -> None:
         """Coordinates come first, so that an unfinished store can be looked at."""
-        field, *labels = manifest.arrays
-        done, total = int(np.count_nonzero(states[FIELD] == PRESENT)), states[FIELD].size
+        claim, fields = self._claim, {array.name: array for array in manifest.fields}
+        done = sum(int(np.count_nonzero(states[name] == PRESENT)) for name in fields)
+        total, noun = sum(states[name].size for name in fields), manifest.field.noun
         if done and not self._begun:
-            logger.info("%s of %s %s are there already.", f"{done:,}", f"{total:,}", field.noun)
+            logger.info("%s of %s %s are there already.", f"{done:,}", f"{total:,}", noun)
         self._begun = True
         self._progress(done, total)
 
         counted = itertools.count(done + 1)
 
-        def write(array: StoredArray, receive: Receiver) -> None:
-            mask = chosen(states[array.name])
-            self._runner.run(writes(self._job, self._shared, self._claim, array, mask), receive)
+        def receive(names: list[str], _: None) -> None:
+            for _name in names:
+                self._progress(next(counted), total)
 
-        for array in labels:
-            write(array, lambda _: None)
-        write(field, lambda _: self._progress(next(counted), total))
+        for array in manifest.labels:
+            work = label_writes(self._shared, claim, array, chosen(states[array.name]))
+            self._runner.run(work, lambda _: None)
+        for names, mask in by_need({name: chosen(states[name]) for name in fields}):
+            work = writes(self._job, self._shared, claim, [fields[name] for name in names], mask)
+            self._runner.run(work, partial(receive, names))

@@ -14,7 +14,7 @@ from dfield._graph.job import REALIZATION, Job, Region
 from dfield._graph.labels import coordinates, field_attrs
 from dfield._storage.array import COMPRESSIONS, StoredArray
 from dfield._storage.coordinates import encoded_values, encoding
-from dfield._storage.manifest import FIELD, Manifest
+from dfield._storage.manifest import Manifest
 
 #: A worker holds a whole object in memory, and Blosc takes less than 2 GiB.
 MAX_OBJECT_BYTES = 2**31 - 2**20
@@ -45,14 +45,19 @@ def manifest_for(job: Job, shards: tuple[int, ...] | None, compression: str) -> 
     """The manifest of a new store."""
     labels = coordinates(job)
     others = [name for name in labels if name not in job.dims]
-    attrs = field_attrs(job) | ({"coordinates": " ".join(others)} if others else {})
-    compression = choice("compression", compression, COMPRESSIONS)
-    field = StoredArray(
-        FIELD, job.dims, job.shape, job.dtype.name, job.chunks, shards, compression, attrs
-    )
-    check_size(field)
-    arrays = (field, *(_coordinate(name, variable) for name, variable in labels.items()))
-    return Manifest(job.attrs, job.realizations, arrays, tuple(a.name for a in arrays))
+    listed = {"coordinates": " ".join(others)} if others else {}
+    layout = job.chunks, shards, choice("compression", compression, COMPRESSIONS)
+    fields = [
+        StoredArray(
+            name, job.dims, job.shape, one.dtype.name, *layout, field_attrs(job, name) | listed
+        )
+        for name, one in job.variables.items()
+    ]
+    for field in fields:
+        check_size(field)
+    arrays = (*fields, *(_coordinate(name, variable) for name, variable in labels.items()))
+    names, count = tuple(array.name for array in arrays), len(fields) if job.whole else None
+    return Manifest(job.attrs, job.realizations, arrays, names, variables=count)
 
 
 def check_size(array: StoredArray) -> None:
@@ -83,8 +88,8 @@ def _coordinate(name: str, variable: xr.Variable) -> StoredArray:
 
 def values(job: Job, array: StoredArray, region: Region) -> NDArray[Any]:
     """One chunk of any of the job's arrays."""
-    if array.name == FIELD:
-        return job.block(region)
+    if array.name in job.variables:
+        return job.block(region, array.name)
     if array.name == REALIZATION and (numbers := job.realizations) is not None:
         # The numbers run on to the end of the chunk, so that extending never rewrites it.
         return numbers.start + numbers.step * (region[0].start + np.arange(array.chunks[0]))

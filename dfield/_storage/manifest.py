@@ -9,13 +9,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dfield._graph.job import FORMAT_VERSION, REALIZATION
+from dfield._graph.job import FIELD, FORMAT_VERSION, REALIZATION
 from dfield._storage.array import METADATA, Index, StoredArray
 from dfield._storage.location import PROBE, Location
 
-FIELD = "field"
-#: A second manifest, where xarray neither erases nor copies it and Zarr does not look.
-BACKUP = f"{FIELD}/dfield.json"
+#: A second manifest in the first variable's folder, where xarray neither erases nor copies it and
+#: Zarr does not look.
+_BACKUP = "dfield.json"
+#: A folder with more entries is not searched to its end for a lost manifest's backup.
+_MOST_SEARCHED = 1000
 STATUS, _RECORD = "dfield_status", "dfield_store"
 #: Old arrays are being deleted; chunks are still to be written; all chunks are there.
 CLEARING, UNFINISHED, COMPLETE = STATES = "clearing", "unfinished", "complete"
@@ -33,7 +35,7 @@ class Manifest:
 
     attrs: Mapping[str, Any]
     realizations: range | None
-    #: The arrays that dfield wrote, the field first. While clearing there are only `names`.
+    #: The arrays that dfield wrote, variables first. While clearing there are only `names`.
     arrays: tuple[StoredArray, ...]
     names: tuple[str, ...]
     status: str = UNFINISHED
@@ -54,10 +56,25 @@ class Manifest:
     clipped: tuple[str, ...] = ()
     #: The sizes to which another program has lengthened dimensions of these arrays.
     appended: Mapping[str, int] = field(default_factory=dict)
+    #: The number of variables of a whole model. Any other store has just "field".
+    variables: int | None = None
 
     @property
     def field(self) -> StoredArray:
+        """The first variable. All have its dimensions, chunks, shards and compression."""
         return self.arrays[0]
+
+    @property
+    def fields(self) -> tuple[StoredArray, ...]:
+        return self.arrays[: self.variables or 1]
+
+    @property
+    def labels(self) -> tuple[StoredArray, ...]:
+        return self.arrays[self.variables or 1 :]
+
+    @property
+    def backup_key(self) -> str:
+        return f"{self.names[0]}/{_BACKUP}"
 
     @property
     def least_sizes(self) -> dict[str, int]:
@@ -70,7 +87,9 @@ class Manifest:
     def checksum(self) -> str:
         """Runs that agree in this write the same objects, and so may share a store."""
         layouts = [dataclasses.replace(array, attrs={}).document() for array in self.arrays]
+        facts: list[Any]
         facts = [[self.attrs.get(key) for key in IDENTITY], self._numbers(), self.names, layouts]
+        facts += [self.variables] if self.variables else []
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
     def _numbers(self) -> list[int] | None:
@@ -85,6 +104,7 @@ class Manifest:
             "earlier_shape": None if self.status == COMPLETE else self.earlier_shape,
             "resized_from": self.resized_from,
             "clipped": self.clipped,
+            "variables": self.variables,
         }
         record = {
             "arrays": self.names,
@@ -141,19 +161,30 @@ def find(location: Location) -> Manifest | None:
     )
 
 
-def backup(location: Location) -> Manifest | None:
-    """The manifest in the backup, or None if that is missing or damaged."""
-    data = location.get(BACKUP)
+def backup(location: Location, first: str) -> Manifest | None:
+    """The manifest in the `first` variable's backup, or None if that is missing or damaged."""
+    data = location.get(f"{first}/{_BACKUP}")
     with contextlib.suppress(*_MALFORMED):
         manifest = None if data is None else _parse(location, json.loads(data.tobytes()))
-        if manifest is not None and manifest.intact and manifest.arrays:
+        if manifest and manifest.intact and manifest.arrays and manifest.names[0] == first:
             return manifest.as_backup()
+    return None
+
+
+def _any_backup(location: Location) -> Manifest | None:
+    """Without a manifest, nothing tells which variable is the first."""
+    if spare := backup(location, FIELD):
+        return spare
+    for name in sorted(location.children())[:_MOST_SEARCHED]:
+        with contextlib.suppress(OSError, ValueError):  # it may be anything of someone else's
+            if name not in (FIELD, METADATA) and (spare := backup(location, name)):
+                return spare
     return None
 
 
 def _recovered(location: Location, root: dict[str, Any], reason: str) -> Manifest:
     """The backup, with what is left of the root: xarray replaces attributes when it appends."""
-    spare = backup(location)
+    spare = _any_backup(location)
     if spare is None:
         raise _foreign(location, reason)
     try:
@@ -223,7 +254,9 @@ def _manifest(location: Location, attrs: dict[str, Any], consolidated: Any) -> M
     # These names are deleted on overwriting, so none may lead out of the store.
     if any(not name.strip(". ") or {"/", "\\"} & set(name) for name in names):
         raise ValueError("bad array name")
-    if status not in STATES or names[0] != FIELD or not isinstance(row, int | None):
+    count = record.get("variables")
+    known = names[0] == FIELD if count is None else type(count) is int and 0 < count <= len(names)
+    if status not in STATES or not known or not isinstance(row, int | None):
         raise ValueError("bad record")
     members = dict(consolidated.get("metadata", {}))
     arrays = [
@@ -251,6 +284,7 @@ def _manifest(location: Location, attrs: dict[str, Any], consolidated: Any) -> M
         earlier_shape=earlier or None,
         resized_from=record.get("resized_from"),
         clipped=tuple(record.get("clipped", ())),
+        variables=count,
     )
     return dataclasses.replace(manifest, intact=manifest.checksum == record["checksum"])
 

@@ -10,9 +10,7 @@ from dfield._graph.job import REALIZATION
 from dfield._storage.array import METADATA
 from dfield._storage.location import Location
 from dfield._storage.manifest import (
-    BACKUP,
     CLEARING,
-    FIELD,
     IDENTITY,
     LITTER,
     UNFINISHED,
@@ -39,11 +37,11 @@ def objection(location: Location, manifest: Manifest) -> str | None:
     """Why the store cannot be repaired, or written to by a run of its own spec, if that is so."""
     if (lengthened := _lengthened(location, manifest)) is not None:
         return appended_objection(location, lengthened)
-    spare = backup(location)
+    spare, key = backup(location, manifest.names[0]), manifest.backup_key
     if manifest.intact and manifest.status == CLEARING:
         return None
     if not _credible(manifest, spare):
-        fault = f"describes another field than {BACKUP}"
+        fault = f"describes another field than {key}"
         remedy = f"If the values are still dfield's, delete {METADATA} and repair the store"
         return (
             f"the {METADATA} of {location} "
@@ -52,11 +50,11 @@ def objection(location: Location, manifest: Manifest) -> str | None:
             f"{remedy if spare else 'Restore it'}, or choose another path"
         )
     # A run writes the backup before anything else of the field, so it is looked for last.
-    if spare is None and _begun(location) and not location.exists(BACKUP):
+    if spare is None and _begun(location, manifest) and not location.exists(key):
         return (
-            f"{location} has no {BACKUP}, so it is taken for a dataset saved from a dfield store, "
+            f"{location} has no {key}, so it is taken for a dataset saved from a dfield store, "
             "whose values may have been changed. dfield leaves it alone; choose another path, "
-            f"or, if only that file was lost, copy {METADATA} to {BACKUP}"
+            f"or, if only that file was lost, copy {METADATA} to {key}"
         )
     return None
 
@@ -87,10 +85,10 @@ def _lengthened(location: Location, manifest: Manifest) -> Manifest | None:
     """
     if manifest.status == CLEARING:
         return None
-    spare = backup(location)
+    spare = backup(location, manifest.names[0])
     if spare is not None and not _credible(manifest, spare):
         manifest = restored(spare, manifest.attrs)
-    elif not manifest.intact or (spare is None and not location.exists(BACKUP)):
+    elif not manifest.intact or (spare is None and not location.exists(manifest.backup_key)):
         return None
     appended: dict[str, int] = {}
     for array in manifest.arrays:
@@ -106,8 +104,8 @@ def _lengthened(location: Location, manifest: Manifest) -> Manifest | None:
     return replace(manifest, appended=appended) if appended and not lowering else None
 
 
-def _begun(location: Location) -> bool:
-    return any(not LITTER.search(name) for name in location.children(FIELD))
+def _begun(location: Location, manifest: Manifest) -> bool:
+    return any(not LITTER.search(name) for name in location.children(manifest.names[0]))
 
 
 def _nodes(location: Location, group: str, ours: Collection[str]) -> Iterator[tuple[str, Any]]:

@@ -19,7 +19,7 @@ from dfield._storage.batches import Mask, each_object, indices
 from dfield._storage.claim import Claim
 from dfield._storage.codec import decode
 from dfield._storage.layout import values
-from dfield._storage.manifest import FIELD, Manifest
+from dfield._storage.manifest import Manifest
 from dfield._storage.runner import Runner, logger
 from dfield._storage.survey import PRESENT, beyond, listed
 
@@ -127,16 +127,19 @@ def _spread(chosen: Mask) -> Iterator[Index]:
 
 
 def _chunks(
-    claim: Claim, array: StoredArray, index: Index
+    claim: Claim, array: StoredArray, index: Index, labels: bool = False
 ) -> Iterator[tuple[Region, NDArray[Any]]]:
-    """The chunks of an object that hold any value. Damage raises ValueError."""
+    """The chunks of an object that hold any value. Damage raises ValueError.
+
+    With `labels`, the fill counts as a value.
+    """
     data = claim.location.get(array.key(index))
     claim.manifest()  # the object may be that of a run which has replaced the store
     if data is not None:
         for (_, region), block in zip(
             array.regions(index), decode(array, index, data), strict=True
         ):
-            if block is not None and not np.isnan(block).all():
+            if block is not None and (labels or array.written(block).any()):
                 yield region, block
 
 
@@ -147,33 +150,40 @@ def _compare(
     chunk, blank = None, True
     with contextlib.suppress(ValueError):
         for chunk in _chunks(claim, field, index):
-            written = chunk[1][~np.isnan(chunk[1])]
+            written = chunk[1][field.written(chunk[1])]
             if not (blank := not written.any() or (written.size > 1 and not np.ptp(written))):
                 break
     if chunk is None:
         return index, UNREADABLE
-    if (blank_too or not blank) and not _gives(job, *chunk, _STRAY_SHARE):
+    if (blank_too or not blank) and not _gives(job, field, *chunk, _STRAY_SHARE):
         return index, DIFFERENT
     return index, BLANK if blank else SAME
 
 
 def _all_same(job: Job, claim: Claim, array: StoredArray, index: Index) -> tuple[Index, bool]:
+    floating = np.dtype(array.dtype).kind == "f"
     try:
-        chunks = list(_chunks(claim, array, index))
+        chunks = list(
+            _chunks(claim, array, index, array.name not in job.variables and not floating)
+        )
     except ValueError:
         return index, False
-    if array.name == FIELD:
-        return index, all(_gives(job, region, block, 0.0) for region, block in chunks)
+    if array.name in job.variables:
+        return index, all(_gives(job, array, region, block, 0.0) for region, block in chunks)
     pairs = [(b, values(job, array, region)[tuple(map(slice, b.shape))]) for region, b in chunks]
-    exact = np.dtype(array.dtype).kind != "f"
-    return index, all(np.array_equal(*p) if exact else agree(*p, 0.0) for p in pairs)
+    return index, all(agree(*p, 0.0) if floating else np.array_equal(*p) for p in pairs)
 
 
-def _gives(job: Job, region: Region, stored: NDArray[Any], strays: float) -> bool:
+def _gives(
+    job: Job, array: StoredArray, region: Region, stored: NDArray[Any], strays: float
+) -> bool:
     try:
-        return agree(stored, job.block(region), strays)
+        computed = job.block(region, array.name)
     except OverflowError:  # the stored values fitted
         return False
+    if stored.dtype.kind != "f":  # classes, which float32 holds exactly
+        stored = np.where(array.written(stored), stored, np.nan).astype(np.float32)
+    return agree(stored, computed.astype(stored.dtype, copy=False), strays)
 
 
 def agree(stored: NDArray[Any], computed: NDArray[Any], strays: float = _STRAY_SHARE) -> bool:

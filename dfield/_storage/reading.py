@@ -17,7 +17,7 @@ from dfield._graph.labels import MAX_INDEXED_SIZE
 from dfield._storage.array import METADATA, TIME_ATTRS, StoredArray
 from dfield._storage.codec import decode
 from dfield._storage.location import Location
-from dfield._storage.manifest import CLEARING, COMPLETE, FIELD, STATUS, read
+from dfield._storage.manifest import CLEARING, COMPLETE, STATUS, read
 
 UNFINISHED_ADVICE = "the store is unfinished; run its spec again to finish it"
 _FAULTS = "dfield_faults"
@@ -41,7 +41,7 @@ def open_field(
         )
     lazy, loaded = {}, {}
     faults = [f"its {METADATA} has lost dfield's attributes"] if manifest.recovered else []
-    for array in manifest.arrays[1:]:
+    for array in manifest.labels:
         variable = _variable(location, array)
         if variable.size > MAX_INDEXED_SIZE:
             lazy[array.name] = variable
@@ -56,8 +56,8 @@ def open_field(
         loaded[REALIZATION] = xr.Variable(
             REALIZATION, np.arange(numbers.start, numbers.stop, numbers.step)
         )
-    field, attrs = _variable(location, manifest.field), {**manifest.attrs, STATUS: manifest.status}
-    dataset = xr.Dataset({FIELD: field}, loaded, attrs)
+    fields = {array.name: _variable(location, array) for array in manifest.fields}
+    dataset = xr.Dataset(fields, loaded, {**manifest.attrs, STATUS: manifest.status})
     dataset = dataset.assign_coords(xr.Coordinates(lazy, indexes={}))
     dataset.encoding[_FAULTS] = faults
     return dataset
@@ -68,6 +68,18 @@ def flaw(dataset: xr.Dataset) -> str | None:
     if faults := dataset.encoding.get(_FAULTS):
         return advice(faults[0])
     return None if dataset.attrs.get(STATUS, COMPLETE) == COMPLETE else UNFINISHED_ADVICE
+
+
+def require_lone(dataset: xr.Dataset, task: str, advice: str) -> None:
+    """Refuse the dataset of a whole model for a `task` that knows one kernel and one measure."""
+    try:
+        names = list(json.loads(dataset.attrs["model"])["variables"])
+    except (LookupError, TypeError, ValueError):
+        return
+    raise ValueError(
+        f"{task} takes the field of one Model, and this is a whole model with the variables "
+        f"{names}; {advice}"
+    )
 
 
 def template_axes(dataset: xr.Dataset) -> dict[str, str]:

@@ -9,7 +9,7 @@ from dfield._storage.layout import manifest_for, shard_shape
 from dfield._storage.location import Location
 from dfield._storage.manifest import CLEARING, Manifest
 from dfield._storage.ownership import appended_objection
-from dfield._storage.resizing import beginnings, resized
+from dfield._storage.resizing import beginnings, extended, resized
 
 #: Noise barely compresses, and trying costs a good part of the time to draw it.
 DEFAULT_COMPRESSION = "none"
@@ -54,6 +54,9 @@ class Request:
             )
         if not kept.arrays:
             return job, wanted
+        if len(wanted.fields) > len(kept.fields):
+            self._check_extensible(kept, wanted)
+            return job, extended(kept, wanted)
         if wanted.field.shape == kept.field.shape:
             return job, kept
         self._check_resizable(kept, wanted)
@@ -72,6 +75,20 @@ class Request:
                 f"({', '.join(stored.guests)}), so it is not replaced; choose another path"
             )
         self.location.check_deletable(stored.names)
+
+    def _check_extensible(self, stored: Manifest, wanted: Manifest) -> None:
+        added = [array.name for array in wanted.fields[len(stored.fields) :]]
+        if self.repair or wanted.field.shape != stored.field.shape:
+            raise ValueError(
+                f"one run cannot both add {added} to {self.location} and "
+                f"{'repair it' if self.repair else 'change its size'}; run it without them first"
+            )
+        taken = {name.casefold() for name in self.location.children()}
+        if clashes := [name for name in added if name.casefold() in taken]:
+            raise ValueError(
+                f"{self.location} already holds something named {clashes[0]!r}, which is not one "
+                "of dfield's variables; give the new variable another name"
+            )
 
     def _check_resizable(self, stored: Manifest, wanted: Manifest) -> None:
         old, new = stored.field.sizes, wanted.field.sizes

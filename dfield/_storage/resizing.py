@@ -1,4 +1,4 @@
-"""Changing a store's size along any of its dimensions. Nothing is ever deleted.
+"""Changing a store's size along any dimensions, or adding variables. Nothing is ever deleted.
 
 The manifest changes in one write. Before it, all that lies past the old size is made the new
 field's, which no reader can see yet. After it, the store is an unfinished one like any other.
@@ -37,7 +37,7 @@ def beginnings(location: Location, stored: Manifest, job: Job) -> Beginnings:
     # An axis is described by its start and its step, and may be too long to hold.
     unlisted = {REALIZATION, *job.domain.axes, *json.loads(stored.attrs["model"]).get("grid", ())}
     pairs, ours = {}, coordinates(job)
-    for array in stored.arrays[1:]:
+    for array in stored.labels:
         if not array.dims or array.name in unlisted:
             continue
         shared, longer = array.resized(common), []
@@ -69,7 +69,7 @@ def resized(stored: Manifest, wanted: Manifest) -> Manifest:
     arrays = []
     for old in stored.arrays:
         array = old.resized(wanted.field.sizes)
-        if array != old and old is not stored.field and fresh[old.name].dtype == old.dtype:
+        if array != old and old not in stored.fields and fresh[old.name].dtype == old.dtype:
             array = replace(array, attrs={**old.attrs, **fresh[old.name].attrs})
         arrays.append(array)
     field = arrays[0]
@@ -80,10 +80,9 @@ def resized(stored: Manifest, wanted: Manifest) -> Manifest:
         corner[axis] = min(corner[axis], pending)
     while len(corner) > 1 and corner[-1] >= field.grid[len(corner) - 1]:
         corner.pop()
-    identity = {key: wanted.attrs[key] for key in IDENTITY if key in wanted.attrs}
     return replace(
         stored,
-        attrs=with_figures(stored.attrs, wanted.attrs) | identity,
+        attrs=_with_model(stored, wanted),
         realizations=wanted.realizations,
         arrays=tuple(arrays),
         status=UNFINISHED,
@@ -93,18 +92,42 @@ def resized(stored: Manifest, wanted: Manifest) -> Manifest:
     )
 
 
+def extended(stored: Manifest, wanted: Manifest) -> Manifest:
+    """The store as it is, with the further variables and the model of `wanted`."""
+    arrays = (*stored.fields, *wanted.fields[len(stored.fields) :], *stored.labels)
+    return replace(
+        stored,
+        attrs=_with_model(stored, wanted),
+        arrays=arrays,
+        names=tuple(array.name for array in arrays),
+        variables=wanted.variables,
+        status=UNFINISHED,
+        resized_from=stored.checksum,
+        # The next run clears this, and `resized_from` with it. It names no object.
+        recheck_from=stored.recheck_from or stored.field.grid[:1],
+    )
+
+
+def _with_model(stored: Manifest, wanted: Manifest) -> dict[str, Any]:
+    identity = {key: wanted.attrs[key] for key in IDENTITY if key in wanted.attrs}
+    return with_figures(stored.attrs, wanted.attrs) | identity
+
+
 def resize(
     runner: Runner, job: Job, shared: Any, claim: Claim, stored: Manifest, wanted: Manifest
 ) -> None:
     """Take the store from one manifest to the other. `claim` holds for the store as it is."""
     old, new = stored.field, wanted.field
     changes = ", ".join(_changes(old, new))
-    labels = [array for array in wanted.arrays[1:] if array not in stored.arrays]
+    labels = [array for array in wanted.labels if array not in stored.arrays]
     if not stored.appended:
         update_metadata(claim)  # so that they are never more than one manifest behind
-    if new.shape > old.shape:
+    if added := [array.name for array in wanted.fields[len(stored.fields) :]]:
+        logger.info("Adding %s.", ", ".join(map(repr, added)))
+    elif new.shape > old.shape:
         logger.info("Growing %s.", changes)
-        _replace_leftovers(runner, job, shared, claim, old, new)
+        for pair in zip(stored.fields, wanted.fields, strict=True):
+            _replace_leftovers(runner, job, shared, claim, *pair)
         _correct_coordinates(runner, shared, claim, labels)
     else:
         logger.warning(
@@ -134,7 +157,7 @@ def _replace_leftovers(
         per_object("inspect", suspects, _has_leftovers, claim, old, new),
         lambda result: leftovers.__setitem__(*result),
     )
-    runner.run(writes(job, shared, claim, new, leftovers), lambda _: None)
+    runner.run(writes(job, shared, claim, [new], leftovers), lambda _: None)
 
 
 def _has_leftovers(
@@ -145,7 +168,7 @@ def _has_leftovers(
     with contextlib.suppress(ValueError):  # damage is mended once the store has grown
         for (_, region), block in zip(new.regions(index), decode(new, index, data), strict=True):
             if block is not None:
-                written = ~np.isnan(block)
+                written = new.written(block)
                 inside = (max(n - part.start, 0) for n, part in zip(old.shape, region, strict=True))
                 written[tuple(map(slice, inside))] = False
                 if written.any():

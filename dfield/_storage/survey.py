@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from dfield._storage.batches import Mask, per_object
 from dfield._storage.claim import Claim
 from dfield._storage.codec import decode
 from dfield._storage.location import Location
-from dfield._storage.manifest import FIELD, LITTER
+from dfield._storage.manifest import LITTER, Manifest
 from dfield._storage.runner import Runner
 
 #: One of these for each object of an array.
@@ -69,35 +70,44 @@ def beyond(old: StoredArray, new: StoredArray) -> Mask:
     return past(new, first_changed(old, new))
 
 
-def examine(
+def examine_all(
     runner: Runner,
     claim: Claim,
-    array: StoredArray,
+    manifest: Manifest,
     corner: Index = (),
     progress: Callable[[int, int], None] | None = None,
-) -> States:
-    """Like `listed`, but the workers read each object at or past `corner`."""
-    states = listed(claim.location, array)
-    chosen = np.asarray((states == PRESENT) & past(array, corner))
-    total, done = int(np.count_nonzero(chosen)), itertools.count(1)
+) -> dict[str, States]:
+    """Like `listed` for each array, but the workers read the coordinates' objects, and those of
+    the variables at or past `corner`."""
+    states = {array.name: listed(claim.location, array) for array in manifest.arrays}
 
-    def receive(result: tuple[Index, int]) -> None:
-        index, states[index] = result
-        if progress is not None:
+    def chosen(array: StoredArray, corner: Index) -> Mask:
+        return np.asarray((states[array.name] == PRESENT) & past(array, corner))
+
+    total = sum(int(np.count_nonzero(chosen(array, corner))) for array in manifest.fields)
+    done = itertools.count(1)
+
+    def receive(name: str, variable: bool, result: tuple[Index, int]) -> None:
+        index, states[name][index] = result
+        if variable and progress is not None:
             progress(next(done), total)
 
-    runner.run(per_object("verify", chosen, _inspect, claim, array), receive)
+    for array in (*manifest.labels, *manifest.fields):
+        variable = array in manifest.fields
+        mask = chosen(array, corner if variable else ())
+        work = per_object("verify", mask, _inspect, claim, array, variable)
+        runner.run(work, partial(receive, array.name, variable))
     return states
 
 
-def _inspect(claim: Claim, array: StoredArray, index: Index) -> tuple[Index, int]:
+def _inspect(claim: Claim, array: StoredArray, variable: bool, index: Index) -> tuple[Index, int]:
     claim.manifest()
     data = claim.location.get(array.key(index))
     if data is None:
         return index, MISSING
     try:
         for block in decode(array, index, data):
-            if block is None or (array.name == FIELD and np.isnan(block).any()):
+            if block is None or (variable and not array.written(block).all()):
                 return index, SHORT
     except ValueError:
         return index, DAMAGED

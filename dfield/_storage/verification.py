@@ -15,10 +15,10 @@ from dfield._storage.batches import Mask, indices
 from dfield._storage.claim import Claim
 from dfield._storage.filling import Progress, outdated
 from dfield._storage.location import Location
-from dfield._storage.manifest import BACKUP, COMPLETE, FIELD, Manifest, backup, read
+from dfield._storage.manifest import COMPLETE, Manifest, backup, read
 from dfield._storage.preflight import check_versions
 from dfield._storage.runner import WORKER_TIMEOUT, Runner, current_runner
-from dfield._storage.survey import DAMAGED, MISSING, SHORT, examine
+from dfield._storage.survey import DAMAGED, MISSING, SHORT, examine_all
 
 #: A huge store that has barely been begun lacks too many objects to name.
 _MOST_NAMED = 1000
@@ -87,7 +87,7 @@ def verify(
     storage_options : mapping, optional
         For the driver of a URL.
     progress : callable, optional
-        Called with (done, total) as the field's objects are read.
+        Called with (done, total) as the variables' objects are read.
 
     Returns
     -------
@@ -128,12 +128,14 @@ def _verified(
     missing, damaged = _Findings(), _Findings()
     wrong = [METADATA] if manifest.recovered or not manifest.intact else []
     # A manifest that fails its own checksum is no measure for the backup.
-    if manifest.arrays and not (claim.backed_up() if manifest.intact else backup(location)):
-        wrong.append(BACKUP)
+    spare = claim.backed_up(manifest) if manifest.intact else backup(location, manifest.names[0])
+    if manifest.arrays and not spare:
+        wrong.append(manifest.backup_key)
     for key in wrong + [array.metadata_key for array in outdated(claim, manifest)]:
         (damaged if location.exists(key) else missing).add(key)
+    found = examine_all(runner, claim, manifest, progress=progress)
     for array in manifest.arrays:
-        states = examine(runner, claim, array, progress=progress if array.name == FIELD else None)
+        states = found[array.name]
         missing.add_all(array, (states == MISSING) | (states == SHORT))
         damaged.add_all(array, states == DAMAGED)
     return Verification(

@@ -17,7 +17,7 @@ from dfield._storage.claim import Claim
 from dfield._storage.differences import open_differences
 from dfield._storage.filling import Filling, Progress, all_present, outdated, survey
 from dfield._storage.location import Location
-from dfield._storage.manifest import BACKUP, CLEARING, COMPLETE, FIELD, Manifest, find, read
+from dfield._storage.manifest import CLEARING, COMPLETE, Manifest, find, read
 from dfield._storage.ownership import find_own
 from dfield._storage.preflight import check_store, check_versions, probe
 from dfield._storage.proof import prove, prove_appended
@@ -68,7 +68,8 @@ def write(
     job, manifest = request.resolve(find_own(location))
     finished = not repair and _finished(location, manifest)
     if finished and _fits_client(job, manifest):
-        prove(LocalRunner(dask.get), job, Claim(location, manifest.checksum), manifest.field)
+        for field in manifest.fields:
+            prove(LocalRunner(dask.get), job, Claim(location, manifest.checksum), field)
         logger.info("%s already holds this field; nothing was changed.", location)
         return job
     with contextlib.ExitStack() as running:
@@ -100,7 +101,7 @@ def _check_options(overwrite: Any, repair: Any, progress: Any) -> None:
 
 def _finished(location: Location, manifest: Manifest) -> bool:
     claim = Claim(location, manifest.checksum)
-    marked = manifest.status == COMPLETE and claim.backed_up()
+    marked = manifest.status == COMPLETE and claim.backed_up(manifest)
     return marked and all_present(survey(claim, manifest)) and not outdated(claim, manifest)
 
 
@@ -118,7 +119,8 @@ def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
     if find(location) is None:
         job, wanted = request.resolve(None)
         location.put_if_absent(METADATA, wanted.serialized())
-        if read(location).checksum == wanted.checksum and not location.children(f"{FIELD}/c"):
+        written = (location.children(f"{array.name}/c") for array in wanted.fields)
+        if read(location).checksum == wanted.checksum and not any(written):
             return job, runner.share(job), wanted
     claim = Claim(location, read(location).checksum)
     stored = find_own(location) or claim.manifest()
@@ -129,16 +131,19 @@ def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
         wanted.save(location)
         return job, shared, wanted
     # Of a store that is lowered, the job can compute only what stays.
-    common = replace(stored.field, shape=tuple(map(min, stored.field.shape, job.shape)))
-    begun = prove(runner, shared, claim, common, open_differences(stored, wanted))
+    common = tuple(map(min, stored.field.shape, job.shape))
+    reasons = open_differences(stored, wanted)
+    proved = [
+        prove(runner, shared, claim, replace(a, shape=common), reasons) for a in stored.fields
+    ]
     if stored.appended:
         prove_appended(runner, shared, claim, stored)
     if wanted is not stored:
         resize(runner, job, shared, claim, stored, wanted)
     elif stored.recovered:
-        logger.info("Restoring %s from %s.", METADATA, BACKUP)
+        logger.info("Restoring %s from %s.", METADATA, stored.backup_key)
         wanted.save(location)
-    elif not begun and (attrs := with_figures(stored.attrs, job.attrs)) != stored.attrs:
+    elif not any(proved) and (attrs := with_figures(stored.attrs, job.attrs)) != stored.attrs:
         # All values will be this code's, so the error must be that which it states.
         claim.update(attrs=attrs)
         claim.back_up()
@@ -147,7 +152,9 @@ def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
 
 def _clear(location: Location, stored: Manifest, wanted: Manifest) -> None:
     """The old arrays leave the manifest first, so that no reader takes them for the new field."""
-    clearing = replace(wanted, arrays=(), names=stored.names, status=CLEARING)
+    clearing = replace(
+        wanted, arrays=(), names=stored.names, variables=stored.variables, status=CLEARING
+    )
     clearing.save(location)
     for name in stored.names:
         Claim(location, clearing.checksum).delete_array(name)

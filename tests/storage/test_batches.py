@@ -39,7 +39,7 @@ def test_a_chunk_has_the_same_bits_in_any_company(data):
     grid = manifest_for(job, None, "none").field.grid
     random = np.random.default_rng(data.draw(st.integers(0, 99)))
     some = regions(job, random.random(grid) < data.draw(st.sampled_from([0.5, 0.9, 1.0])))
-    for region, values in zip(some, chunk_values(job, some), strict=True):
+    for region, values in zip(some, chunk_values(job, some, ["field"]), strict=True):
         np.testing.assert_array_equal(values, job.block(region))
 
 
@@ -61,12 +61,12 @@ def test_map_overlap_hands_on_the_halos_so_that_a_strip_draws_each_cell_once(mon
 
     monkeypatch.setattr(measures.Stable, "draw", drawing)
     monkeypatch.setattr(da, "map_overlap", lambda *a, **k: calls.append(1) or overlap(*a, **k))
-    blocks = chunk_values(job, regions(job, np.ones(10, bool)))
+    blocks = chunk_values(job, regions(job, np.ones(10, bool)), ["field"])
     next(blocks)
     assert len(drawn) == 2
     assert len(list(blocks)) == 9
     assert calls == [1]
-    assert sum(drawn) == len(job.operator.halo.cells((range(320),))[0])
+    assert sum(drawn) == len(job.terms[0].operator.halo.cells((range(320),))[0])
 
 
 @pytest.mark.parametrize("halo", ["overlap", "regenerate"])
@@ -77,7 +77,7 @@ def test_each_object_is_written_before_the_next_is_computed(tmp_path, halo):
         path.unlink()
     manifest = manifest_for(sim._job, None, "none")
     claim = Claim(Location(tmp_path), manifest.checksum)
-    work = writes(sim._job, sim._job, claim, manifest.field, np.ones((3, 3), bool))
+    work = writes(sim._job, sim._job, claim, manifest.fields, np.ones((3, 3), bool))
     steps = work.function(*work.arguments, list(work.objects))
     assert [len([*tmp_path.glob("field/c/*/*")]) for _ in steps] == [*range(1, 10)]
 

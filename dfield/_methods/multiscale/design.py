@@ -61,7 +61,7 @@ def design(target: Target, limits: Limits) -> Design:
             "The kernel is too wide for its narrowest or sharpest part; use a coarser grid, or "
             "give a cell in the kernel's own proportions"
         )
-        if offer := _offer(target, limits, seen, _is_gaussian(target.problem.measure)):
+        if offer := _offer(target, limits, seen, _takes_remainder(target)):
             remedy = f"In reach: rtol={offer.values:g}, difference_rtol={offer.differences:g}"
         asked = f"rtol={limits.values:g}, difference_rtol={limits.differences:g}"
         raise ValueError(f"{asked} would cost too much: {error}. {remedy}") from None
@@ -69,7 +69,7 @@ def design(target: Target, limits: Limits) -> Design:
 
 def cheapest(target: Target, limits: Limits, seen: list[Limits]) -> Design:
     """Raises `TooCostly`; `seen` then holds the errors of the designs that were affordable."""
-    gaussian = _is_gaussian(target.problem.measure)
+    gaussian = _takes_remainder(target)
     if gaussian and limits.differences > _GAUSSIAN_DIFFERENCES:
         with contextlib.suppress(TooCostly):
             finer = limits._replace(differences=_GAUSSIAN_DIFFERENCES)
@@ -88,6 +88,11 @@ def _offer(target: Target, limits: Limits, seen: list[Limits], gaussian: bool) -
             _Search(target, offer, _MAX_CELLS, gaussian).run()
             return offer
     return None
+
+
+def _takes_remainder(target: Target) -> bool:
+    """A remainder has the right law for one kernel, but not jointly with another."""
+    return _is_gaussian(target.problem.measure) and not target.problem.shared
 
 
 def _is_gaussian(measure: Measure) -> bool:

@@ -81,6 +81,9 @@ class Multiscale(Method):
             set_fields(self, cell=checked_size("cell", self.cell))
 
     def approximate(self, problem: Problem) -> Approximation:
+        if problem.shared and self.cell is None:
+            common = dict(zip(problem.space, problem.common_cell.tolist(), strict=True))
+            return replace(self, cell=common).approximate(problem)
         family = problem.steps if self.cell is None else per_axis("cell", self.cell, problem.space)
         if not problem.domain.axes:
             return self._at_points(problem, family)

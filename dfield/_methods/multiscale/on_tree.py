@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -34,6 +34,8 @@ class OnTree(Approximation):
     """Weights on the tree's increments. The lattice is its level number `base`."""
 
     base: int
+    #: How many levels below its own finest a measure without a split is drawn, for other terms.
+    deeper: int = 0
 
     @property
     def cell(self) -> dict[str, float]:
@@ -43,13 +45,36 @@ class OnTree(Approximation):
     def levels(self) -> tuple[int, ...]:
         return (self.base,)
 
+    @cached_property
+    def periods(self) -> tuple[range | None, ...]:
+        """Those of a shared noise start on a whole step, which is an edge on every level."""
+        own, problem = super().periods, self.problem
+        if not problem.shared:
+            return own
+        axes = zip(own, problem.stretches, problem.steps, self.lattice.cell, strict=True)
+        return tuple(
+            cells
+            and ends
+            and range(k := math.floor(ends[0] / step + 0.25) * round(step / h), k + len(cells))
+            for cells, ends, step, h in axes
+        )
+
+    @property
+    def family(self) -> Hashable:
+        exponent = math.frexp(self.lattice.cell[0])[1]
+        return "tree", tuple(np.ldexp(self.lattice.cell, -exponent).tolist())
+
+    @property
+    def drawn_cell(self) -> dict[str, float]:
+        return {name: math.ldexp(size, -self.deeper) for name, size in super().drawn_cell.items()}
+
     @property
     def source(self) -> Callable[[Stream], Noise]:
         return self._source(0)
 
     def _source(self, level: int) -> Callable[[Stream], LevelNoise]:
         names, cell = self.lattice.space, tuple(self.lattice.cell.tolist())
-        finest = self.levels[0] - self.base
+        finest = self.levels[0] - self.base - self.deeper
         return partial(LevelNoise, self.problem.measure, names, cell, self.periods, finest, level)
 
 
@@ -58,6 +83,11 @@ class ManyLevels(OnTree, ABC):
     """Weights on several levels. A subclass says where its points lie, and what each one takes."""
 
     stencils: Stencils
+
+    @property
+    def family(self) -> Hashable:
+        """A remainder stands for fine levels of this kernel alone."""
+        return None if self.stencils.remainder else super().family
 
     @property
     def levels(self) -> tuple[int, ...]:

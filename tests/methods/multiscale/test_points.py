@@ -121,7 +121,7 @@ def test_the_field_is_its_weights_times_the_plain_trees_increments(d, kernel, me
 def test_dense_points_share_nodes_and_sparse_ones_do_not_and_both_give_one_field(monkeypatch):
     x, model = clustered(2), Model(kernels.Matern(1.5, 9.0), STABLE)
     together = simulate(model, points(x), seed=1)
-    sums, routes = pickle.loads(pickle.dumps(together._job.operator)), set()
+    sums, routes = pickle.loads(pickle.dumps(together._job.terms[0].operator)), set()
     add = type(sums)._add
     monkeypatch.setattr(
         type(sums),

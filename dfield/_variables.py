@@ -1,0 +1,105 @@
+"""The variables that a user asks for: their names, their attributes, their terms and noises."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dfield._arguments import require
+from dfield._geometry.axis import is_storable
+from dfield._geometry.domains import Domain
+from dfield._graph.job import FIELD, REALIZATION
+from dfield._model.algebra import Expression, Term, check_noises
+from dfield._storage.manifest import LITTER
+
+#: The branch of the seed's stream for all noises but the first. No measure and no tree uses it.
+_NOISE_BRANCH = -5
+#: The most bytes in the name of a folder.
+_LONGEST_NAME = 255
+#: dfield sets the first two. On reading the others, xarray would change the values.
+_RESERVED = (
+    "grid_mapping",
+    "coordinates",
+    "scale_factor",
+    "add_offset",
+    "missing_value",
+    "dtype",
+)
+
+
+def checked_variables(model: Any, domain: Domain) -> dict[str, Expression]:
+    """One expression is the variable "field"."""
+    variables = dict(model) if isinstance(model, Mapping) else {FIELD: model}
+    if not variables:
+        raise ValueError('there is no variable to simulate; give a model, or {"name": model}')
+    taken = {REALIZATION: "the dimension of realizations"}
+    taken |= dict.fromkeys(domain.other_coordinates(), "a coordinate")
+    taken |= dict.fromkeys(domain.dims, "a dimension") | dict.fromkeys(domain.names, "an axis")
+    for name, expression in variables.items():
+        _check_name(name, taken)
+        taken[name] = "another variable"
+        what = f"the variable {name!r}" if isinstance(model, Mapping) else "model"
+        kinds = "a dfield.Model(kernel, measure), or a sum or a transform of such"
+        require(expression, Expression, f"{what} must be {kinds}")
+    if not distinct_terms(variables.values()):
+        raise ValueError("there is nothing random to simulate; add a Model or a Nugget")
+    check_noises(variables.values())
+    return variables
+
+
+def _check_name(name: Any, taken: Mapping[str, str]) -> None:
+    if not is_storable(name) or len(name.encode()) > _LONGEST_NAME or LITTER.search(name):
+        raise ValueError(f"{name!r:.80} cannot name a variable in a Zarr store; use a plain word")
+    for other, owner in taken.items():
+        # Some file systems ignore case. Stores have always had "field" beside any axis.
+        if name == other or (name != FIELD and name.casefold() == other.casefold()):
+            raise ValueError(
+                f"a variable cannot be named {name!r}, since {other!r} is {owner}"
+                f"{'' if name == other else ' and some file systems ignore case'}; "
+                "give it another name"
+            )
+
+
+def checked_attrs(attrs: Any, names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Each variable's own attributes, as strict JSON."""
+    found: dict[str, dict[str, Any]] = {name: {} for name in names}
+    form = (
+        f'attrs must map variables to attributes, as in {{{next(iter(found))!r}: {{"units": "m"}}}}'
+    )
+    require(attrs, Mapping | None, form)
+    for name, own in (attrs or {}).items():
+        require(own, Mapping, form)
+        if name not in found:
+            raise ValueError(f"attrs has {name!r}, but the variables are {list(found)}")
+        found[name] = {key: _attribute(name, key, value) for key, value in own.items()}
+    return found
+
+
+def _attribute(name: str, key: Any, value: Any) -> Any:
+    require(key, str, f"the attributes of {name!r} need text as their names")
+    if key in _RESERVED or key.startswith(("_", "dfield_")):
+        raise ValueError(
+            f"the variable {name!r} cannot have the attribute {key!r}, which dfield or xarray "
+            "keeps for itself; give it another name"
+        )
+    plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    try:
+        return json.loads(json.dumps(plain, allow_nan=False))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"the attribute {key!r} of {name!r} must be text, a finite number or a list of those, "
+            f"got {value!r:.80}"
+        ) from None
+
+
+def distinct_terms(expressions: Iterable[Expression]) -> list[Term]:
+    """In the order of their first appearance."""
+    return list(dict.fromkeys(term for expression in expressions for term in expression.terms()))
+
+
+def stream_paths(terms: Iterable[Term]) -> list[tuple[int, ...]]:
+    """Noises are numbered as they appear, and the first has the stream of a lone model."""
+    noises: dict[Any, int] = {}
+    numbers = [noises.setdefault(term.noise or term, len(noises)) for term in terms]
+    return [(_NOISE_BRANCH, number) if number else () for number in numbers]
