@@ -9,7 +9,7 @@ import xarray as xr
 from zarr.storage import LocalStore
 
 import dfield
-from dfield import Axis, Grid, kernels, measures
+from dfield import Axis, Grid, kernels, measures, transforms
 
 SPEC = """
 seed = 7
@@ -108,3 +108,24 @@ def crashed_after(changes, sim, store, **options):
     except Crash:
         return True
     return False
+
+
+def three_variables(rows=20, count=3, **changes):
+    """Two by three chunks. A cluster's gate holds the writes of the second variable."""
+    rock = dfield.Model(kernels.Epanechnikov(radius=4.0), measures.Gaussian(), noise="rock")
+    layers = dfield.Model(kernels.Pyramid(6.0), measures.Gaussian(), noise="rock")
+    variables = {
+        "porosity": 0.2 + 0.01 * rock + dfield.Nugget(1e-4),
+        "field": transforms.Exp(rock / 4 + layers / 8),
+        "facies": transforms.Classes(layers, [-1.0, 1.0]),
+    }
+    arguments = {
+        "model": dict([*variables.items()][:count]),
+        "domain": Grid(y=Axis(0.0, 1.0, rows), x=Axis(5.0, 1.0, 22)),
+        "method": dfield.Step(1.0),
+        "seed": 7,
+        "dtype": "float32",
+        "chunks": {"y": 16, "x": 8},
+        "attrs": {"porosity": {"units": "1", "long_name": "porosity"}},
+    }
+    return dfield.simulate(**arguments | changes)

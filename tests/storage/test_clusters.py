@@ -16,7 +16,7 @@ import dfield
 from dfield import kernels
 from tests.storage.processes import Cluster, wait_for
 from tests.storage.servers import KEY, SECRET
-from tests.storage.stores import CHUNKS, SPEC, contents, flip_bit, simulation, stamps, status
+from tests.storage.stores import CHUNKS, SPEC, contents, flip_bit, simulation, stamps, status, three_variables
 
 
 @pytest.fixture(scope="module")
@@ -221,3 +221,22 @@ def test_a_run_over_tls_and_sigkill_of_its_scheduler(spec, whole, tmp_path):
         assert_fails(process, "lost the connection to the scheduler")
         assert "To resume" in process.output
     assert_resumes(spec, tmp_path / "killed", whole)
+
+
+def test_three_variables_resume_after_a_kill_between_two_of_them(cluster, tmp_path):
+    three_variables().to_zarr(tmp_path / "whole")
+    store = tmp_path / "store"
+    cluster.close_gate(passes=1)
+    with Client(cluster.address), ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(three_variables().to_zarr, store, worker_timeout=0.1)
+        held = [cluster.folder / f"held-{worker.pid}" for worker in cluster.workers]
+        wait_for(lambda: all(path.exists() for path in held) or writing.done())
+        for worker in list(cluster.workers):
+            cluster.remove_worker(worker)
+        with pytest.raises(TimeoutError):
+            writing.result()
+    kept = [stamps(store, f"{name}/c") for name in ("porosity", "field", "facies")]
+    assert [len(each) for each in kept] == [4, 2, 2]
+    three_variables().to_zarr(store)
+    assert contents(store) == contents(tmp_path / "whole")
+    assert all(each.items() <= stamps(store, "").items() for each in kept)
