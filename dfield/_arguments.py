@@ -54,6 +54,24 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     raise ValueError(f"{name} must be one of {', '.join(map(repr, words))}, got {value!r}{hint}")
 
 
+def frozen(name: str, law: Any) -> Any:
+    """A frozen distribution of one variable with valid parameters."""
+    if getattr(law, "numargs", None) == 0:  # as made by rv_histogram or rv_discrete(values=…)
+        law = law()
+    if not all(hasattr(law, part) for part in ("dist", "kwds", "ppf")):
+        raise TypeError(
+            f"{name} must be a frozen SciPy distribution, such as scipy.stats.expon(scale=2), "
+            f"got {law!r}"
+        )
+    ends = np.asarray(law.support(), np.float64)
+    if ends.shape != (2,) or np.isnan(ends).any():
+        raise ValueError(
+            f"{name} must have one valid value for each parameter, but {law.dist.name} got "
+            f"{(*law.args, *law.kwds.values())}"
+        )
+    return law
+
+
 def set_fields(instance: object, **values: Any) -> None:
     """Store checked values on a frozen dataclass, from its `__post_init__`."""
     for name, value in values.items():

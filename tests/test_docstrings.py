@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import dfield
-from dfield import kernels, measures
+from dfield import kernels, measures, transforms
 from dfield._check.report import Report
 from dfield._model.theory import Theory
 from dfield._plan import Plan
@@ -21,21 +21,21 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*relative error")
 
 NAMES = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (dfield, kernels, measures)
+    for module in (dfield, kernels, measures, transforms)
     for name in module.__all__
     if callable(getattr(module, name))
 }
 #: Users get these from other objects, and never make them.
 RESULTS = {"Plan": Plan, "Theory": Theory, "Report": Report}
-#: Kernels, measures, methods and domains have other methods, through which the layers call them.
-WITH_METHODS = (dfield.Model, dfield.Simulation, *RESULTS.values())
+#: Models and their parts have other methods, through which the layers call them.
+WITH_METHODS = (dfield.Simulation, *RESULTS.values())
 METHODS = {
     f"{cls.__name__}.{name}": member
     for cls in WITH_METHODS
     for name, member in vars(cls).items()
     if inspect.isfunction(member) and not name.startswith("_")
 } | {"Grid.like": dfield.Grid.like, "Axis.linspace": dfield.Axis.linspace}
-METHODS["Points.like"] = dfield.Points.like
+METHODS |= {"Points.like": dfield.Points.like, "Model.theory": dfield.Model.theory}
 PUBLIC = NAMES | RESULTS | METHODS
 
 

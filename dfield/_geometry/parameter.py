@@ -72,8 +72,7 @@ class Parameter:
         return np.zeros(0)
 
     def on(self, domain: Domain) -> "Parameter":
-        """This parameter for the domain's positions. Refuses a domain that it does not cover."""
-        self.at(trial_points(domain))
+        """This parameter for the domain's positions, in which dates have a unit."""
         return self
 
     def fingerprint(self, domain: Domain) -> list[float]:
@@ -176,7 +175,7 @@ class _Interpolated(Parameter):
                     )
                 holder: Any = domain.axes.get(name, domain)
                 clocks[name] = holder.unit, holder.calendar
-        return Parameter.on(replace(self, axes=_pixels(self.source, self.meaning, clocks)), domain)
+        return replace(self, axes=_pixels(self.source, self.meaning, clocks))
 
     def at(self, t: Coordinates) -> Floats:
         self.require_axes(t)

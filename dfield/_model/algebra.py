@@ -5,27 +5,22 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from dfield._arguments import real, set_fields
-from dfield._arrays import Coordinates, Floats
+from dfield._arguments import real, require, set_fields
+from dfield._arrays import Floats
 from dfield._description import describe, type_name
 from dfield._geometry.domains import Domain
-from dfield._geometry.parameter import Meaning, Parameter, parameter
+from dfield._geometry.parameter import Meaning, Parameter, parameter, trial_points
 from dfield._model.equality import same
+from dfield._model.formulas import Added, Formula, Given, Taken
+from dfield._model.places import as_domain
+from dfield._model.theory import Theory
+from dfield._model.variable import Variable
 
-#: The values of the term with a given number, and the positions, on a chunk.
-Drawn = Callable[[int], Floats]
-Positions = Callable[[], Coordinates]
-
-
-class Formula(Protocol):
-    """A variable on a chunk, from its terms there. It is pickled, and changes no argument."""
-
-    def __call__(self, terms: Drawn, t: Positions) -> Any:
-        """`terms(i)` is float64 of shape (realizations, *chunk). `t()` broadcasts to the chunk."""
+__all__ = ["Expression", "Formula", "Mean", "Sum", "Term", "check_noises", "shown"]
 
 
 class Expression(ABC):
@@ -40,6 +35,43 @@ class Expression(ABC):
     @abstractmethod
     def formula(self, domain: Domain, number: Callable[["Term"], int]) -> Formula:
         """How to compute this from its numbered terms. Refuses what cannot be on the domain."""
+
+    @abstractmethod
+    def variable(self, domain: Domain) -> Variable:
+        """What its theory is computed from."""
+
+    def theory(self, axes: Sequence[str] | str | Domain) -> Theory:
+        """The model's own moments and laws. Nothing is planned or drawn.
+
+        Parameters
+        ----------
+        axes : sequence of str, str, Grid or Points
+            The names of the field's axes. Positions then default to the origin. A domain also
+            brings its first point as that default, its dates and its periodic axes.
+
+        Examples
+        --------
+        >>> model = Model(kernels.OrnsteinUhlenbeck(rate=0.5), measures.Gaussian())
+        >>> round(model.theory("t").covariance(2.0), 4)
+        0.3679
+        """
+        check_noises([self])
+        return Theory(self.variable(as_domain(axes)), self)
+
+    def companions(self, others: Sequence[Any], domain: Domain) -> list[Variable]:
+        """The variables of other models, for a joint theory with this one."""
+        for other in others:
+            require(other, Expression, "the other field must be a model")
+        check_noises([self, *others])
+        return [other.variable(domain) for other in others]
+
+    def ranking(self) -> "Sum | None":
+        """A sum of terms alone, with which this rises strictly at each point, if there is one."""
+        return None
+
+    def trial(self, spread: Floats) -> Any:
+        """Values that this might take, from numbers of any sign, to try a user's function on."""
+        return spread
 
     def operands(self) -> Sequence["Expression"]:
         """The expressions that this is made of."""
@@ -130,10 +162,13 @@ class Term(Expression):
         yield self
 
     def formula(self, domain: Domain, number: Callable[["Term"], int]) -> Formula:
-        return _Drawn(number(self))
+        return Taken(number(self))
 
     def linear_parts(self) -> Iterator["Sum"]:
         yield Sum.of(self)
+
+    def ranking(self) -> "Sum":
+        return Sum.of(self)
 
     def __hash__(self) -> int:
         """Kernels may hold mappings and arrays, which have no hash."""
@@ -171,7 +206,11 @@ class Mean(Expression):
         return vars(self)["_parameter"].on(domain)
 
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        return _Given(self.on(domain))
+        (found := self.on(domain)).at(trial_points(domain))
+        return Given(found)
+
+    def variable(self, domain: Domain) -> Variable:
+        return Variable(domain, means=((1.0, self.on(domain)),))
 
     def fingerprint(self, domain: Domain) -> list[float]:
         return self.on(domain).fingerprint(domain)
@@ -229,7 +268,25 @@ class Sum(Expression):
         return [part for _, part in self.parts]
 
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        return _Added([(f, part.formula(domain, number)) for f, part in self.parts], self.constant)
+        return Added([(f, part.formula(domain, number)) for f, part in self.parts], self.constant)
+
+    def variable(self, domain: Domain) -> Variable:
+        total = Variable(domain, constant=self.constant)
+        for factor, part in self.parts:
+            total = total.plus(part.variable(domain).times(factor)) if factor else total
+        return total
+
+    def ranking(self) -> "Sum | None":
+        random = tuple((f, part) for f, part in self.parts if f and part.random)
+        if all(isinstance(part, Term) for _, part in random):
+            return Sum(random)
+        (factor, part), *others = random
+        inner = None if others else part.ranking()
+        return inner and inner.times(np.sign(factor))
+
+    def trial(self, spread: Floats) -> Any:
+        values = (f * part.trial(np.roll(spread, k)) for k, (f, part) in enumerate(self.parts))
+        return sum(values, np.full(spread.shape, self.constant))
 
     def linear_parts(self) -> Iterator["Sum"]:
         if own := tuple((f, part) for f, part in self.parts if isinstance(part, Term)):
@@ -275,41 +332,3 @@ def _factor(operation: str, value: Any) -> float:
         f"only a number can {operation} a model, got {shown(value):.80}; for another model, a "
         f"DataArray or a function of t, use transforms.Pointwise(np.{operation}, model, other)"
     )
-
-
-@dataclass(frozen=True)
-class _Drawn:
-    number: int
-
-    def __call__(self, terms: Drawn, t: Positions) -> Floats:
-        return terms(self.number)
-
-
-@dataclass(frozen=True)
-class _Given:
-    parameter: Parameter
-
-    def __call__(self, terms: Drawn, t: Positions) -> Floats:
-        return self.parameter.at(t())
-
-
-@dataclass(frozen=True)
-class _Added:
-    parts: Sequence[tuple[float, Formula]]
-    constant: float
-
-    def __call__(self, terms: Drawn, t: Positions) -> Any:
-        total: Any = None
-        for factor, part in self.parts:
-            values = part(terms, t)
-            if total is None:
-                total = np.asarray(factor * values)
-            elif total.shape == np.broadcast_shapes(total.shape, np.shape(values)):
-                total += values if factor == 1 else factor * values
-            else:
-                total = total + factor * values
-        if total is None:
-            return np.asarray(self.constant)
-        if self.constant:
-            total += self.constant
-        return total

@@ -28,22 +28,24 @@ class Distribution:
 
     def __init__(self, laws: Sequence[Law], *, truncated: bool = False) -> None:
         self._parts = parts = [part for law in laws for part in law.components()]
-        self._sign = _sign(parts)
+        #: 1 if the law is never negative, −1 if it is never positive, or else 0.
+        self.sign = _sign(parts)
         self._atom = math.exp(-sum(part.jump_rate for part in parts))
         self._truncated = truncated
-        self._lattice: tuple[Floats, Floats] | None = None
+        #: The values of a discrete law, and its cdf at them.
+        self.lattice: tuple[Floats, Floats] | None = None
         #: A frequency at which φ has begun to fall.
         self.frequency = 1.0
         if not parts:
-            self._lattice = np.zeros(1), np.ones(1)
+            self.lattice = np.zeros(1), np.ones(1)
             return
         sizes = np.abs(np.concatenate([part.weights for part in parts]))
         unit = min(np.abs(part.weights).min() * (part.span or math.inf) for part in parts)
         if all(part.span and part.flat.all() for part in parts) and (
             span := lattice_span(self.logarithm, unit)
         ):
-            self._lattice = _on_lattice(self.logarithm, span)
-            self.frequency = 1 / np.ptp(self._lattice[0])
+            self.lattice = _on_lattice(self.logarithm, span)
+            self.frequency = 1 / np.ptp(self.lattice[0])
             return
         self._refuse_near_lattice()
         budget = min(_WORK // sum(part.cost for part in parts), _FREQUENCIES)
@@ -56,24 +58,40 @@ class Distribution:
         return sum((part.logarithm(u) for part in self._parts), np.zeros(len(u), complex))
 
     def cdf(self, x: Floats) -> Floats:
-        if self._lattice:
-            points, below = self._lattice
+        if self.lattice:
+            points, below = self.lattice
             # A value such as 3 × 0.1 must count as the lattice point that it stands for.
             return np.r_[0.0, below][np.searchsorted(points - 1e-14 * np.abs(points), x, "right")]
-        values, error = self._cdf(x)
+        values, error = self.estimate(x)
         _require_accuracy("cdf", x, error, np.minimum(values, 1 - values), _ABSOLUTE)
         return values
 
+    def below(self, x: Floats) -> Floats:
+        """P(X < x)."""
+        if self.lattice:
+            points, below = self.lattice
+            return np.r_[0.0, below][np.searchsorted(points + 1e-14 * np.abs(points), x)]
+        return np.maximum(self.cdf(x) - self.atom * (x == 0), 0.0)
+
+    @property
+    def atom(self) -> float:
+        """The probability of exactly 0, for a law on no lattice."""
+        return 0.0 if self._truncated else self._atom
+
+    def landmarks(self) -> Floats:
+        """Rising values that span a law on no lattice."""
+        return self._inversion.landmarks()
+
     def pdf(self, x: Floats) -> Floats:
         """The density of all but an atom at 0."""
-        if self._lattice:
+        if self.lattice:
             raise ValueError(
                 "the law is discrete, so it has no pdf; differences of its cdf give the "
                 "probability of each value"
             )
         values, error = self._inversion.pdf(x)
         error = error + np.where(np.abs(x) < self._blind, self._unknown() / (self._blind or 1), 0)
-        outside = (self._sign != 0) & (self._sign * np.sign(x) <= 0)
+        outside = (self.sign != 0) & (self.sign * np.sign(x) <= 0)
         values, error = np.where(outside, 0.0, [np.maximum(values, 0.0), error])
         _require_accuracy("pdf", x, error, values, _ABSOLUTE * self.frequency)
         return values
@@ -82,17 +100,16 @@ class Distribution:
         """The least x with cdf(x) ≥ p."""
         from scipy.optimize.elementwise import find_root  # slow to import, and no worker needs it
 
-        if self._lattice:
-            points, below = self._lattice
+        if self.lattice:
+            points, below = self.lattice
             return points[np.searchsorted(below, p - 1e-14)]
         marks = self._inversion.landmarks()
-        above = np.searchsorted(np.maximum.accumulate(self._cdf(marks)[0]), p)
+        above = np.searchsorted(np.maximum.accumulate(self.estimate(marks)[0]), p)
         above = np.clip(above, 1, len(marks) - 1)
-        at_zero = self._cdf(np.zeros(1))[0]
-        atom = 0.0 if self._truncated else self._atom
-        rest = (p > at_zero) | (p <= at_zero - atom)
+        at_zero = self.estimate(np.zeros(1))[0]
+        rest = (p > at_zero) | (p <= at_zero - self.atom)
         found = find_root(
-            lambda x, p: self._cdf(x.ravel())[0].reshape(x.shape) - p,
+            lambda x, p: self.estimate(x.ravel())[0].reshape(x.shape) - p,
             (marks[above[rest] - 1], marks[above[rest]]),
             args=(p[rest],),
             tolerances={"xrtol": 1e-14, "fatol": 2e-15},
@@ -100,20 +117,21 @@ class Distribution:
         )
         x, error = np.zeros(len(p)), np.zeros(len(p))
         x[rest] = np.nan_to_num(found.x)
-        reached, error[rest] = self._cdf(x[rest])
+        reached, error[rest] = self.estimate(x[rest])
         error[rest] += np.abs(reached - p[rest])
         _require_accuracy("quantile", p, error, np.minimum(p, 1 - p), 0.0)
         return x
 
-    def _cdf(self, x: Floats) -> tuple[Floats, Floats]:
+    def estimate(self, x: Floats) -> tuple[Floats, Floats]:
+        """The cdf of a law on no lattice, and its error."""
         # A law that is never negative has cdf(−x) = 0, and the difference keeps more digits near 0.
-        values, error = (self._inversion.within if self._sign > 0 else self._inversion.cdf)(x)
+        values, error = (self._inversion.within if self.sign > 0 else self._inversion.cdf)(x)
         values = np.clip(values + self._atom * (x >= 0), 0.0, 1.0)
         error = error + (np.abs(x) < self._blind) * self._unknown()
-        if not self._sign:
+        if not self.sign:
             return values, error
-        outside = self._sign * np.sign(x) <= 0
-        known = 1.0 if self._sign < 0 else (x == 0) * (0.0 if self._truncated else self._atom)
+        outside = self.sign * np.sign(x) <= 0
+        known = 1.0 if self.sign < 0 else (x == 0) * self.atom
         return np.where(outside, known, values), np.where(outside, 0.0, error)
 
     def _unknown(self) -> float:

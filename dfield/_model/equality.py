@@ -10,6 +10,9 @@ import numpy as np
 
 from dfield._description import Part, distribution_parameters
 
+#: What a family of SciPy's holds that is no part of its law.
+_INCIDENTAL = {"_random_state", "_ctor_param", "__doc__"}
+
 
 def same(a: Any, b: Any) -> bool:
     """Arrays, distributions, kernels and measures go by content, and functions by identity."""
@@ -32,9 +35,7 @@ def same(a: Any, b: Any) -> bool:
 def _contents(value: Any) -> Any:
     """All that makes an object what it is, or None if that is not known."""
     if isinstance(value, Part):
-        names = inspect.signature(type(value)).parameters
-        kept = all(hasattr(value, name) for name in names)
-        return {name: getattr(value, name) for name in names} if kept else vars(value)
+        return _arguments(value)
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         # A histogram's data are in the family, and not among the parameters.
         family = {k: v for k, v in value.dist.__getstate__().items() if k not in _INCIDENTAL}
@@ -46,5 +47,15 @@ def _contents(value: Any) -> Any:
     return None
 
 
-#: What a family of SciPy's holds that is no part of its law.
-_INCIDENTAL = {"_random_state", "_ctor_param", "__doc__"}
+def _arguments(part: Part) -> dict[str, Any]:
+    """The constructor's arguments; and all attributes, unless those arguments surely say all."""
+    cls = type(part)
+    names = inspect.signature(cls).parameters
+    kept = {name: getattr(part, name) for name in names if hasattr(part, name)}
+    if len(kept) == len(names) and "__dataclass_fields__" in vars(cls):
+        return kept
+    return kept | {
+        name: value
+        for name, value in vars(part).items()
+        if not isinstance(getattr(cls, name, None), functools.cached_property)
+    }

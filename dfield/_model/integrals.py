@@ -1,33 +1,30 @@
 """A model's kernels at a position and at lags from it, on nodes that integrate them."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfield._arguments import choice, real, set_fields
+from dfield._arguments import set_fields
 from dfield._arrays import Coordinates, Floats, Integers, Names
 from dfield._geometry.domains import Domain
 from dfield._model.integrands import Integrands
 from dfield._model.law import Law
 from dfield._model.periodic import wrap
+from dfield._model.places import ROUNDING, Place, lags_on, point_on
 from dfield._model.rays import FIRST_KNOTS, along_ray, rays
 from dfield._model.whole_space import bulk_reach, mass_sample, rule_across_jumps, rule_over_space
 from dfield._quadrature.rules import Rule
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
-_EFFORT = 2**14
+EFFORT = 2**14
 #: By dimension, how closely two interpolants between lags must agree; above the integrals' noise.
 _TOLERANCE = {1: 5e-4, 2: 2e-3, 3: 5e-3, 4: 1e-2}
 _SCREEN_NODES = 512
-#: What is left of a lag that should be 0, as a share of the numbers that it was computed from.
-_ROUNDING = 1e-13
 
-#: Values by axis name, or on one axis a bare value.
-Place = Mapping[str, Any] | float
 #: Integrands, from the number of the lag, the two kernels, and where the measure is asked.
 Terms = Callable[[int, Floats, Floats, Coordinates | None], Iterable[Any]]
 
@@ -84,7 +81,7 @@ class Integrals:
     def law(self, at: Place | None, lag: Any = None) -> Law:
         """That of X(at), or with a `lag` that of X(at + lag) − X(at)."""
         t, shift = self._points(at, None if lag is None else self.lags(lag))
-        rule, values, x, *_ = self._nodes(None, t, shift, effort=_EFFORT)
+        rule, values, x, *_ = self._nodes(None, t, shift, effort=EFFORT)
         x = x or dict(zip(self.space, rule.x + shift[:, None], strict=True))
         return Law(
             self.measure, values[0] if lag is None else values[1] - values[0], rule.weight, x
@@ -114,22 +111,11 @@ class Integrals:
 
     def lags(self, lag: Any) -> Coordinates:
         """A user's lags as an array of one shape for every axis."""
-        given = _by_axis("lag", lag, self.domain.names)
-        lines = {name: reals(f"lag[{name!r}]", value) for name, value in given.items()}
-        shape = common_shape({f"lag[{name!r}]": line for name, line in lines.items()})
-        for name, period in self.domain.periods.items():
-            if name in lines:
-                rest = lines[name] - period * np.rint(lines[name] / period)
-                lines[name] = np.where(np.abs(rest) < _ROUNDING * np.abs(lines[name]), 0.0, rest)
-        return {name: np.broadcast_to(lines.get(name, 0.0), shape) for name in self.domain.names}
+        return lags_on(self.domain, lag)
 
     def point(self, at: Place | None) -> dict[str, float]:
         """A user's position as a number for every axis."""
-        domain = self.domain
-        point = {name: float(v[0]) for name, v in domain.positions(np.zeros(1, np.int64)).items()}
-        for name, value in _by_axis("at", at, domain.names).items():
-            point[name] = domain.position_of(name, value)
-        return point
+        return point_on(self.domain, at)
 
     def over_lags(
         self,
@@ -153,7 +139,7 @@ class Integrals:
             return results
         if not differences:
             vectors = np.where(
-                np.abs(vectors) < _ROUNDING * np.abs(vectors).max(axis=0), 0.0, vectors
+                np.abs(vectors) < ROUNDING * np.abs(vectors).max(axis=0), 0.0, vectors
             )
         if s and self.kernel.stationary and self.measure.homogeneous:
             # A second moment is even in the lag, so opposite rays are one.
@@ -236,10 +222,10 @@ class Integrals:
     def _screen(self, s: float | None, t: Coordinates, shift: Floats) -> Floats:
         """For each point after the first, how unlike the first's its kernel and its mass are."""
         origin = {name: line[:1] for name, line in t.items()}
-        nodes = self._nodes(s, origin, shift, effort=_EFFORT // 16)
+        nodes = self._nodes(s, origin, shift, effort=EFFORT // 16)
         if not (mass := nodes.rule.weight * self.mass(nodes)).any():
             origin = {name: line[-1:] for name, line in t.items()}
-            nodes = self._nodes(s, origin, shift, effort=_EFFORT // 16)
+            nodes = self._nodes(s, origin, shift, effort=EFFORT // 16)
             mass = nodes.rule.weight * self.mass(nodes)
         x = nodes.rule.x[:, None, mass_sample(mass, _SCREEN_NODES)]
         plain = Integrands.at(self.kernel, self.space, t)
@@ -287,7 +273,7 @@ class Integrals:
         elif cells := self._cells(integrands):
             rule = cells
         else:
-            rule = rule_across_jumps(integrands, s, reach, effort=_EFFORT, control=control)
+            rule = rule_across_jumps(integrands, s, reach, effort=EFFORT, control=control)
         values = integrands.off_poles(np.arange(len(integrands.low))[:, None], rule.x[:, None])
         return Nodes(rule, values, self._positions(rule.x + shift[:, None]), shift, s)
 
@@ -314,36 +300,3 @@ class Integrals:
         if self.measure.homogeneous:
             return None
         return where_known(self.measure, self.space, x, self.hull)
-
-
-def reals(name: str, given: Any, *, infinite: bool = False) -> Floats:
-    """A number or an array of numbers, as an array."""
-    values = np.asarray(given)
-    if values.dtype.kind not in "iuf":
-        if values.ndim:
-            raise TypeError(f"{name} must be a number or an array of numbers, got {given!r}")
-        values = np.asarray(real(name, given))
-    if (bad := np.isnan(values) if infinite else ~np.isfinite(values)).any():
-        raise ValueError(
-            f"{name} must be {'a number' if infinite else 'finite'}, got {values[bad][0]}"
-        )
-    return values.astype(np.float64)
-
-
-def common_shape(arrays: Mapping[str, Floats]) -> tuple[int, ...]:
-    """The shape to which the named arrays broadcast."""
-    try:
-        return np.broadcast_shapes(*(values.shape for values in arrays.values()))
-    except ValueError:
-        shapes = ", ".join(f"{values.shape} for {name}" for name, values in arrays.items())
-        raise ValueError(f"the arrays must broadcast together, got the shapes {shapes}") from None
-
-
-def _by_axis(role: str, given: Any, names: Names) -> Mapping[str, Any]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        if len(names) > 1:
-            raise TypeError(f"{role} must map axis names to numbers, as in {{{names[-1]!r}: 1.0}}")
-        return {names[0]: given}
-    return {choice(f"an axis name in {role}", name, names): value for name, value in given.items()}

@@ -1,17 +1,15 @@
 """A kernel and a measure, before any domain or method."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dfield._arguments import require
-from dfield._geometry.axis import Axis, check_names
-from dfield._geometry.domains import Domain, Grid
+from dfield._geometry.domains import Domain
 from dfield._model.algebra import Term
 from dfield._model.decay import on_domain
 from dfield._model.integrals import Integrals
-from dfield._model.theory import Theory
+from dfield._model.variable import Variable
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
@@ -56,27 +54,6 @@ class Model(Term):
     def basis(self) -> Measure:
         return self.measure
 
-    def theory(self, axes: Sequence[str] | str | Domain) -> Theory:
-        """The model's own moments and laws. Nothing is planned or drawn.
-
-        Parameters
-        ----------
-        axes : sequence of str, str, Grid or Points
-            The names of the field's axes. Positions then default to the origin. A domain also
-            brings its first point as that default, its dates and its periodic axes.
-
-        Examples
-        --------
-        >>> model = Model(kernels.OrnsteinUhlenbeck(rate=0.5), measures.Gaussian())
-        >>> round(model.theory("t").covariance(2.0), 4)
-        0.3679
-        """
-        if not isinstance(axes, Domain):
-            names = [axes] if isinstance(axes, str) else axes
-            require(names, Iterable, 'axes must be names, as in ["y", "x"], or a domain')
-            check_names(names := list(names), "a theory")
-            if len(set(names)) < len(names):
-                raise ValueError(f"each axis needs a name of its own, got {names}")
-            axes = Grid(**dict.fromkeys(names, Axis(0.0, 1.0, 1)))
-        first = axes.positions(np.zeros(1, np.int64))
-        return Theory(Integrals(on_domain(self.kernel, axes, first), self.measure, axes))
+    def variable(self, domain: Domain) -> Variable:
+        kernel = on_domain(self.kernel, domain, domain.positions(np.zeros(1, np.int64)))
+        return Variable.of(Integrals(kernel, self.measure, domain), self, self.noise)

@@ -1,9 +1,13 @@
 """Noise without any dependence."""
 
+import math
 from dataclasses import dataclass
 
 from dfield._arguments import positive, set_fields
+from dfield._geometry.domains import Domain
 from dfield._model.algebra import Term
+from dfield._model.noises import White
+from dfield._model.variable import Variable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,3 +39,6 @@ class Nugget(Term):
     @property
     def basis(self) -> None:
         return None
+
+    def variable(self, domain: Domain) -> Variable:
+        return Variable(domain, {self.noise or self: White(math.sqrt(self.variance))})

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,6 +121,25 @@ def wrap(integrands: Integrands, periods: Mapping[str, float], reach: float) -> 
         return integrands
     wrapped = Wrapped.of(integrands.kernel, integrands.space, windows)
     return Integrands.at(_OnePeriod(wrapped), integrands.space, integrands.t)
+
+
+def wrap_together(
+    rows: Sequence[Integrands], periods: Mapping[str, float], reaches: Sequence[float]
+) -> list[Integrands]:
+    """Several kernels on one period, around the narrowest. Only those that leave it are wrapped."""
+    boxes = np.concatenate([row.cut(r) for row, r in zip(rows, reaches, strict=True)], axis=1)
+    (low, high), space = boxes, rows[0].space
+    middle = boxes[:, (high - low).prod(axis=1).argmin()].mean(axis=0)
+    far, wrapped = np.abs(boxes - middle).max(axis=0), []
+    for row, distances in zip(rows, far, strict=True):
+        windows = {
+            name: (-middle[axis] - periods[name] / 2, periods[name])
+            for axis, name in enumerate(space)
+            if name in periods and distances[axis] > periods[name] / 2
+        }
+        kernel = _OnePeriod(Wrapped.of(row.kernel, space, windows)) if windows else row.kernel
+        wrapped.append(Integrands.at(kernel, space, row.t))
+    return wrapped
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,35 @@
 """The law of the model itself, before any approximation."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from dfield._arrays import Coordinates, Floats
-from dfield._model.distribution import SMALLEST_TAIL, Distribution
-from dfield._model.integrals import Integrals, Place, common_shape, reals
-from dfield._model.law import Law, StableParameters, stable_parameters
+from dfield._arguments import require
+from dfield._arrays import Coordinates
+from dfield._model.distribution import SMALLEST_TAIL
+from dfield._model.integrals import Integrals
+from dfield._model.law import StableParameters
+from dfield._model.places import (
+    Place,
+    Point,
+    common_shape,
+    each_lag,
+    lags_on,
+    point_on,
+    reals,
+    shape_of,
+)
+from dfield._model.variable import Probabilities, Variable, joint_logarithm
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Theory:
     """The moments and laws of X(t) = ∫ f_t dΛ, from ln E exp(iuX(t)) = ∫ ψ(u·f_t(x)) dx.
 
-    Get one from `Model.theory` or `Simulation.theory`. It describes the model itself, before any
-    approximation. Positions and lags map axis names to values; on one axis, a bare value will do.
-    Numbers give a number, and arrays an array. What does not exist, or cannot be computed
-    accurately, raises ValueError.
+    Get one from the `theory` of a model, a sum, a transform or a `Simulation`. It describes the
+    model itself, before any approximation. Positions and lags map axis names to values; on one
+    axis, a bare value will do. Numbers give a number, and arrays an array. What does not exist, is
+    not known, or cannot be computed accurately, raises ValueError.
 
     Examples
     --------
@@ -29,9 +38,11 @@ class Theory:
     (3.0, 1.5, 8.4059)
     """
 
-    _integrals: Integrals
-    #: The distribution at the position that was last asked for.
-    _latest: dict[tuple[float, ...], Distribution] = field(default_factory=dict, init=False)
+    def __init__(self, subject: Variable | Integrals, expression: Any = None) -> None:
+        self._variable = Variable.of(subject) if isinstance(subject, Integrals) else subject
+        self._expression = expression
+        #: The position that was last asked for, and the distribution there.
+        self._latest: tuple[Point, Probabilities] | None = None
 
     def mean(self, at: Place | None = None) -> float:
         """E X(at) = ∫ f_at(x)·m dx, where m is the measure's mean on a unit volume.
@@ -46,9 +57,7 @@ class Theory:
         >>> round(Model(kernels.LevyProcess(), measures.Poisson(2.0)).theory("t").mean(at=3.0), 4)
         6.0
         """
-        rule, (values,), x, *_ = self._integrals.nodes(1.0, at)
-        unit = self._unit("mean", self._integrals.measure.unit_mean(x))
-        return float(_finite("mean", rule.integrate(unit * values)))
+        return self._variable.mean(self._point(at))
 
     def variance(self, at: Place | None = None) -> float:
         """Var X(at) = ∫ f_at(x)²·v dx, where v is the measure's variance on a unit volume.
@@ -63,13 +72,9 @@ class Theory:
         >>> round(Model(kernels.Pyramid(3.0), measures.Gaussian()).theory("x").variance(), 4)
         2.0
         """
-        if (closed := self._closed_form("variance", self._integrals.lags({}), at)) is not None:
-            return float(closed)
-        rule, (values,), x, *_ = self._integrals.nodes(2.0, at)
-        unit = self._unit("variance", self._integrals.measure.unit_variance(x))
-        return float(_finite("variance", rule.integrate(unit * values**2)))
+        return self._variable.variance(self._point(at))
 
-    def covariance(self, lag: Any, at: Place | None = None) -> Any:
+    def covariance(self, lag: Any, at: Place | None = None, other: Any = None) -> Any:
         """Cov(X(at), X(at + lag)) = ∫ f_at(x)·f_(at+lag)(x)·v dx, with v as in `variance`.
 
         Parameters
@@ -78,6 +83,9 @@ class Theory:
             Distances by axis name, which broadcast together; 0 on an axis that is left out.
         at : mapping of str to float, optional
             The position; by default the domain's first point, or the origin.
+        other : model, optional
+            Another field Y, for the cross-covariance Cov(X(at), Y(at + lag)). Two different kernels
+            on one noise take an integral for each lag.
 
         Examples
         --------
@@ -85,7 +93,9 @@ class Theory:
         >>> theory.covariance({"x": [0.0, 3.0], "y": [[0.0], [4.0]]}).round(3).tolist()
         [[1.0, 0.549], [0.449, 0.368]]
         """
-        return self._second_moment("covariance", lag, at)
+        lags = self._lags(lag)
+        (second,) = [self._variable] if other is None else self._others([other])
+        return _shaped(self._variable.covariance(second, lags, self._point(at)), shape_of(lags))
 
     def variogram(self, lag: Any, at: Place | None = None) -> Any:
         """The semivariogram ½·Var(X(at + lag) − X(at)) = ½ ∫ (f_(at+lag)(x) − f_at(x))²·v dx.
@@ -107,7 +117,8 @@ class Theory:
         >>> brownian.variogram([1.0, 4.0], at=2.0).round(4).tolist()
         [0.5, 2.0]
         """
-        return self._second_moment("variogram", lag, at)
+        lags = self._lags(lag)
+        return _shaped(self._variable.variogram(lags, self._point(at)), shape_of(lags))
 
     def characteristic_function(self, u: Any, at: Place | None = None, lag: Any = None) -> Any:
         """E exp(iu·X(at)) = exp ∫ ψ(u·f_at(x)) dx, or with a `lag` that of X(at + lag) − X(at).
@@ -129,34 +140,49 @@ class Theory:
         >>> np.log(cauchy.characteristic_function(1.0, lag=[0.25, 5.0]).real).round(4).tolist()
         [-0.5, -4.0]
         """
-        u, cumulant = reals("u", u), self._integrals.measure.cumulant
-        if lag is None:
-            rule, (values,), x, *_ = self._integrals.nodes(None, at)
-            logarithms = [rule.integrate(cumulant(v * values, x)) for v in u.flat]
-            return np.exp(np.array(logarithms, complex).reshape(u.shape))
-        lags = self._integrals.lags(lag)
-        line = next(iter(lags.values()))
-        shape = common_shape({"u": u, "lag": line})
-        result = np.zeros(math.prod(shape), complex)
-        if result.size:
-            # A row for each lag, so that its kernels are evaluated once for all its frequencies.
-            owners = np.broadcast_to(np.arange(line.size).reshape(line.shape), shape)
-            places = np.argsort(owners, axis=None, kind="stable").reshape(line.size, -1)
-            table = np.broadcast_to(u, shape).ravel()[places]
+        u, lags = reals("u", u), None if lag is None else self._lags(lag)
+        if lags is not None:
+            common_shape({"u": u, "lag": next(iter(lags.values()))})
+        return np.exp(self._variable.logarithm(u, self._point(at), lags))
 
-            def terms(row: int, first: Floats, second: Floats, x: Any) -> Iterator[Any]:
-                difference = second - first
-                # ψ is dear, and is 0 on all that lies outside both supports.
-                used = difference != 0 if x is None else ...
-                for column in table.T:
-                    values = np.zeros(difference.shape, complex)
-                    values[used] = cumulant((column[row] * difference)[used], x)
-                    yield values
+    def joint_characteristic_function(
+        self, u: Any, others: Sequence[Any], lags: Any = None, at: Place | None = None
+    ) -> Any:
+        """E exp i(u₀·X(at) + u₁·Y₁(at + lag₁) + u₂·Y₂(at + lag₂) + …).
 
-            result[places] = self._integrals.over_lags(
-                None, at, lags, terms, table.shape[1], interpolate=bool((table == table[0]).all())
-            )
-        return np.exp(result.reshape(shape))
+        Parameters
+        ----------
+        u : sequence of array_like
+            The frequencies for this field and for each of the others, which broadcast together.
+        others : sequence of models
+            The Y, without transforms. This field's own model may be among them.
+        lags : sequence of mappings of str to float, optional
+            One lag for each of the others; by default all are 0.
+        at : mapping of str to float, optional
+            The position; by default the domain's first point, or the origin.
+
+        Examples
+        --------
+        >>> narrow, wide = (Model(kernels.Ball(r), measures.Stable(1.0), "rock") for r in (1, 3))
+        >>> joint = narrow.theory("x").joint_characteristic_function([1, [1, -1]], [wide], [0.5])
+        >>> np.log(joint.real).round(3).tolist()
+        [-8.0, -4.0]
+        """
+        require(others, list | tuple, "others must be a list of models")
+        lags = [None] * len(others) if lags is None else lags
+        for name, given, count in (("u", u, len(others) + 1), ("lags", lags, len(others))):
+            if not isinstance(given, list | tuple | np.ndarray) or len(given) != count:
+                raise ValueError(
+                    f"with {len(others)} other model(s), {name} must be a list of {count}, "
+                    f"got {given!r:.80}"
+                )
+        lines = {f"u[{k}]": reals(f"u[{k}]", line) for k, line in enumerate(u)}
+        shape, steps = common_shape(lines), [self._lags(lag) for lag in (None, *lags)]
+        if any(map(shape_of, steps)):
+            raise ValueError("each of the lags must be a single one, not an array")
+        rows = zip(lines.values(), [self._variable, *self._others(others)], steps, strict=True)
+        parts = [(np.broadcast_to(v, shape), each, each_lag(lag)[0]) for v, each, lag in rows]
+        return np.exp(joint_logarithm(parts, self._point(at)))
 
     def cdf(self, x: Any, at: Place | None = None) -> Any:
         """P(X(at) ≤ x) = ½ − (1/π) ∫₀^∞ Im(exp(−iux)·φ(u))/u du, for φ(u) = E exp(iu·X(at)).
@@ -240,117 +266,24 @@ class Theory:
         >>> law.alpha, round(law.scale, 4)
         (1.5, 4.0)
         """
-        rule, (values,), x, *_ = self._integrals.nodes(None, at)
-        if (law := self._integrals.measure.stable_law(x)) is None:
-            raise ValueError(
-                f"a field on measures.{type(self._integrals.measure).__name__} is not stable; "
-                "see its characteristic_function"
-            )
-        return stable_parameters(rule, values, law)
+        return self._variable.stable_parameters(self._point(at))
 
-    def _second_moment(self, name: str, lag: Any, at: Any) -> Any:
-        lags = self._integrals.lags(lag)
-        shape = next(iter(lags.values())).shape
-        if (closed := self._closed_form(name, lags, at)) is not None:
-            closed = np.array(np.broadcast_to(closed, shape))
-            if (lost := np.isnan(closed)).any():
-                closed[lost] = self._integrated(name, {n: v[lost] for n, v in lags.items()}, at)
-            return _shaped(closed, shape)
-        return _shaped(self._integrated(name, lags, at), shape)
+    def _point(self, at: Place | None) -> Point:
+        return point_on(self._variable.domain, at)
 
-    def _integrated(self, name: str, lags: Coordinates, at: Any) -> Any:
-        def terms(row: int, first: Floats, second: Floats, x: Any) -> list[Floats]:
-            unit = self._unit(name, self._integrals.measure.unit_variance(x))
-            return [
-                unit / 2 * (second - first) ** 2 if name == "variogram" else unit * first * second
-            ]
+    def _lags(self, lag: Any) -> Coordinates:
+        return lags_on(self._variable.domain, lag)
 
-        results = self._integrals.over_lags(
-            2.0, at, lags, terms, 1, differences=name == "variogram"
-        )
-        return _finite(name, results.real[:, 0])
+    def _others(self, others: Sequence[Any]) -> list[Variable]:
+        if self._expression is None:
+            raise ValueError("to compare with other models, start from model.theory(domain)")
+        return self._expression.companions(others, self._variable.domain)
 
-    def _closed_form(self, name: str, lags: Coordinates, at: Any) -> Any:
-        """The variance, covariance or variogram, or None if it has to be integrated.
-
-        It is NaN at lags where rounding would leave too few digits.
-        """
-        integrals = self._integrals
-        kernel: Any = integrals.kernel
-        if integrals.self_similar:
-            return self._fractional(name, lags, at)
-        if not (kernel.stationary and integrals.measure.homogeneous) or integrals.domain.periods:
-            return None
-        integrals.point(at)  # it changes nothing here, but a wrong one is still refused
-        if name != "variogram":
-            values = kernel.autocorrelation(lags)
-        elif not kernel.custom and hasattr(kernel, "overlaps"):
-            values = (kernel.overlaps(lags) or (None, None))[1]
-        elif (values := kernel.autocorrelation(lags)) is not None:
-            square = kernel.autocorrelation(integrals.lags({}))
-            moved = np.any([line != 0 for line in lags.values()], axis=0)
-            values = np.where(square - values < 1e-11 * square, math.nan, square - values)
-            values = np.where(moved, values, 0.0)
-        if values is None:
-            return None
-        return self._unit(name, integrals.measure.unit_variance()) * values
-
-    def _fractional(self, name: str, lags: Coordinates, at: Any) -> Any:
-        """The moments of g(t − x) − g(−x) for g(u) = c·‖u‖^p, or on one axis for c·u₊^p."""
-        integrals, d = self._integrals, len(lags)
-        kernel: Any = integrals.kernel
-        g, p = kernel.pinned(integrals.space)
-        hurst, point = p + d / 2, np.array(list(integrals.point(at).values()))
-        if kernel.custom or not 0 < hurst < 1:
-            return None
-        if kernel.causal_power is not None:
-            square = math.gamma(p + 1) ** 2 / math.gamma(2 * hurst + 1) / math.sin(math.pi * hurst)
-        else:
-            # By Parseval, since the transform of ‖u‖^p is a multiple of ‖ξ‖^(−p − d).
-            square = 2 * math.pi ** (d / 2) * (math.gamma((p + d) / 2) / math.gamma(-p / 2)) ** 2
-            square *= math.gamma(1 - hurst) / hurst / math.gamma(hurst + d / 2)
-        c = g.profile(dict(zip(lags, np.eye(d)[0], strict=True)))
-        half = self._unit(name, integrals.measure.unit_variance()) * c**2 * square / 2
-        lag = np.stack(list(lags.values()), axis=-1)
-        between, first, second = (
-            half * np.linalg.norm(v, axis=-1) ** (2 * hurst) for v in (lag, point, point + lag)
-        )
-        return between if name == "variogram" else first + second - between
-
-    def _distribution(self, at: Any) -> Distribution:
-        integrals, measure = self._integrals, self._integrals.measure
-        key = tuple(integrals.point(at).values())
-        if known := self._latest.get(key):
-            return known
-        rule, (values,), x, *_ = nodes = integrals.nodes(None, at)
-        mass = integrals.mass(nodes)
-        _finite("law", rule.integrate(mass))
-        law = Law(measure, values, rule.continued(mass), x)
-        found = Distribution([law], truncated=not integrals.bounded(at))
-        # The weights were continued for one power of the kernel, which need not serve for ψ.
-        if rule.series:
-            terms = measure.cumulant(found.frequency * values, x)
-            if not abs(rule.integrate(terms) - law.volumes @ terms) < 1e-3:
-                raise ValueError(
-                    "the law cannot be computed: on this measure, the kernel's tail or pole is "
-                    "barely integrable or not at all; use a kernel that fades faster"
-                )
-        self._latest.clear()
-        self._latest[key] = found
-        return found
-
-    def _unit(self, name: str, moment: Any) -> Any:
-        if moment is None:
-            raise ValueError(
-                f"the {name} does not exist: {self._integrals.measure!r} has tails too heavy for it"
-            )
-        return moment
-
-
-def _finite(name: str, integral: Any) -> Any:
-    if np.isinf(integral).any():
-        raise ValueError(f"the {name} does not exist: the kernel's integral for it diverges")
-    return integral
+    def _distribution(self, at: Place | None) -> Probabilities:
+        point = self._point(at)
+        if self._latest is None or self._latest[0] != point:
+            self._latest = point, self._variable.distribution(point)
+        return self._latest[1]
 
 
 def _shaped(values: Any, shape: tuple[int, ...]) -> Any:

@@ -95,7 +95,7 @@ def rule_across_jumps(
     effort: int,
     control: Callable[[Floats], Any],
 ) -> Rule:
-    """A rule for the kernel of one point, or for those of two and for their difference.
+    """A rule for kernels at one point, or for pairs of them at two and for their differences.
 
     Where a kernel jumps, the difference at a short lag lies in a sliver that boxes never resolve.
     On a line it is an interval, whose ends bisection finds. So such kernels are integrated along
@@ -155,7 +155,8 @@ def rule_across_jumps(
 
     def density(x: Floats) -> Floats:
         values = integrands.off_poles(rows, x[:, None])
-        return control(x) * (np.abs(np.diff(values, axis=0) if lag.any() else values) ** s)[0]
+        values = values[1::2] - values[::2] if lag.any() else values
+        return control(x) * (np.abs(values) ** s).sum(axis=0)
 
     # The far tails of a law magnify the error in one kernel's integral.
     refinement = 0 if jumps > _MANY_JUMPS else 1 if lag.any() else 3

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from dfield._arguments import positive, set_fields
+from dfield._arguments import frozen, positive, set_fields
 from dfield._arrays import Coordinates, Floats, Integers
 from dfield._geometry.cells import Cells
 from dfield._random.jumps import jump_uniforms
@@ -50,7 +50,9 @@ class CompoundPoisson(Measure):
     _moments: tuple[float, float] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        set_fields(self, intensity=positive("intensity", self.intensity), jumps=_frozen(self.jumps))
+        set_fields(
+            self, intensity=positive("intensity", self.intensity), jumps=frozen("jumps", self.jumps)
+        )
         with np.errstate(all="ignore"):
             set_fields(self, _moments=tuple(map(float, self.jumps.stats("mv"))))
         # What cannot be drawn is refused here, and not by the planner or a worker.
@@ -148,24 +150,6 @@ class CompoundPoisson(Measure):
 
 _MAX_ATOMS = 2**21
 _MISSING_MASS = 1e-11
-
-
-def _frozen(jumps: Any) -> Any:
-    """A frozen distribution of one variable with valid parameters."""
-    if getattr(jumps, "numargs", None) == 0:  # as made by rv_histogram or rv_discrete(values=…)
-        jumps = jumps()
-    if not all(hasattr(jumps, name) for name in ("dist", "kwds", "ppf")):
-        raise TypeError(
-            "jumps must be a frozen SciPy distribution, such as scipy.stats.expon(scale=2), "
-            f"got {jumps!r}"
-        )
-    ends = np.asarray(jumps.support(), np.float64)
-    if ends.shape != (2,) or np.isnan(ends).any():
-        raise ValueError(
-            f"jumps must have one valid value for each parameter, but {jumps.dist.name} got "
-            f"{(*jumps.args, *jumps.kwds.values())}"
-        )
-    return jumps
 
 
 def _is_discrete(jumps: Any) -> bool:

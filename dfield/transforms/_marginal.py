@@ -1,30 +1,162 @@
 """A model with another marginal law."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dfield._arguments import set_fields
+from dfield._arrays import Floats
+from dfield._description import projections
 from dfield._geometry.domains import Domain
-from dfield._model.algebra import Formula, Term
-from dfield._model.integrals import reals
+from dfield._model.algebra import Sum, Term, check_noises
+from dfield._model.formulas import Drawn, Formula, Positions
+from dfield._model.noises import distribution
+from dfield._model.places import Point, point_on
+from dfield._model.spread import Spread
+from dfield._model.variable import Probabilities, Transformed, Variable
 from dfield.transforms._monotone import Transform
+from dfield.transforms._scores import score_table
+from dfield.transforms._table import Table
+from dfield.transforms._targets import Target, target
+
+#: A field's values after the transform, from those before it.
+Conversion = Callable[[Floats, Positions], Floats]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Marginal(Transform):
-    """Q(F(X)), where F is the model's own distribution function and Q the wanted quantiles."""
+    """Q(F(X)), where F is the model's own distribution function and Q gives the wanted quantiles.
+
+    The result has the wanted law at every point, so a mean inside the transform has no effect. The
+    model's law must be the same at all points, or else Gaussian with a variance in closed form.
+
+    Parameters
+    ----------
+    model : Model, Nugget, or a sum of these
+        X, on any measure. If it takes one value with a probability of its own, as shot noise takes
+        0, the distribution needs as much mass at one value.
+    distribution : frozen SciPy distribution, or array_like
+        The wanted law, continuous or discrete, or a sample of it. A value that a sample repeats,
+        such as 0, keeps its share. Others are interpolated, and the field stays in their range.
+
+    Examples
+    --------
+    >>> stable = Model(kernels.Epanechnikov(10.0), measures.Stable(1.5))
+    >>> transforms.Marginal(stable, stats.gamma(2.0)).theory("x").variance()
+    2.0
+    >>> rain = transforms.Marginal(stable, [0, 0, 0, 0, 0, 0, 0.4, 1.1, 2.5, 9.0])
+    >>> round(rain.theory("x").cdf(0.0), 6)
+    0.6
+    """
 
     distribution: Any
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not hasattr(self.distribution, "dist"):
-            sample = np.sort(reals("a sample", self.distribution), axis=None)
-            sample.flags.writeable = False
-            set_fields(self, distribution=sample)
+        found = target(self.distribution)
+        set_fields(self, distribution=found.source, _target=found)
+        if not self._ranking.parts:
+            raise ValueError("Marginal needs a model that is random, but all its factors are 0")
+
+    @property
+    def _wanted(self) -> Target:
+        return vars(self)["_target"]
+
+    @property
+    def _ranking(self) -> Sum:
+        if (ranking := self.model.ranking()) is None:
+            raise ValueError(
+                "Marginal needs a sum of models, or the Exp of one, since it must know their law; "
+                f"got {self.model!r:.200}. Apply Marginal first, and other transforms after it"
+            )
+        return ranking
 
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        raise NotImplementedError("the table of Marginal comes with the theory of sums")
+        self.model.formula(domain, number)  # a mean drops out, but a wrong one is still refused
+        return _Converted(self._conversion(domain), self._ranking.formula(domain, number))
+
+    def transformed(self, inner: Variable) -> Transformed:
+        self._conversion(inner.domain)
+        return _Prescribed("Marginal", [inner], self._wanted)
+
+    def fingerprint(self, domain: Domain) -> list[float]:
+        quantiles = self._wanted.quantile(special.ndtr(np.linspace(-3.5, 3.5, 71) + 0.01234))
+        return projections(quantiles) + super().fingerprint(domain)
+
+    def trial(self, spread: Floats) -> Any:
+        return self._wanted.table(spread)
+
+    def _conversion(self, domain: Domain) -> Conversion:
+        check_noises([self])
+        variable = self._ranking.variable(domain)
+        noises = variable.noises.values()
+        if variable.gaussian(point_on(domain, None)):
+            spreads = [found for noise in noises if (found := noise.spread())]
+            if len(spreads) == len(noises):
+                return _FromNormal(self._wanted.table, spreads)
+        elif len(twins := [twin for noise in noises if (twin := noise.steady())]) == len(noises):
+            law = distribution(twins, dict.fromkeys(domain.names, 0.0))
+            table = score_table(law, self._wanted.table).then(self._wanted.table)
+            return _FromTable(table, 0 if law.atom or law.lattice else law.sign)
+        raise ValueError(
+            f"Marginal cannot follow how the law of {self._ranking!r:.200} varies with position. "
+            "It takes stationary models; and on a homogeneous Gaussian measure also Varying, Lévy "
+            "and fractional kernels, each with a noise of its own. Otherwise use Pointwise"
+        )
+
+
+@dataclass(frozen=True)
+class _FromNormal:
+    table: Table
+    spreads: Sequence[Spread]
+
+    def __call__(self, values: Floats, t: Positions) -> Floats:
+        mean, variance = map(sum, zip(*(spread(t) for spread in self.spreads), strict=True))
+        # Where a process begins, nothing is random, and the value is the median.
+        scores = values - mean
+        scores *= np.where(variance > 0, variance, math.inf) ** -0.5
+        return self.table(scores)
+
+
+@dataclass(frozen=True)
+class _FromTable:
+    table: Table
+    #: The only sign that the model's values have, if they are never 0; or else 0.
+    sign: int
+
+    def __call__(self, values: Floats, t: Positions) -> Floats:
+        # An error of ε can take a value across 0. It then lay within about ε of 0, and not at the
+        # very end of the tail, where the table would put it.
+        return self.table(np.copysign(values, self.sign) if self.sign else values)
+
+
+@dataclass(frozen=True)
+class _Converted:
+    conversion: Conversion
+    inner: Formula
+
+    def __call__(self, terms: Drawn, t: Positions) -> Floats:
+        return self.conversion(self.inner(terms, t), t)
+
+
+@dataclass(frozen=True, eq=False)
+class _Prescribed(Transformed):
+    law: Any
+
+    def mean(self, at: Point) -> float:
+        return self._moment("mean", 0)
+
+    def variance(self, at: Point) -> float:
+        return self._moment("variance", 1)
+
+    def distribution(self, at: Point) -> Probabilities:
+        return self.law
+
+    def _moment(self, name: str, order: int) -> float:
+        if not math.isfinite(value := self.law.moments()[order]):
+            raise ValueError(f"the {name} does not exist: Marginal's distribution has none")
+        return value

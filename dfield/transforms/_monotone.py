@@ -11,8 +11,11 @@ import numpy as np
 from dfield._arguments import positive, require, set_fields
 from dfield._arrays import Floats
 from dfield._geometry.domains import Domain
-from dfield._model.algebra import Drawn, Expression, Formula, Positions, Term
-from dfield._model.integrals import reals
+from dfield._model.algebra import Expression, Sum, Term
+from dfield._model.formulas import Drawn, Formula, Positions
+from dfield._model.places import reals
+from dfield._model.variable import Transformed, Variable
+from dfield.transforms._laws import Classified, Exponentiated, Rectified
 
 #: Up to this many thresholds, comparing with each is quicker than a search.
 _FEW = 24
@@ -30,6 +33,13 @@ class Transform(Expression):
 
     def operands(self) -> Sequence[Expression]:
         return (self.model,)
+
+    @abstractmethod
+    def transformed(self, inner: Variable) -> Transformed:
+        """What is known of this function of the model's variable."""
+
+    def variable(self, domain: Domain) -> Variable:
+        return Variable(domain, transformed=((1.0, self.transformed(self.model.variable(domain))),))
 
 
 class Monotone(Transform):
@@ -72,6 +82,15 @@ class Exp(Monotone):
     def function(self) -> Callable[[Any], Any]:
         return _exponential
 
+    def transformed(self, inner: Variable) -> Transformed:
+        return Exponentiated("Exp", [inner])
+
+    def ranking(self) -> Sum | None:
+        return self.model.ranking()
+
+    def trial(self, spread: Floats) -> Any:
+        return np.exp(np.clip(self.model.trial(spread), -200, 200))
+
 
 def _exponential(values: Floats) -> Floats:
     try:
@@ -111,6 +130,12 @@ class Positive(Monotone):
 
     def function(self) -> Callable[[Any], Any]:
         return partial(_positive_part, self.power)
+
+    def transformed(self, inner: Variable) -> Transformed:
+        return Rectified("Positive", [inner], self.power)
+
+    def trial(self, spread: Floats) -> Any:
+        return np.maximum(spread, 0.0)
 
 
 def _positive_part(power: float, values: Floats) -> Floats:
@@ -169,6 +194,12 @@ class Classes(Monotone):
 
     def function(self) -> Callable[[Any], Any]:
         return partial(_classes, self.thresholds, self.dtype)
+
+    def transformed(self, inner: Variable) -> Transformed:
+        return Classified("Classes", [inner], np.array(self.thresholds))
+
+    def trial(self, spread: Floats) -> Any:
+        return (spread.argsort() % (len(self.thresholds) + 1)).astype(self.dtype)
 
 
 def _classes(thresholds: Sequence[float], dtype: str, values: Floats) -> Any:

@@ -10,8 +10,15 @@ import numpy as np
 
 from dfield._arguments import set_fields
 from dfield._arrays import Floats
+from dfield._description import projections
 from dfield._geometry.domains import Domain
-from dfield._model.algebra import Drawn, Expression, Formula, Positions, Sum, Term, shown
+from dfield._model.algebra import Expression, Sum, Term, shown
+from dfield._model.formulas import Drawn, Formula, Positions
+from dfield._model.variable import Transformed, Variable
+from dfield._quadrature.rules import low_discrepancy
+
+#: A function is tried on this many values of each of these sizes.
+_TRIALS, _SIZES = 512, (1e-4, 1e-2, 0.3, 4.0, 50.0, 1e3)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -54,7 +61,44 @@ class Pointwise(Expression):
         return self.models
 
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+        self._require_pointwise()
         return _Called(self.function, [model.formula(domain, number) for model in self.models])
+
+    def variable(self, domain: Domain) -> Variable:
+        inner = [model.variable(domain) for model in self.models]
+        return Variable(domain, transformed=((1.0, Transformed("Pointwise", inner)),))
+
+    def fingerprint(self, domain: Domain) -> list[float]:
+        results = (self._tried(self._trials(size)) for size in _SIZES)
+        own = [number for values in results for number in projections(np.arcsinh(values))]
+        return own + super().fingerprint(domain)
+
+    def trial(self, spread: Floats) -> Any:
+        return self._tried([m.trial(np.roll(spread, k)) for k, m in enumerate(self.models)])
+
+    def _trials(self, size: float) -> list[Any]:
+        spreads = size * (2 * low_discrepancy(_TRIALS, len(self.models)) - 1)
+        return [model.trial(spread) for model, spread in zip(self.models, spreads, strict=True)]
+
+    def _tried(self, arguments: Sequence[Any]) -> Floats:
+        """The function's values, or 0 where it fails: its models may never take these ones."""
+        try:
+            values = _call(self.function, [each[None] for each in arguments])[0]
+        except Exception:
+            return np.zeros(len(arguments[0]))
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def _require_pointwise(self) -> None:
+        """Otherwise the field would depend on its chunks."""
+        for arguments in map(self._trials, _SIZES):
+            whole, some = self._tried(arguments), self._tried([each[:0:-37] for each in arguments])
+            slack = 1e-6 * np.abs(whole).max()
+            if whole.any() and some.any() and np.abs(some - whole[:0:-37]).max() > slack:
+                raise ValueError(
+                    f"the function of Pointwise, {shown(self.function)}, gives a value that "
+                    "depends on other points or on chance, as with x.mean(); each must follow from "
+                    "the models' values at its own point"
+                )
 
     def __repr__(self) -> str:
         return f"Pointwise({', '.join(map(shown, (self.function, *self.models)))})"
