@@ -8,7 +8,7 @@ import numpy as np
 
 from dfield._arguments import choice, integer
 from dfield._geometry.cells import size_of
-from dfield._graph.job import Job, PlannedTerm
+from dfield._graph.job import SLAB, Job, PlannedTerm
 from dfield._operators.base import CHUNK_VALUES, Halo, Operator
 
 #: The realisations that share one evaluation of the weights.
@@ -19,7 +19,8 @@ _MAX_CHUNK_BYTES = 2**35
 #: A task's graph, its manifest and other small objects.
 _BOOKKEEPING = 2**20
 _MAX_CHUNKS_PER_AXIS = 2**22
-_FORMULA_ARRAYS = 6
+#: A formula's intermediate arrays and positions, each on one slab.
+_FORMULA_ARRAYS = 32
 
 
 class Chunking(NamedTuple):
@@ -122,11 +123,11 @@ def task_memory(job: Job) -> int:
     count, shape = _chunk(job)
     points = count * math.prod(shape)
     held = sum(points * job.term_dtype(number).itemsize for number in range(len(job.terms)))
-    # Terms are computed in turn, and then the formulas, which hold a few arrays and the positions.
-    formulas = any(variable.formula for variable in job.variables.values())
+    # The terms are computed in turn, and then each variable that is not one of them.
     scratch = [term.operator.scratch(shape, count) for term in job.terms]
-    combining = 8 * (_FORMULA_ARRAYS * points + 2 * len(job.domain.names) * math.prod(shape))
-    computing = held + points + max(*scratch, combining * formulas)
+    if len(job.variables) > 1 or any(one.formula for one in job.variables.values()):
+        scratch.append(8 * (points + _FORMULA_ARRAYS * SLAB))
+    computing = held + points + max(scratch)
     halos = {
         n: h for n, t in enumerate(job.terms) if t.halo == "overlap" and (h := t.operator.halo)
     }

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfield._description import describe
+from dfield._geometry.cells import Box, slabs
 from dfield._geometry.domains import Domain
 from dfield._operators.base import Operator
 from dfield._operators.noise import Noise
@@ -21,6 +22,8 @@ FORMAT_VERSION = 2
 REALIZATION = "realization"
 #: The variable of a model that was given no name.
 FIELD = "field"
+#: A formula takes so many values at a time, so that its intermediate arrays stay in the cache.
+SLAB = 2**15
 #: The attributes that state the error. They may change with the window, and not all are always set.
 FIGURES = (
     "norm",
@@ -135,42 +138,43 @@ class Job:
 
     def combined(self, name: str, region: Region, terms: Mapping[int, Any]) -> NDArray[Any]:
         """A variable on one chunk, rounded once, from the `term_block` of each of its terms."""
-        variable, shape = self.variables[name], tuple(s.stop - s.start for s in region)
+        variable = self.variables[name]
         if variable.formula is None and terms[variable.terms[0]].dtype == variable.dtype:
             return terms[variable.terms[0]]
-        with np.errstate(all="ignore"):
-            values = np.asarray(self._evaluated(variable, region, terms))
-            out = values.astype(variable.dtype, copy=False)
-        if out.dtype.kind == "f" and not np.isfinite(out).all():
-            dtype = out.dtype if np.isfinite(values).all() else values.dtype
-            raise self._too_large(f"the variable {name!r}", dtype, region, "its model")
-        if out.size < np.prod(shape):  # a mean alone
-            out = np.broadcast_to(out, np.broadcast_shapes(out.shape, shape)).copy()
-        return out.reshape(shape)
+        which, window = self.split(region)[0], self._window(region)
+        out = np.empty((which.stop - which.start, *map(len, window)), variable.dtype)
+        whole = {number: terms[number].reshape(out.shape) for number in variable.terms}
+        for slab in slabs(tuple(map(range, out.shape)), SLAB):
+            cut = tuple(slice(k.start, k.stop) for k in slab)
+            part = tuple(k[side] for k, side in zip(window, cut[1:], strict=True))
+            own = {number: values[cut] for number, values in whole.items()}
+            self._evaluate(variable, region, own, part, out[cut])
+        return out if self.realizations is not None else out[0]
 
     def block(self, region: Region, name: str = FIELD) -> NDArray[Any]:
         """A variable on one chunk, with nothing shared."""
         numbers = self.variables[name].terms
         return self.combined(name, region, {n: self.term_block(n, region) for n in numbers})
 
-    def _evaluated(self, variable: Variable, region: Region, terms: Mapping[int, Any]) -> Any:
-        if variable.formula is None:
-            return terms[variable.terms[0]]
-
-        def drawn(number: int) -> NDArray[Any]:
-            values = terms[number].view() if self.realizations is not None else terms[number][None]
-            values.flags.writeable = False  # other variables take the same array
-            return values
-
-        t = functools.cache(lambda: self.domain.positions_in(self._window(region)))
+    def _evaluate(
+        self, variable: Variable, region: Region, terms: Mapping[int, Any], part: Box, out: Any
+    ) -> None:
+        """On a `part` of the chunk `region`, which is named in errors."""
+        for values in terms.values():
+            values.flags.writeable = False  # other variables take the same values
+        t = functools.cache(lambda: self.domain.positions_in(part))
+        formula, what = variable.formula, f"the variable {variable.name!r}"
         try:
-            values = np.asarray(variable.formula(drawn, t))
+            with np.errstate(all="ignore"):
+                values = formula(terms.__getitem__, t) if formula else terms[variable.terms[0]]
+                out[...] = values
         except OverflowError as error:
-            where = f"the variable {variable.name!r}, in the chunk {self._where(region)}"
-            raise OverflowError(f"{where}: {error}") from None
-        return values if values.flags.writeable else values.copy()
+            raise OverflowError(f"{what}, in the chunk {self._where(region)}: {error}") from None
+        if out.dtype.kind == "f" and not np.isfinite(out).all():
+            dtype = out.dtype if np.isfinite(values).all() else np.dtype(np.float64)
+            raise self._too_large(what, dtype, region, "its model")
 
-    def _window(self, region: Region) -> tuple[range, ...]:
+    def _window(self, region: Region) -> Box:
         return tuple(range(part.start, part.stop) for part in self.split(region)[1])
 
     def _where(self, region: Region) -> str:

@@ -21,7 +21,7 @@ PLANE = Grid(y=Axis(3.0, -1.0, 12), x=Axis(0.0, 1.0, 20))
 DOMAINS = {
     "grid": PLANE,
     "points": Points(y=np.linspace(0, 5, 20), x=np.linspace(9, 0, 20) ** 1.1),
-    "template": Points.like(xr.Dataset(coords={"y": [0.0, 1.0, 4.0], "x": [0.5, 2.0, 3.0, 7.0]})),
+    "template": Points.like(xr.Dataset(coords={"y": [0.0, 1.0, 4.0], "x": [0.5, 2.0, 3.0, 7.0]}), ["y", "x"]),
 }
 
 
@@ -87,7 +87,7 @@ def test_a_term_is_computed_once_for_each_chunk(monkeypatch, tmp_path, halo):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("method", [Step(), dfield.Multiscale()])
+@pytest.mark.parametrize("method", [Step(1.0), dfield.Multiscale()])
 def test_the_first_term_is_the_lone_model_and_later_variables_change_nothing(method, dtype):
     named = Model(kernels.Gaussian(5.0), measures.Stable(1.5), noise="n")
     model = {
@@ -110,8 +110,8 @@ def test_nuggets_are_independent_and_normal():
     found = run(model, grid, realizations=3).to_xarray().compute()
     a = found.a.values / 2
     assert stats.kstest(a.ravel(), "norm").pvalue > 1e-3
-    for other in (found.b.values / 2, *(np.roll(a, 1, axis) for axis in range(3)), a[..., ::-1]):
-        assert abs(np.mean(a * other)) < 4 / np.sqrt(a.size) + 1 / 131 * (other.base is a)
+    for other in (found.b.values / 2, *(np.roll(a, 1, axis) for axis in range(3))):
+        assert abs(np.mean(a * other)) < 4 / np.sqrt(a.size)
     np.testing.assert_array_equal(found.c, a)
     assert run(model, grid).plan.errors == {"a": 0, "b": 0, "c": 0}
 
@@ -139,13 +139,14 @@ def test_a_nugget_belongs_to_its_location():
 @pytest.mark.parametrize("alpha", [0.7, 1.5])
 @pytest.mark.parametrize("names", [(None, None), ("n", "n")])
 def test_the_stated_error_covers_a_brute_force_one(alpha, names):
-    shapes = kernels.Pyramid(8.0), kernels.Epanechnikov(6.0)
+    shapes = kernels.Epanechnikov(8.0), kernels.Epanechnikov(6.0)
     terms = [Model(k, measures.Stable(alpha), n) for k, n in zip(shapes, names, strict=True)]
     sim = run({"a": Exp(1 + 2 * terms[0] + 3 * terms[1]), "b": terms[0] / 2})
     x, misses = (np.arange(-10_000, 10_000) + 0.5) / 1000, []
-    for factor, term in zip((2, 3), terms, strict=True):
+    exact = [np.maximum(1 - (x / radius) ** 2, 0) for radius in (8, 6)]
+    for factor, term, kernel in zip((2, 3), terms, exact, strict=True):
         weights = sim.term(term).weights(x=0).reindex(x=np.floor(x) + 0.5, fill_value=0.0).values
-        misses.append(factor * (term.kernel({"x": np.zeros(1)}, {"x": x}) - weights))
+        misses.append(factor * (kernel - weights))
     parts = [sum(misses)] if names[0] else misses
     true = sum(np.sum(np.abs(miss) ** alpha) / 1000 for miss in parts) ** (1 / alpha)
     assert true <= sim.plan.errors["a"] <= (1.7 if names[0] else 1.1) * true

@@ -6,7 +6,7 @@ import pytest
 from dfield import Axis, Exact, Grid, Model, Multiscale, Points, Step, Wavelet, simulate
 from dfield import kernels, measures
 
-NARROW, WIDE = kernels.Epanechnikov(1.5), kernels.Pyramid(6.0)
+NARROW, WIDE = kernels.Epanechnikov(1.5), kernels.Epanechnikov(4.5)
 DOMAINS = {"grid": Grid(x=Axis(0.25, 1.0, 4)), "points": Points(x=[0.25, 1.25, 7.0])}
 #: Jumps of both signs with mean 0, and no split.
 UNSPLIT = measures.TemperedStable(0.5, rate=1.0)
@@ -30,7 +30,8 @@ def pair(measure, names=("n", "n"), shapes=(NARROW, WIDE)):
 
 
 def on_fine_cells(kernel, t):
-    return kernel({"x": np.array([t])}, {"x": (np.arange(-15_000, 15_000) + 0.5) / 1000})
+    x = (np.arange(-8000, 8000) + 0.5) / 1000
+    return np.maximum(1 - ((x - t) / kernel.radius) ** 2, 0)
 
 
 @pytest.mark.parametrize("domain", DOMAINS.values(), ids=DOMAINS)
@@ -44,8 +45,8 @@ def test_joint_laws_are_those_of_one_noise_or_of_two(method, measure, domain):
     def expected(*integrands):
         return np.exp(sum(measure.cumulant(h).sum() for h in integrands) / 1000)
 
-    u, v = 1 / np.sqrt(f @ f / 1000), -1 / np.sqrt(g @ g / 1000)
-    u, v = 0.7 * u, 0.7 * v
+    unit = 0.8 / np.sqrt((measure.unit_variance() or 2.0) / 1000)
+    u, v = unit / np.linalg.norm(f), -unit / np.linalg.norm(g)
     shared, apart = expected(u * f + v * g), expected(u * f, v * g)
     assert abs(shared - apart) > 2 * ALLOWED
     for x, y, law in ((a, b, shared), (a, c, apart), (d, c, apart)):
@@ -74,7 +75,7 @@ PLANES = {
     ],
 )
 def test_coarse_increments_of_one_term_are_sums_of_anothers(method, measure, domain):
-    model = pair(measure, shapes=(kernels.Epanechnikov({"y": 1.5, "x": 6.0}), WIDE))
+    model = pair(measure, shapes=(kernels.Epanechnikov({"y": 1.5, "x": 6.0}), kernels.Epanechnikov(7.0)))
     sim = simulate(model, PLANES[domain], method=method, seed=1)
     fine, coarse = (sim.term(term).increments().compute() for term in model.values())
     side = float(coarse.x[1] - coarse.x[0])
@@ -99,11 +100,22 @@ def test_a_rough_gaussian_term_shares_its_finest_detail():
 
 
 def test_a_blend_shares_with_a_stationary_kernel():
-    same = kernels.Varying(WIDE, scale=lambda t: 1 + 1e-4 * np.sin(t["x"] / 50))
+    same = kernels.Varying(WIDE, stretch=lambda t: 1 + 1e-4 * np.sin(t["x"] / 50))
     for domain in (Grid(x=Axis(0.0, 1.0, 300)), Points(x=np.linspace(0, 300, 200))):
         model = pair(measures.Gaussian(), shapes=(same, WIDE))
         found = simulate(model, domain, seed=1).to_xarray()
         assert (found.a - found.b).std() < 0.1 * found.b.std()
+
+
+@pytest.mark.parametrize("method", [Multiscale(), Step(), Step(rtol=0.05)])
+def test_a_process_and_its_steps_share_their_noise(method):
+    measure, walk = measures.Stable(1.5), kernels.LevyProcess()
+    steps = kernels.Stationary(lambda lag: 1.0 + 0 * lag["t"], radius=1.0)
+    model = pair(measure, shapes=(walk, steps)) | {"c": Model(walk, measure)}
+    found = simulate(model, Grid(t=Axis(0.0, 1.0, 50)), method=method, seed=1).to_xarray()
+    a, b, c = (found[name].values for name in "abc")
+    np.testing.assert_allclose(a[2:] - a[:-2], b[1:-1], atol=1e-9)
+    assert np.abs(a - c)[1:].min() > 1e-6
 
 
 def test_what_cannot_be_shared_is_refused():

@@ -123,7 +123,8 @@ def test_a_crash_at_any_write_is_made_good(tmp_path, change):
     for changes in itertools.count(2):
         store = shutil.copytree(tmp_path / "old", tmp_path / str(changes))
         crashed = crashed_after(changes, sim, store, overwrite=change == "overwrite")
-        sim.to_zarr(store, overwrite=change == "overwrite" and changes == 2)
+        untouched = contents(store)["zarr.json"] == contents(tmp_path / "old")["zarr.json"]
+        sim.to_zarr(store, overwrite=change == "overwrite" and untouched)
         xr.testing.assert_allclose(open_field(store), open_field(tmp_path / "whole"))
         assert dfield.verify(store)
         if not crashed:
@@ -131,6 +132,7 @@ def test_a_crash_at_any_write_is_made_good(tmp_path, change):
     assert changes > 6
 
 
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_another_model_is_refused_by_name(tmp_path):
     def shifted(by):
         return {"a": ROCK, "b": ROCK + (lambda t: by * t["x"])}
