@@ -75,6 +75,18 @@ class Parameter:
         """This parameter for the domain's positions, in which dates have a unit."""
         return self
 
+    def try_on(self, domain: Domain) -> None:
+        """Refuse a domain that is not covered, and values that would depend on the chunks."""
+        t = trial_points(domain)
+        values = np.broadcast_to(self.at(t), t[domain.names[0]].shape)
+        for k in (0, -1, -2):
+            alone = self.at({name: line[[k]] for name, line in t.items()})
+            if np.abs(alone - values[k]).max() > 1e-6 * np.abs(values).max():
+                raise ValueError(
+                    f"{self.meaning} gives a value that depends on other points or on chance, as "
+                    "with t['x'].max(); each must follow from its own position alone"
+                )
+
     def fingerprint(self, domain: Domain) -> list[float]:
         """Numbers that tell one user's function from another."""
         return []

@@ -13,12 +13,12 @@ from dfield._arguments import real, require, set_fields
 from dfield._arrays import Floats
 from dfield._description import describe, type_name
 from dfield._geometry.domains import Domain
-from dfield._geometry.parameter import Meaning, Parameter, parameter, trial_points
+from dfield._geometry.parameter import Meaning, Parameter, parameter
 from dfield._model.equality import same
 from dfield._model.formulas import Added, Formula, Given, Taken
 from dfield._model.places import as_domain
+from dfield._model.random_variable import RandomVariable
 from dfield._model.theory import Theory
-from dfield._model.variable import Variable
 
 __all__ = ["Expression", "Formula", "Mean", "Sum", "Term", "check_noises", "shown"]
 
@@ -37,7 +37,7 @@ class Expression(ABC):
         """How to compute this from its numbered terms. Refuses what cannot be on the domain."""
 
     @abstractmethod
-    def variable(self, domain: Domain) -> Variable:
+    def random_variable(self, domain: Domain) -> RandomVariable:
         """What its theory is computed from."""
 
     def theory(self, axes: Sequence[str] | str | Domain) -> Theory:
@@ -56,14 +56,14 @@ class Expression(ABC):
         0.3679
         """
         check_noises([self])
-        return Theory(self.variable(as_domain(axes)), self)
+        return Theory(self.random_variable(as_domain(axes)), self)
 
-    def companions(self, others: Sequence[Any], domain: Domain) -> list[Variable]:
+    def companions(self, others: Sequence[Any], domain: Domain) -> list[RandomVariable]:
         """The variables of other models, for a joint theory with this one."""
         for other in others:
             require(other, Expression, "the other field must be a model")
         check_noises([self, *others])
-        return [other.variable(domain) for other in others]
+        return [other.random_variable(domain) for other in others]
 
     def ranking(self) -> "Sum | None":
         """A sum of terms alone, with which this rises strictly at each point, if there is one."""
@@ -206,11 +206,11 @@ class Mean(Expression):
         return vars(self)["_parameter"].on(domain)
 
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        (found := self.on(domain)).at(trial_points(domain))
+        (found := self.on(domain)).try_on(domain)
         return Given(found)
 
-    def variable(self, domain: Domain) -> Variable:
-        return Variable(domain, means=((1.0, self.on(domain)),))
+    def random_variable(self, domain: Domain) -> RandomVariable:
+        return RandomVariable(domain, means=((1.0, self.on(domain)),))
 
     def fingerprint(self, domain: Domain) -> list[float]:
         return self.on(domain).fingerprint(domain)
@@ -270,10 +270,10 @@ class Sum(Expression):
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
         return Added([(f, part.formula(domain, number)) for f, part in self.parts], self.constant)
 
-    def variable(self, domain: Domain) -> Variable:
-        total = Variable(domain, constant=self.constant)
+    def random_variable(self, domain: Domain) -> RandomVariable:
+        total = RandomVariable(domain, constant=self.constant)
         for factor, part in self.parts:
-            total = total.plus(part.variable(domain).times(factor)) if factor else total
+            total = total.plus(part.random_variable(domain).times(factor)) if factor else total
         return total
 
     def ranking(self) -> "Sum | None":

@@ -9,7 +9,7 @@ from dfield._geometry.domains import Domain
 from dfield._model.algebra import Term
 from dfield._model.decay import on_domain
 from dfield._model.integrals import Integrals
-from dfield._model.variable import Variable
+from dfield._model.random_variable import RandomVariable
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
@@ -54,6 +54,6 @@ class Model(Term):
     def basis(self) -> Measure:
         return self.measure
 
-    def variable(self, domain: Domain) -> Variable:
+    def random_variable(self, domain: Domain) -> RandomVariable:
         kernel = on_domain(self.kernel, domain, domain.positions(np.zeros(1, np.int64)))
-        return Variable.of(Integrals(kernel, self.measure, domain), self, self.noise)
+        return RandomVariable.of(Integrals(kernel, self.measure, domain), self, self.noise)

@@ -110,7 +110,8 @@ class White(Noise):
     def joint_logarithm(cls, parts: Sequence[tuple[Floats, "White", Point]], at: Point) -> Any:
         weights: dict[Any, Any] = {}
         for u, white, lag in parts:
-            weights[*lag.values()] = weights.get(tuple(lag.values()), 0.0) + u * white.amplitude
+            place = tuple(lag.values())
+            weights[place] = weights.get(place, 0.0) + u * white.amplitude
         return -sum(weight**2 for weight in weights.values()) / 2
 
     def summand(self, at: Point) -> Summand:

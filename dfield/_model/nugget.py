@@ -7,7 +7,7 @@ from dfield._arguments import positive, set_fields
 from dfield._geometry.domains import Domain
 from dfield._model.algebra import Term
 from dfield._model.noises import White
-from dfield._model.variable import Variable
+from dfield._model.random_variable import RandomVariable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,5 +40,5 @@ class Nugget(Term):
     def basis(self) -> None:
         return None
 
-    def variable(self, domain: Domain) -> Variable:
-        return Variable(domain, {self.noise or self: White(math.sqrt(self.variance))})
+    def random_variable(self, domain: Domain) -> RandomVariable:
+        return RandomVariable(domain, {self.noise or self: White(math.sqrt(self.variance))})

@@ -1,6 +1,6 @@
 """The law of the model itself, before any approximation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from dfield._model.places import (
     reals,
     shape_of,
 )
-from dfield._model.variable import Probabilities, Variable, joint_logarithm
+from dfield._model.random_variable import Probabilities, RandomVariable, joint_logarithm
 
 
 class Theory:
@@ -38,9 +38,10 @@ class Theory:
     (3.0, 1.5, 8.4059)
     """
 
-    def __init__(self, subject: Variable | Integrals, expression: Any = None) -> None:
-        self._variable = Variable.of(subject) if isinstance(subject, Integrals) else subject
-        self._expression = expression
+    def __init__(self, subject: RandomVariable | Integrals, expression: Any = None) -> None:
+        if isinstance(subject, Integrals):  # a plan's, which know the cells in use
+            subject = RandomVariable.of(subject, expression, expression and expression.noise)
+        self._variable, self._expression = subject, expression
         #: The position that was last asked for, and the distribution there.
         self._latest: tuple[Point, Probabilities] | None = None
 
@@ -274,7 +275,7 @@ class Theory:
     def _lags(self, lag: Any) -> Coordinates:
         return lags_on(self._variable.domain, lag)
 
-    def _others(self, others: Sequence[Any]) -> list[Variable]:
+    def _others(self, others: Sequence[Any]) -> list[RandomVariable]:
         if self._expression is None:
             raise ValueError("to compare with other models, start from model.theory(domain)")
         return self._expression.companions(others, self._variable.domain)

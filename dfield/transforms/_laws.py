@@ -10,7 +10,7 @@ import numpy as np
 from dfield._arrays import Floats
 from dfield._model.noises import Noise
 from dfield._model.places import Point
-from dfield._model.variable import Probabilities, Transformed, Variable
+from dfield._model.random_variable import Probabilities, RandomVariable, Transformed
 
 
 class Exponentiated(Transformed):
@@ -26,7 +26,7 @@ class Exponentiated(Transformed):
     def distribution(self, at: Point) -> Probabilities:
         return _OfPositive(self.inner[0].distribution(at), np.exp, np.log, np.reciprocal, False)
 
-    def exponent(self, at: Point) -> Variable:
+    def exponent(self, at: Point) -> RandomVariable:
         return self.inner[0] if self.inner[0].gaussian(at) else super().exponent(at)
 
     def _cumulants(self, at: Point) -> Floats:

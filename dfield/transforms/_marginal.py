@@ -16,8 +16,8 @@ from dfield._model.algebra import Sum, Term, check_noises
 from dfield._model.formulas import Drawn, Formula, Positions
 from dfield._model.noises import distribution
 from dfield._model.places import Point, point_on
+from dfield._model.random_variable import Probabilities, RandomVariable, Transformed
 from dfield._model.spread import Spread
-from dfield._model.variable import Probabilities, Transformed, Variable
 from dfield.transforms._monotone import Transform
 from dfield.transforms._scores import score_table
 from dfield.transforms._table import Table
@@ -79,7 +79,7 @@ class Marginal(Transform):
         self.model.formula(domain, number)  # a mean drops out, but a wrong one is still refused
         return _Converted(self._conversion(domain), self._ranking.formula(domain, number))
 
-    def transformed(self, inner: Variable) -> Transformed:
+    def transformed(self, inner: RandomVariable) -> Transformed:
         self._conversion(inner.domain)
         return _Prescribed("Marginal", [inner], self._wanted)
 
@@ -92,7 +92,7 @@ class Marginal(Transform):
 
     def _conversion(self, domain: Domain) -> Conversion:
         check_noises([self])
-        variable = self._ranking.variable(domain)
+        variable = self._ranking.random_variable(domain)
         noises = variable.noises.values()
         if variable.gaussian(point_on(domain, None)):
             spreads = [found for noise in noises if (found := noise.spread())]

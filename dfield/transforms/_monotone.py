@@ -14,7 +14,7 @@ from dfield._geometry.domains import Domain
 from dfield._model.algebra import Expression, Sum, Term
 from dfield._model.formulas import Drawn, Formula, Positions
 from dfield._model.places import reals
-from dfield._model.variable import Transformed, Variable
+from dfield._model.random_variable import RandomVariable, Transformed
 from dfield.transforms._laws import Classified, Exponentiated, Rectified
 
 #: Up to this many thresholds, comparing with each is quicker than a search.
@@ -35,11 +35,13 @@ class Transform(Expression):
         return (self.model,)
 
     @abstractmethod
-    def transformed(self, inner: Variable) -> Transformed:
+    def transformed(self, inner: RandomVariable) -> Transformed:
         """What is known of this function of the model's variable."""
 
-    def variable(self, domain: Domain) -> Variable:
-        return Variable(domain, transformed=((1.0, self.transformed(self.model.variable(domain))),))
+    def random_variable(self, domain: Domain) -> RandomVariable:
+        return RandomVariable(
+            domain, transformed=((1.0, self.transformed(self.model.random_variable(domain))),)
+        )
 
 
 class Monotone(Transform):
@@ -82,7 +84,7 @@ class Exp(Monotone):
     def function(self) -> Callable[[Any], Any]:
         return _exponential
 
-    def transformed(self, inner: Variable) -> Transformed:
+    def transformed(self, inner: RandomVariable) -> Transformed:
         return Exponentiated("Exp", [inner])
 
     def ranking(self) -> Sum | None:
@@ -131,7 +133,7 @@ class Positive(Monotone):
     def function(self) -> Callable[[Any], Any]:
         return partial(_positive_part, self.power)
 
-    def transformed(self, inner: Variable) -> Transformed:
+    def transformed(self, inner: RandomVariable) -> Transformed:
         return Rectified("Positive", [inner], self.power)
 
     def trial(self, spread: Floats) -> Any:
@@ -195,7 +197,7 @@ class Classes(Monotone):
     def function(self) -> Callable[[Any], Any]:
         return partial(_classes, self.thresholds, self.dtype)
 
-    def transformed(self, inner: Variable) -> Transformed:
+    def transformed(self, inner: RandomVariable) -> Transformed:
         return Classified("Classes", [inner], np.array(self.thresholds))
 
     def trial(self, spread: Floats) -> Any:

@@ -14,7 +14,7 @@ from dfield._description import projections
 from dfield._geometry.domains import Domain
 from dfield._model.algebra import Expression, Sum, Term, shown
 from dfield._model.formulas import Drawn, Formula, Positions
-from dfield._model.variable import Transformed, Variable
+from dfield._model.random_variable import RandomVariable, Transformed
 from dfield._quadrature.rules import low_discrepancy
 
 #: A function is tried on this many values of each of these sizes.
@@ -64,9 +64,9 @@ class Pointwise(Expression):
         self._require_pointwise()
         return _Called(self.function, [model.formula(domain, number) for model in self.models])
 
-    def variable(self, domain: Domain) -> Variable:
-        inner = [model.variable(domain) for model in self.models]
-        return Variable(domain, transformed=((1.0, Transformed("Pointwise", inner)),))
+    def random_variable(self, domain: Domain) -> RandomVariable:
+        inner = [model.random_variable(domain) for model in self.models]
+        return RandomVariable(domain, transformed=((1.0, Transformed("Pointwise", inner)),))
 
     def fingerprint(self, domain: Domain) -> list[float]:
         results = (self._tried(self._trials(size)) for size in _SIZES)
@@ -84,6 +84,8 @@ class Pointwise(Expression):
         """The function's values, or 0 where it fails: its models may never take these ones."""
         try:
             values = _call(self.function, [each[None] for each in arguments])[0]
+        except _Misshapen:
+            raise
         except Exception:
             return np.zeros(len(arguments[0]))
         return np.where(np.isfinite(values), values, 0.0)
@@ -116,12 +118,16 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
+class _Misshapen(TypeError):
+    """A result that is wrong whatever the arguments were."""
+
+
 def _call(function: Callable[..., Any], arguments: Sequence[Any]) -> Floats:
     shape = np.broadcast_shapes(*map(np.shape, arguments))
     with np.errstate(all="ignore"):
         values = np.asarray(function(*(np.broadcast_to(each, shape) for each in arguments)))
     if values.dtype.kind not in "biuf" or values.shape != shape:
-        raise TypeError(
+        raise _Misshapen(
             f"the function of Pointwise, {shown(function)}, must return real numbers in the shape "
             f"of its arguments, {shape}; got {values.dtype} in the shape {values.shape}"
         )

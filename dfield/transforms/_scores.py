@@ -16,6 +16,8 @@ _MISPLACED = 1e-3
 _BULK = 1e-3
 #: Stands for the numbers next to 0.
 _TINY = 1e-300
+#: A simulation leaves up to this share of the law's width where the model is exactly 0.
+_ROUNDING = 1e-12
 
 
 def score_table(law: Distribution, target: Table) -> Table:
@@ -31,17 +33,7 @@ def score_table(law: Distribution, target: Table) -> Table:
         return Table(borders, np.repeat(_scores((below + above) / 2), 2))
     x, z = _continuous(law)
     if law.atom > SMALLEST_TAIL:
-        above = law.estimate(np.zeros(1))[0]
-        below = np.maximum(above - law.atom, 0.0)
-        _require_whole(np.zeros(1), below, above, target)
-        middle = _scores((below + above) / 2)
-        # Outside a one-sided law's support, the atom is the nearest value.
-        sides = (
-            middle if law.sign > 0 else _scores(below),
-            middle if law.sign < 0 else _scores(above),
-        )
-        order = np.argsort(x := np.r_[x, -_TINY, 0.0, _TINY])
-        x, z = x[order], np.r_[z, sides[0], middle, sides[1]][order]
+        x, z = _with_atom(law, x, z, target)
     if not x.size:
         raise _unknown()
     z = np.maximum.accumulate(z)
@@ -51,6 +43,20 @@ def score_table(law: Distribution, target: Table) -> Table:
     if ends_in_atom <= 0:
         x, z = (-line[::-1] for line in _continued(-x[::-1], -z[::-1], law.sign > 0))
     return Table(x, z)
+
+
+def _with_atom(law: Distribution, x: Floats, z: Floats, target: Table) -> tuple[Floats, Floats]:
+    """All of the atom at 0 gets its middle score, and so does what lies outside the support."""
+    ends = np.array([-_ROUNDING, _ROUNDING]) / law.frequency
+    below, above = p = law.estimate(ends)[0]
+    _require_whole(np.zeros(1), p[:1], p[1:], target)
+    middle = (below + above) / 2
+    own = [middle if law.sign > 0 else below, middle, middle, middle if law.sign < 0 else above]
+    left, right = x < ends[0], x > ends[1]
+    return (
+        np.r_[x[left], np.repeat(ends, 2), x[right]],
+        np.r_[z[left], _scores(np.array(own)), z[right]],
+    )
 
 
 def _scores(p: Any) -> Floats:
@@ -89,7 +95,6 @@ def _continuous(law: Distribution) -> tuple[Floats, Floats]:
     gaps = np.diff(special.ndtr(z[known]))[np.diff(known) > 1]
     if (gaps > law.atom + _MISPLACED).any():
         raise _unknown()
-    known = known[np.abs(x[known]) > _TINY] if law.atom > SMALLEST_TAIL else known
     return x[known], z[known]
 
 

@@ -36,7 +36,7 @@ class Transformed:
     """A function of other variables. Subclasses say what is known of it."""
 
     name: str
-    inner: Sequence["Variable"]
+    inner: Sequence["RandomVariable"]
 
     def mean(self, at: Point) -> float:
         raise self.unknown("mean")
@@ -47,7 +47,7 @@ class Transformed:
     def distribution(self, at: Point) -> Probabilities:
         raise self.unknown("law")
 
-    def exponent(self, at: Point) -> "Variable":
+    def exponent(self, at: Point) -> "RandomVariable":
         """The Gaussian variable of which this is the exponential, since covariances need one."""
         raise self.unknown("covariance")
 
@@ -63,7 +63,7 @@ class Transformed:
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
+class RandomVariable:
     """constant + Σ factor·mean + Σ noise + Σ factor·transformed, on a domain."""
 
     domain: Domain
@@ -74,11 +74,11 @@ class Variable:
     constant: float = 0.0
 
     @classmethod
-    def of(cls, integrals: Integrals, term: Hashable = None, name: str | None = None) -> "Variable":
+    def of(cls, integrals: Integrals, term: Hashable, name: str | None) -> "RandomVariable":
         return cls(integrals.domain, {name or term: Integrated({term: (1.0, Moments(integrals))})})
 
-    def times(self, factor: float) -> "Variable":
-        return Variable(
+    def times(self, factor: float) -> "RandomVariable":
+        return RandomVariable(
             self.domain,
             {key: noise.times(factor) for key, noise in self.noises.items()},
             tuple((factor * own, part) for own, part in self.transformed),
@@ -86,12 +86,14 @@ class Variable:
             factor * self.constant,
         )
 
-    def plus(self, other: "Variable") -> "Variable":
+    def plus(self, other: "RandomVariable") -> "RandomVariable":
         noises = dict(self.noises)
         for key, noise in other.noises.items():
             noises[key] = noises[key].plus(noise) if key in noises else noise
         transformed, means = self.transformed + other.transformed, self.means + other.means
-        return Variable(self.domain, noises, transformed, means, self.constant + other.constant)
+        return RandomVariable(
+            self.domain, noises, transformed, means, self.constant + other.constant
+        )
 
     @property
     def sources(self) -> set[Hashable]:
@@ -117,7 +119,7 @@ class Variable:
             total += 2 * f * g * _covariance(a, b, lags_on(self.domain, {}), at)
         return float(total)
 
-    def covariance(self, other: "Variable", lags: Coordinates, at: Point) -> Any:
+    def covariance(self, other: "RandomVariable", lags: Coordinates, at: Point) -> Any:
         pairs = itertools.product(self._parts(), other._parts())
         terms = (f * g * _covariance(a, b, lags, at) for (f, a), (g, b) in pairs)
         return sum(terms, np.zeros(shape_of(lags)))
@@ -175,14 +177,14 @@ class Variable:
         if self.transformed:
             raise self.transformed[0][1].unknown(what)
 
-    def _parts(self) -> list[tuple[float, "Variable | Transformed"]]:
-        return [(1.0, Variable(self.domain, self.noises)), *self.transformed]
+    def _parts(self) -> list[tuple[float, "RandomVariable | Transformed"]]:
+        return [(1.0, RandomVariable(self.domain, self.noises)), *self.transformed]
 
     def exponent(self, at: Point) -> None:
-        """As one of `_parts`, this holds only noises."""
+        """None, since as one of `_parts` this holds only noises and is no exponential."""
 
 
-def joint_logarithm(parts: Sequence[tuple[Floats, Variable, Point]], at: Point) -> Any:
+def joint_logarithm(parts: Sequence[tuple[Floats, RandomVariable, Point]], at: Point) -> Any:
     """ln E exp(i Σ u·X(at + lag)), over parts (u, X, lag) whose u have one shape."""
     shared: dict[Hashable, list[tuple[Floats, Noise, Point]]] = {}
     for u, variable, lag in parts:
