@@ -24,20 +24,8 @@ from dfield._operators.noise import DrawnNoise
 from dfield._operators.white import WhiteNoise
 from dfield._plan import Plan, one_line, plan_of
 from dfield._record import lone_record, whole_record
-from dfield._variables import distinct_terms, stream_paths
+from dfield._variables import Options, distinct_terms, stream_paths
 from dfield.measures._gaussian import Gaussian
-
-
-class Options(NamedTuple):
-    """What a simulation takes beside its model, its domain and its method."""
-
-    seed: int
-    realizations: range | None
-    dtype: np.dtype[Any]
-    chunks: Any
-    halo: str
-    #: By variable, the user's attributes.
-    attrs: Mapping[str, Mapping[str, Any]]
 
 
 class Planned(NamedTuple):

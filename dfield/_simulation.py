@@ -2,18 +2,16 @@
 
 import copy
 import json
-import secrets
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks
 
 from dfield import _storage
-from dfield._arguments import choice, integer, require
+from dfield._arguments import require
 from dfield._description import describe
 from dfield._geometry.domains import Domain
 from dfield._graph.job import FIELD, Job
@@ -26,12 +24,11 @@ from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._model.theory import Theory
 from dfield._plan import Plan, caution
-from dfield._planning import Options, Planned, plan_variables, term_alone
-from dfield._random.stream import MAX_REALIZATION, MAX_SEED
+from dfield._planning import Planned, plan_variables, term_alone
 from dfield._storage.location import Location
 from dfield._storage.manifest import find
 from dfield._storage.runner import WORKER_TIMEOUT, logger
-from dfield._variables import checked_attrs, checked_variables
+from dfield._variables import checked_options, checked_variables
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
@@ -152,17 +149,9 @@ class Simulation:
     def _begin(self, model: Any, domain: Domain, method: Method | None, *given: Any) -> None:
         require(domain, Domain, "domain must be a dfield.Grid or dfield.Points")
         require(method, Method | None, "method must be Step(), Multiscale(), Wavelet() or Exact()")
-        seed, realizations, dtype, chunks, halo, attrs = given
-        self._variables, self._seed_drawn = checked_variables(model, domain), seed is None
-        self._is_term = False
-        self._options = Options(
-            secrets.randbits(53) if seed is None else integer("seed", seed, 0, MAX_SEED),
-            _numbers(realizations),
-            _float_type(dtype),
-            copy.copy(chunks),
-            choice("halo", halo, ("auto", "overlap", "regenerate")),
-            checked_attrs(attrs, self._variables),
-        )
+        self._variables = checked_variables(model, domain)
+        self._options = checked_options(self._variables, *given)
+        self._seed_drawn, self._is_term = given[0] is None, False
         self._planned = planned = plan_variables(self._variables, domain, method, self._options)
         for term, approximation in planned.approximations.items():
             if text := caution(approximation, self.method):
@@ -442,25 +431,3 @@ def _stored_model(store: Any, storage_options: Any) -> dict[str, Any]:
         return {} if manifest is None else dict(json.loads(manifest.attrs["model"]))
     except (KeyError, TypeError, ValueError):
         return {}
-
-
-def _numbers(realizations: Any) -> range | None:
-    if realizations is None:
-        return None
-    if not isinstance(realizations, range):
-        return range(integer("realizations", realizations, 1, 2**40))
-    if not realizations or realizations.step < 0 or realizations[2**40 :]:
-        raise ValueError(
-            f"realizations must be a rising range of 1 to 2^40 numbers, got {realizations}"
-        )
-    for number in (realizations[0], realizations[-1]):
-        integer("a realization's number", number, 0, MAX_REALIZATION)
-    return realizations
-
-
-def _float_type(dtype: Any) -> np.dtype[Any]:
-    try:
-        name = np.dtype(dtype).name
-    except TypeError:
-        name = dtype
-    return np.dtype(choice("dtype", name, ("float64", "float32")))

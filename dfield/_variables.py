@@ -1,16 +1,19 @@
-"""The variables that a user asks for: their names, their attributes, their terms and noises."""
+"""What a user asks for: variables, with their attributes, terms and noises, and the options."""
 
+import copy
 import json
+import secrets
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfield._arguments import require
+from dfield._arguments import choice, integer, require
 from dfield._geometry.axis import is_storable
 from dfield._geometry.domains import Domain
 from dfield._graph.job import FIELD, REALIZATION
 from dfield._model.algebra import Expression, Term, check_noises
+from dfield._random.stream import MAX_REALIZATION, MAX_SEED
 from dfield._storage.manifest import LITTER
 
 #: The branch of the seed's stream for all noises but the first. No measure and no tree uses it.
@@ -26,6 +29,18 @@ _RESERVED = (
     "missing_value",
     "dtype",
 )
+
+
+class Options(NamedTuple):
+    """What a simulation takes beside its model, its domain and its method."""
+
+    seed: int
+    realizations: range | None
+    dtype: np.dtype[Any]
+    chunks: Any
+    halo: str
+    #: By variable, the user's attributes.
+    attrs: Mapping[str, Mapping[str, Any]]
 
 
 def checked_variables(model: Any, domain: Domain) -> dict[str, Expression]:
@@ -61,7 +76,42 @@ def _check_name(name: Any, taken: Mapping[str, str]) -> None:
             )
 
 
-def checked_attrs(attrs: Any, names: Iterable[str]) -> dict[str, dict[str, Any]]:
+def checked_options(names: Iterable[str], *given: Any) -> Options:
+    """`given` has the arguments in the order of `Options`. A missing seed is drawn."""
+    seed, realizations, dtype, chunks, halo, attrs = given
+    return Options(
+        secrets.randbits(53) if seed is None else integer("seed", seed, 0, MAX_SEED),
+        _numbers(realizations),
+        _float_type(dtype),
+        copy.copy(chunks),
+        choice("halo", halo, ("auto", "overlap", "regenerate")),
+        _attrs(attrs, names),
+    )
+
+
+def _numbers(realizations: Any) -> range | None:
+    if realizations is None:
+        return None
+    if not isinstance(realizations, range):
+        return range(integer("realizations", realizations, 1, 2**40))
+    if not realizations or realizations.step < 0 or realizations[2**40 :]:
+        raise ValueError(
+            f"realizations must be a rising range of 1 to 2^40 numbers, got {realizations}"
+        )
+    for number in (realizations[0], realizations[-1]):
+        integer("a realization's number", number, 0, MAX_REALIZATION)
+    return realizations
+
+
+def _float_type(dtype: Any) -> np.dtype[Any]:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    return np.dtype(choice("dtype", name, ("float64", "float32")))
+
+
+def _attrs(attrs: Any, names: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Each variable's own attributes, as strict JSON."""
     found: dict[str, dict[str, Any]] = {name: {} for name in names}
     form = (

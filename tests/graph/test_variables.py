@@ -21,7 +21,9 @@ PLANE = Grid(y=Axis(3.0, -1.0, 12), x=Axis(0.0, 1.0, 20))
 DOMAINS = {
     "grid": PLANE,
     "points": Points(y=np.linspace(0, 5, 20), x=np.linspace(9, 0, 20) ** 1.1),
-    "template": Points.like(xr.Dataset(coords={"y": [0.0, 1.0, 4.0], "x": [0.5, 2.0, 3.0, 7.0]}), ["y", "x"]),
+    "template": Points.like(
+        xr.Dataset(coords={"y": [0.0, 1.0, 4.0], "x": [0.5, 2.0, 3.0, 7.0]}), ["y", "x"]
+    ),
 }
 
 

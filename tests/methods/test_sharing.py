@@ -3,8 +3,19 @@
 import numpy as np
 import pytest
 
-from dfield import Axis, Exact, Grid, Model, Multiscale, Points, Step, Wavelet, simulate
-from dfield import kernels, measures
+from dfield import (
+    Axis,
+    Exact,
+    Grid,
+    Model,
+    Multiscale,
+    Points,
+    Step,
+    Wavelet,
+    kernels,
+    measures,
+    simulate,
+)
 
 NARROW, WIDE = kernels.Epanechnikov(1.5), kernels.Epanechnikov(4.5)
 DOMAINS = {"grid": Grid(x=Axis(0.25, 1.0, 4)), "points": Points(x=[0.25, 1.25, 7.0])}
@@ -75,11 +86,14 @@ PLANES = {
     ],
 )
 def test_coarse_increments_of_one_term_are_sums_of_anothers(method, measure, domain):
-    model = pair(measure, shapes=(kernels.Epanechnikov({"y": 1.5, "x": 6.0}), kernels.Epanechnikov(7.0)))
+    model = pair(
+        measure, shapes=(kernels.Epanechnikov({"y": 1.5, "x": 6.0}), kernels.Epanechnikov(7.0))
+    )
     sim = simulate(model, PLANES[domain], method=method, seed=1)
     fine, coarse = (sim.term(term).increments().compute() for term in model.values())
     side = float(coarse.x[1] - coarse.x[0])
-    assert (ratio := round(side / float(fine.x[1] - fine.x[0]))) > 1
+    ratio = round(side / float(fine.x[1] - fine.x[0]))
+    assert ratio > 1
     compared = 0
     for y in coarse.y.values:
         x = float(coarse.x.sel(x=1.0, method="nearest"))

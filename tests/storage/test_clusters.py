@@ -16,7 +16,16 @@ import dfield
 from dfield import kernels
 from tests.storage.processes import Cluster, wait_for
 from tests.storage.servers import KEY, SECRET
-from tests.storage.stores import CHUNKS, SPEC, contents, flip_bit, simulation, stamps, status, three_variables
+from tests.storage.stores import (
+    CHUNKS,
+    SPEC,
+    contents,
+    flip_bit,
+    simulation,
+    stamps,
+    status,
+    three_variables,
+)
 
 
 @pytest.fixture(scope="module")
