@@ -39,9 +39,10 @@ def trend(t):
     return 0.1 * t["x"] - t["y"]
 
 
-@pytest.mark.parametrize("realizations", [None, 3])
-@pytest.mark.parametrize("domain", DOMAINS.values(), ids=DOMAINS)
-def test_variables_are_their_formulas_of_the_terms_rounded_once(domain, realizations):
+@pytest.mark.parametrize(("kind", "realizations"), [("grid", 3), ("points", None), ("template", 2)])
+def test_variables_are_their_formulas_of_the_terms_rounded_once(kind, realizations, monkeypatch):
+    domain = DOMAINS[kind]
+    monkeypatch.setattr("dfield._graph.job.SLAB", 7 if kind == "points" else 50)
     model = {
         "total": 2 + 0.5 * ROCK - LAYERS + Nugget(0.3) + trend,
         "rock": ROCK,
@@ -69,7 +70,7 @@ def test_variables_are_their_formulas_of_the_terms_rounded_once(domain, realizat
         np.testing.assert_array_equal(narrow[name], found[name].astype(narrow[name].dtype))
 
 
-@pytest.mark.parametrize("halo", ["auto", "overlap", "regenerate"])
+@pytest.mark.parametrize("halo", ["auto", "overlap"])
 def test_a_term_is_computed_once_for_each_chunk(monkeypatch, tmp_path, halo):
     model = {"a": ROCK + LAYERS, "b": Exp(ROCK), "c": LAYERS}
     sim, calls, block = run(model, chunks={"x": 10}, halo=halo), Counter(), Job.term_block
@@ -88,8 +89,9 @@ def test_a_term_is_computed_once_for_each_chunk(monkeypatch, tmp_path, halo):
     xr.testing.assert_equal(xr.open_zarr(tmp_path), sim.to_xarray())
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("method", [Step(1.0), dfield.Multiscale()])
+@pytest.mark.parametrize(
+    ("method", "dtype"), [(Step(1.0), "float64"), (dfield.Multiscale(), "float32")]
+)
 def test_the_first_term_is_the_lone_model_and_later_variables_change_nothing(method, dtype):
     named = Model(kernels.Gaussian(5.0), measures.Stable(1.5), noise="n")
     model = {

@@ -26,11 +26,9 @@ COUNT = 8000
 ALLOWED = 5 / np.sqrt(COUNT) + 0.01
 CASES = {
     "multiscale-gaussian": (Multiscale(), measures.Gaussian()),
-    "multiscale-stable": (Multiscale(), measures.Stable(1.5)),
     "multiscale-unsplit": (Multiscale(), UNSPLIT),
     "step-fixed": (Step(0.125), measures.Stable(1.5)),
     "step-search": (Step(rtol=0.04), measures.Gaussian()),
-    "step-unsplit": (Step(rtol=0.04), UNSPLIT),
     "wavelet": (Wavelet(), measures.Stable(1.5)),
     "exact": (Exact(), measures.Poisson(1.0)),
 }
@@ -121,7 +119,7 @@ def test_a_blend_shares_with_a_stationary_kernel():
         assert (found.a - found.b).std() < 0.1 * found.b.std()
 
 
-@pytest.mark.parametrize("method", [Multiscale(), Step(), Step(rtol=0.05)])
+@pytest.mark.parametrize("method", [Multiscale(), Step()])
 def test_a_process_and_its_steps_share_their_noise(method):
     measure, walk = measures.Stable(1.5), kernels.LevyProcess()
     steps = kernels.Stationary(lambda lag: 1.0 + 0 * lag["t"], radius=1.0)

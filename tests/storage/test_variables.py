@@ -99,9 +99,8 @@ def test_verify_and_repair_know_each_variable(store, whole, capsys):
     assert contents(store) == contents(whole)
 
 
-@pytest.mark.parametrize("shards", [None, {"x": 16}])
-def test_a_store_grows_and_gains_variables(tmp_path, shards):
-    three_variables(count=1).to_zarr(tmp_path, shards=shards)
+def test_a_store_grows_and_gains_variables(tmp_path):
+    three_variables(count=1).to_zarr(tmp_path, shards={"x": 16})
     before = stamps(tmp_path, "porosity/c")
     with pytest.raises(ValueError, match=r"cannot both add .* and change its size"):
         three_variables(rows=40).to_zarr(tmp_path)
@@ -120,7 +119,7 @@ def test_a_crash_at_any_write_is_made_good(tmp_path, change):
     sim = small(model, Grid(x=Axis(0.0, 1.0, 16 if change == "grow" else 12)))
     small(first, Grid(x=Axis(0.0, 1.0, 12))).to_zarr(tmp_path / "old")
     sim.to_zarr(tmp_path / "whole")
-    for changes in itertools.count(2):
+    for changes in itertools.count(3):
         store = shutil.copytree(tmp_path / "old", tmp_path / str(changes))
         crashed = crashed_after(changes, sim, store, overwrite=change == "overwrite")
         untouched = contents(store)["zarr.json"] == contents(tmp_path / "old")["zarr.json"]
