@@ -7,7 +7,7 @@ steep, and the fewest cells for a given error come from halving wherever the gai
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
