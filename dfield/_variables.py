@@ -122,11 +122,11 @@ def _attrs(attrs: Any, names: Iterable[str]) -> dict[str, dict[str, Any]]:
         require(own, Mapping, form)
         if name not in found:
             raise ValueError(f"attrs has {name!r}, but the variables are {list(found)}")
-        found[name] = {key: _attribute(name, key, value) for key, value in own.items()}
+        found[name] = {key: checked_attribute(name, key, value) for key, value in own.items()}
     return found
 
 
-def _attribute(name: str, key: Any, value: Any) -> Any:
+def checked_attribute(name: str, key: Any, value: Any) -> Any:
     require(key, str, f"the attributes of {name!r} need text as their names")
     if key in _RESERVED or key.startswith(("_", "dfield_")):
         raise ValueError(

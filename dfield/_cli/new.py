@@ -41,6 +41,18 @@ x = { start = 0.0, step = 1.0, size = 2048 }
 #   func = "bump:shape"
 #   radius = 12.0
 #
+# In place of [kernel] and [measure], several variables made of named terms:
+#   [terms.rock]
+#   kernel = { type = "matern", nu = 1.5, length = 30.0 }
+#   measure = "gaussian"
+#   [variables.porosity]
+#   sum = { rock = 0.03 }
+#   mean = 0.2
+#   [variables.permeability]
+#   type = "exp"
+#   model = { sum = { rock = 1.5 }, mean = -30 }
+#   attrs = { units = "m2" }
+#
 # The types and their parameters; `dfield types NAME` explains one.
 #
 """

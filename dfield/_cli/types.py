@@ -1,4 +1,4 @@
-"""List the kernels, measures and methods that a spec can name, or explain one."""
+"""List the kernels, measures, methods and transforms that a spec can name, or explain one."""
 
 import argparse
 import inspect
@@ -18,10 +18,10 @@ def main(args: argparse.Namespace) -> int:
 
 def listing() -> list[str]:
     """A line for each type, with its parameters and their defaults."""
-    from dfield._spec.catalogue import FAMILIES, catalogue
+    from dfield._spec.catalogue import FAMILIES, MODEL_FAMILIES, catalogue
 
     lines = []
-    for family in FAMILIES:
+    for family in (*FAMILIES, *MODEL_FAMILIES):
         lines += ["", f"{family}s"]
         lines += [f"  {name:24} {_parameters(maker)}" for name, maker in catalogue(family).items()]
     return [line.rstrip() for line in lines[1:]]
@@ -29,10 +29,11 @@ def listing() -> list[str]:
 
 def _explanation(given: str) -> str:
     """A kernel and a measure may share a name; then both are shown."""
-    from dfield._spec.catalogue import FAMILIES, catalogue
+    from dfield._spec.catalogue import FAMILIES, MODEL_FAMILIES, catalogue
     from dfield._spec.keys import Key
 
-    types = [(family, *item) for family in FAMILIES for item in catalogue(family).items()]
+    families = (*FAMILIES, *MODEL_FAMILIES)
+    types = [(family, *item) for family in families for item in catalogue(family).items()]
     wanted = Key("NAME").word(given, dict.fromkeys(name for _, name, _ in types), "type")
     return "\n\n".join(
         f"{family} {name}({_parameters(maker)})\n\n{inspect.getdoc(maker)}"

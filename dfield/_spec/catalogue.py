@@ -5,20 +5,25 @@ import typing
 from collections.abc import Callable
 from typing import Any
 
-from dfield import _methods, kernels, measures
+from dfield import _methods, kernels, measures, transforms
 from dfield._description import type_name
 from dfield._methods.base import Method
+from dfield._model.nugget import Nugget
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
 #: The base class of each kind of part.
 FAMILIES: dict[str, type] = {"kernel": Kernel, "measure": Measure, "method": Method}
+#: The kinds of model that go by a type. A `Model` and a sum need none.
+MODEL_FAMILIES = ("term", "transform")
 
 
 def catalogue(family: str) -> dict[str, Callable[..., Any]]:
-    """The classes and functions that make a kernel, a measure or a method, by type name."""
-    module = {"kernel": kernels, "measure": measures, "method": _methods}[family]
-    makers = [getattr(module, name) for name in module.__all__]
+    """The classes and functions that make the members of a family, by type name."""
+    modules = {"kernel": kernels, "measure": measures, "method": _methods, "transform": transforms}
+    if family == "term":
+        return {type_name(Nugget): Nugget}
+    makers = [getattr(modules[family], name) for name in modules[family].__all__]
     return {type_name(maker): maker for maker in makers if not inspect.isabstract(maker)}
 
 

@@ -6,7 +6,7 @@ import tomllib
 import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ class Key:
     text: str = ""
     folder: Path | None = None
     keys: tuple[str | int, ...] = ()
+    #: What the spec has imported. A function equals only itself, so each is loaded once.
+    imported: dict[tuple[str, str], Any] = field(default_factory=dict, compare=False)
 
     def __truediv__(self, key: str | int) -> "Key":
         return replace(self, keys=(*self.keys, key))

@@ -6,10 +6,11 @@ from typing import Any
 
 from dfield._geometry.domains import Domain
 from dfield._graph.job import REALIZATION
-from dfield._simulation import Simulation
+from dfield._simulation import Simulation, simulate
 from dfield._spec import domain_tables
 from dfield._spec.catalogue import FAMILIES
 from dfield._spec.keys import Key, spelling
+from dfield._spec.models import whole_model
 from dfield._spec.parts import part
 from dfield._spec.scalars import whole
 from dfield._spec.template_tables import template
@@ -18,6 +19,8 @@ from dfield._spec.text import parse, read_text
 _OPTIONS = ("seed", "realizations", "dtype", "chunks", "halo")
 _DOMAINS = ("grid", "points", "template")
 _KEYS = (*FAMILIES, *_DOMAINS, "crs", "coords", *_OPTIONS)
+_WHOLE = ("terms", "variables")
+_LONE = ("kernel", "measure")
 #: Parameters that share their name with a key at the top.
 _NESTED = {
     ("kernel", "kernel"),
@@ -60,13 +63,21 @@ def load_spec(path: str | os.PathLike[str]) -> Simulation:
 def simulation(table: dict[str, Any], place: Key, domain: Domain | None = None) -> Simulation:
     """The Simulation in a spec's table, on `domain` if the table leaves that out."""
     _refuse_strays(table, place)
-    entries = place.entries(table, _KEYS, ["kernel", "measure"])
+    is_whole = any(spelling(key) in _WHOLE for key in table)
+    entries = place.entries(table, (*_KEYS, *_WHOLE), ["variables"] if is_whole else _LONE)
+    if is_whole and (lone := entries.keys() & {*_LONE}):
+        raise entries[min(lone)][1].error(
+            "in a spec with [variables], this belongs in a term, such as [terms.rock]"
+        )
     domain = domain or _domain(entries, place)
     options = {name: _option(name, *entries[name]) for name in _OPTIONS if name in entries}
-    grid = domain if domain.axes else None
-    parts = {name: part(name, *entries[name], grid) for name in FAMILIES if name in entries}
+    parts = {name: part(name, *entries[name], domain) for name in FAMILIES if name in entries}
+    if not is_whole:
+        with place.blamed(table):
+            return Simulation(domain=domain, **parts, **options)
+    variables, attrs = whole_model(entries, domain)
     with place.blamed(table):
-        return Simulation(domain=domain, **parts, **options)
+        return simulate(variables, domain, attrs=attrs, **parts, **options)
 
 
 def _refuse_strays(table: dict[str, Any], place: Key) -> None:
@@ -77,9 +88,18 @@ def _refuse_strays(table: dict[str, Any], place: Key) -> None:
                 axis = isinstance(value, dict) and "size" in map(spelling, value)
                 nested = (spelling(section), spelling(key)) in _NESTED
                 if spelling(key) in _KEYS and not axis and not nested:
-                    raise (place / section / key).error(
-                        f"{key!r} has ended up inside [{section}]; move it above the first section"
-                    )
+                    raise _stray(key, place / section)
+        elif spelling(section) in _WHOLE and isinstance(content, dict):
+            for name, model in content.items():
+                for key in model if isinstance(model, dict) else ():
+                    if spelling(key) in ("method", "crs", *_DOMAINS, *_OPTIONS):
+                        raise _stray(key, place / section / name)
+
+
+def _stray(key: str, section: Key) -> ValueError:
+    return (section / key).error(
+        f"{key!r} has ended up inside [{section.path}]; move it above the first section"
+    )
 
 
 def _domain(entries: dict[str, tuple[Any, Key]], place: Key) -> Domain:

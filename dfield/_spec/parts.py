@@ -1,10 +1,12 @@
 """Kernels, measures and methods from their tables: the inverse of `describe`."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dfield._geometry.dates import as_dates
 from dfield._geometry.domains import Domain
 from dfield._spec.catalogue import FAMILIES, admitted, catalogue, parameters
 from dfield._spec.keys import Key, shown, spelling
@@ -12,11 +14,11 @@ from dfield._spec.references import follow, reference
 from dfield._spec.scalars import flag, instant, number, whole
 
 
-def part(family: str, given: Any, place: Key, grid: Domain | None = None) -> Any:
+def part(family: str, given: Any, place: Key, domain: Domain | None = None) -> Any:
     """The kernel, measure or method in a table; a type name alone will do for the table.
 
     The type "module:Class" is a user's subclass.
-    A parameter called `grid` defaults to the spec's own.
+    A parameter called `grid` defaults to the spec's own, or to its points if `domain` is one too.
     """
     makers = catalogue(family)
     table = {"type": given} if isinstance(given, str) else given
@@ -34,16 +36,26 @@ def part(family: str, given: Any, place: Key, grid: Domain | None = None) -> Any
     else:
         maker = makers[spot.word(table[key], makers, f"{family} type")]
     known = parameters(maker)
-    defaults = {"grid": grid} if grid and "grid" in known else {}
+    defaults = _own_domain(known, table, domain)
     required = [name for name, p in known.items() if p.default is p.empty and name not in defaults]
     entries = place.entries(table, ["type", *known], required)
     arguments = {
-        name: _value(value, at, name if name in FAMILIES else family, known[name].annotation, grid)
+        name: _value(
+            value, at, name if name in FAMILIES else family, known[name].annotation, domain
+        )
         for name, (value, at) in entries.items()
         if name != "type"
     }
     with place.blamed(table.keys() - {key}):
         return maker(**defaults | arguments)
+
+
+def _own_domain(known: Collection[str], table: dict[str, Any], domain: Domain | None) -> Any:
+    if domain is None or "grid" not in known:
+        return {}
+    if "domain" in known and not domain.axes:
+        return {} if _key(table, "grid") else {"domain": domain}
+    return {"grid": domain} if domain.axes and not _key(table, "domain") else {}
 
 
 def array(given: Any, place: Key) -> Any:
@@ -70,7 +82,9 @@ def _key(table: dict[str, Any], name: str) -> str | None:
     return next((key for key in table if spelling(key) == name), None)
 
 
-def _value(given: Any, place: Key, family: str, annotation: Any, grid: Domain | None = None) -> Any:
+def _value(
+    given: Any, place: Key, family: str, annotation: Any, domain: Domain | None = None
+) -> Any:
     """A value's form says what it is; the annotation settles only text and whole numbers."""
     types = admitted(annotation)
     if isinstance(given, str) and str in types and float not in types:
@@ -83,28 +97,31 @@ def _value(given: Any, place: Key, family: str, annotation: Any, grid: Domain | 
             for i, item in enumerate(given)
         ]
     if isinstance(given, dict):
-        return _table(given, place, family, annotation, grid)
+        return _table(given, place, family, annotation, domain)
     if int in types and float not in types:
         return whole(given, place)
     return flag(given) if bool in types else number(given, place)
 
 
 def _table(
-    table: dict[str, Any], place: Key, family: str, annotation: Any, grid: Domain | None
+    table: dict[str, Any], place: Key, family: str, annotation: Any, domain: Domain | None
 ) -> Any:
     # An axis may be called "type" too, but then its value is a number.
     marks = {spelling(key): type(value) for key, value in table.items()}
     if marks.get("type") in (str, dict):
-        return part(family, table, place, grid)
+        return part(family, table, place, domain)
     if marks.get("distribution") is str:
-        return _distribution(table, place)
+        return distribution(table, place)
     if marks.get("dims") is list and "data" in marks:
-        return _data_array(table, place)
+        return data_array(table, place)
     return {key: _value(item, place / key, family, annotation) for key, item in table.items()}
 
 
-def _distribution(table: dict[str, Any], place: Key) -> Any:
-    key = str(_key(table, "distribution"))
+def distribution(given: Any, place: Key) -> Any:
+    """A frozen distribution of SciPy's."""
+    table = place.table(given, '{ distribution = "gamma", a = 2.0 }')
+    if (key := _key(table, "distribution")) is None:
+        raise place.error("missing 'distribution', as in { distribution = \"gamma\", a = 2.0 }")
     laws = scipy_distributions()
     law = laws[(place / key).word(table[key], laws, "SciPy distribution")]
     names = [*(law.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -122,11 +139,12 @@ def _distribution(table: dict[str, Any], place: Key) -> Any:
         raise place.error(f"{law.name} takes {', '.join(names)}: {cause}") from None
 
 
-def _data_array(table: dict[str, Any], place: Key) -> xr.DataArray:
-    entries = place.entries(table, ["dims", "coords", "data"], ["coords"])
+def data_array(table: dict[str, Any], place: Key, domain: Domain | None = None) -> xr.DataArray:
+    """For a `domain`, dates keep the precision of their text, and may be in its calendar."""
+    entries = place.entries(table, ["dims", "coords", "data"], ["dims", "coords", "data"])
     given, at = entries["coords"]
     coords = {
-        name: _coordinate(labels, at / name)
+        name: _coordinate(labels, at / name, domain and domain.axes.get(name, domain))
         for name, labels in at.table(given, "{ x = [0.0, 1.0] }").items()
     }
     data = array(*entries["data"])
@@ -134,11 +152,14 @@ def _data_array(table: dict[str, Any], place: Key) -> xr.DataArray:
         return xr.DataArray(np.asarray(data), coords, entries["dims"][0])
 
 
-def _coordinate(labels: Any, place: Key) -> Any:
+def _coordinate(labels: Any, place: Key, axis: Any) -> Any:
     dated = (
         isinstance(labels, list) and labels and isinstance(instant(number(labels[0], place)), str)
     )
     if not dated:
         return array(labels, place)
     with place.blamed():
-        return np.array([instant(label) for label in labels], "datetime64[ns]")
+        dates = [instant(label) for label in labels]
+        if calendar := getattr(axis, "calendar", None):
+            return as_dates(dates, calendar)
+        return np.array(dates, "datetime64[ns]" if axis is None else "datetime64")

@@ -64,6 +64,12 @@ def _function(target: str, folder: Path, place: Key) -> Any:
     if not found:
         raise place.error(f'expected "module:function", got {shown(target)}')
     module, name = found[1].removesuffix(".py"), found[2]
+    if (module, name) not in place.imported:
+        place.imported[module, name] = _imported(module, name, folder, place)
+    return place.imported[module, name]
+
+
+def _imported(module: str, name: str, folder: Path, place: Key) -> Any:
     try:
         with _importing_from(folder, module.partition(".")[0]):
             value = importlib.import_module(module)

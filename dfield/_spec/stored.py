@@ -1,5 +1,6 @@
 """The spec of a store, from its attributes. Nothing that they name is ever imported or read."""
 
+import contextlib
 import json
 import re
 import warnings
@@ -13,16 +14,16 @@ import xarray as xr
 from dfield._geometry.auxiliary import TEXT
 from dfield._geometry.dates import as_dates, calendar_of, decoded, is_dated, to_ticks
 from dfield._geometry.points import Points
-from dfield._graph.job import REALIZATION
+from dfield._graph.job import FIELD, REALIZATION
 from dfield._simulation import Simulation
-from dfield._spec.catalogue import FAMILIES
 from dfield._spec.keys import Key, shown
 from dfield._spec.load import simulation
 from dfield._spec.parts import scipy_distributions
 from dfield._spec.references import reference
+from dfield._spec.stored_models import model_tables
 from dfield._spec.text import MAX_SPEC_BYTES
 from dfield._storage import open_field
-from dfield._storage.reading import require_lone
+from dfield._variables import checked_attribute
 
 #: Coordinates, at about 20 bytes each, may fill this much of a spec.
 _MAX_PRINTED_VALUES = MAX_SPEC_BYTES // 32
@@ -69,11 +70,22 @@ def toml(table: dict[str, Any]) -> str:
 
     top, sections = [], []
     for key, value in _without_nulls(table).items():
-        if isinstance(value, dict) and key not in ("chunks", "realizations"):
-            sections += ["", f"[{tomlkit.key(key).as_string()}]", *map(_assignment, value.items())]
+        if key in ("terms", "variables") and _holds_tables(value):
+            sections += [line for name in value for line in _section(value[name], key, name)]
+        elif isinstance(value, dict) and key not in ("chunks", "realizations"):
+            sections += _section(value, key)
         else:
             top.append(_assignment((key, value)))
     return re.sub(r"[^\n -~]", escaped, "\n".join([*top, *sections, ""]))
+
+
+def _holds_tables(value: Any) -> bool:
+    return isinstance(value, dict) and {*map(type, value.values())} == {dict}
+
+
+def _section(table: dict[str, Any], *keys: str) -> list[str]:
+    heading = ".".join(tomlkit.key(key).as_string() for key in keys)
+    return ["", f"[{heading}]", *map(_assignment, table.items())]
 
 
 def _assignment(item: tuple[str, Any]) -> str:
@@ -120,21 +132,56 @@ def dataset_simulation(dataset: xr.Dataset) -> Simulation:
 
 
 def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
-    advice = "resume it with the program that made it, or repair it with to_zarr(repair=True) there"
-    require_lone(dataset, "a spec", advice)
-    model = _attribute(dataset, "model") | {"method": _attribute(dataset, "method")}
-    field = dataset["field"]
+    model = _attribute(dataset, "model")
+    # Only a variable's table has room for attributes.
+    if "variables" not in model and FIELD in dataset and _own_attrs(dataset[FIELD]):
+        model["variables"] = {FIELD: {"model": model | {"type": "model"}, "terms": [1]}}
+    if "variables" in model:
+        parts = _whole_model(dataset, model["variables"], blanks)
+    else:
+        parts = {n: _blanked(model.get(n), Key("") / n, blanks) for n in ("kernel", "measure")}
+    field = _typical(dataset, parts.get("variables", {FIELD: {}}))
     chunks = field.encoding.get("chunks") or getattr(field.data, "chunksize", field.shape)
     return {
         "seed": dataset.attrs.get("seed"),
         **_realizations(dataset),
-        "dtype": str(field.dtype),
+        **({} if field.dtype.kind == "i" else {"dtype": str(field.dtype)}),
         "chunks": dict(zip(field.dims, map(int, chunks), strict=True)),
-        **{name: _blanked(model.get(name), Key("") / name, blanks) for name in FAMILIES},
+        **parts,
+        "method": _blanked(_attribute(dataset, "method"), Key("") / "method", blanks),
         **({"template": _template(model["template"])} if "template" in model else {}),
         **{name: model[name] for name in ("grid", "crs", "points") if name in model},
         **({"coords": _coords(model["coords"])} if "coords" in model else {}),
     }
+
+
+def _whole_model(dataset: xr.Dataset, described: Any, blanks: list[str]) -> dict[str, Any]:
+    """Names and attributes may look like a function's name, but no spec takes them for one."""
+    terms, variables = model_tables(described)
+    for name, term in terms.items():
+        noise = {"noise": term.pop("noise")} if isinstance(term.get("noise"), str) else {}
+        terms[name] = _blanked(term, Key("") / "terms" / name, blanks) | noise
+    for name, variable in variables.items():
+        variables[name] = _blanked(variable, Key("") / "variables" / name, blanks)
+        if name in dataset and (attrs := _own_attrs(dataset[name])):
+            variables[name]["attrs"] = attrs
+    return {"terms": terms, "variables": variables}
+
+
+def _own_attrs(variable: xr.DataArray) -> dict[str, Any]:
+    """Those that a user can give, and not those of dfield or xarray."""
+    attrs = {}
+    for key, value in variable.attrs.items():
+        with contextlib.suppress(TypeError, ValueError):
+            attrs[key] = checked_attribute(str(variable.name), key, value)
+    return attrs
+
+
+def _typical(dataset: xr.Dataset, variables: Mapping[str, Any]) -> xr.DataArray:
+    """A variable with the store's chunks and, unless all are classes, its dtype."""
+    if not (present := [dataset[name] for name in variables if name in dataset]):
+        raise ValueError(f"the dataset has none of its model's variables, {shown([*variables])}")
+    return min(present, key=lambda variable: variable.dtype.kind != "f")
 
 
 def _template(described: Any) -> dict[str, Any]:
