@@ -186,7 +186,7 @@ class _Reader:
                 f"models, got {shown(given)}"
             )
         with place.blamed():
-            return sum(parts, Sum())
+            return sum(map(Sum.of, parts), Sum())
 
     def _mean(self, given: Any, place: Key) -> Sum:
         if isinstance(given, list):

@@ -160,6 +160,7 @@ def _coordinate(labels: Any, place: Key, axis: Any) -> Any:
         return array(labels, place)
     with place.blamed():
         dates = [instant(label) for label in labels]
-        if calendar := getattr(axis, "calendar", None):
+        # A store describes cftime's dates without a fraction, and NumPy's in their own unit.
+        if (calendar := getattr(axis, "calendar", None)) and "." not in str(dates[0]):
             return as_dates(dates, calendar)
         return np.array(dates, "datetime64[ns]" if axis is None else "datetime64")

@@ -61,7 +61,8 @@ class _Writer:
         return name
 
     def _sum(self, parts: list[dict[str, Any]], constant: Any) -> dict[str, Any]:
-        parts, means = list(parts), []
+        parts = list(parts)
+        means: list[Any] = []
         while parts and parts[-1]["type"] == "mean" and "factor" not in parts[-1]:
             means.insert(0, parts.pop()["values"])
         if constant or not (parts or means):

@@ -61,6 +61,9 @@ def test_the_demo_and_the_starter_plan_without_a_warning(cli):
 
 def test_types(cli):
     assert "alpha, beta = 0.0, scale = 1.0" in cli("types")[1]
+    listed = [line.split()[0] for line in cli("types")[1].splitlines() if line]
+    assert {"nugget", "exp", "positive", "classes", "marginal", "pointwise"} <= {*listed}
+    assert "transform positive(model, power = 1.0)" in cli("types", "positive")[1]
     both = cli("types", "Gaussian")[1]
     assert "kernel gaussian(sigma" in both and "measure gaussian(mean" in both
     assert "did you mean 'stable'" in cli("types", "stabel")[2]

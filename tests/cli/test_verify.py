@@ -2,7 +2,7 @@ import pytest
 
 import dfield
 from dfield._cli.main import main
-from tests.storage.stores import SPEC, contents, ensemble, flip_bit
+from tests.storage.stores import SPEC, contents, ensemble, flip_bit, three_variables
 
 
 @pytest.fixture(autouse=True)
@@ -27,6 +27,19 @@ def test_damage_is_named_and_repaired_from_the_store_alone(tmp_path, capsys):
 
     assert main(["verify", "store", "--repair"]) == 0
     assert contents("store") == whole
+
+
+def test_a_whole_model_is_planned_and_repaired_from_its_store(tmp_path, capsys):
+    three_variables().to_zarr("store")
+    whole = contents("store")
+    assert main(["spec", "store"]) == 0
+    (tmp_path / "spec.toml").write_text(capsys.readouterr().out)
+    assert main(["plan", "spec.toml"]) == 0
+    assert "porosity" in capsys.readouterr().out
+    for options in ([], ["--spec", "spec.toml"]):
+        flip_bit(tmp_path / "store/porosity/c/0/0")
+        assert main(["verify", "store", "--repair", *options]) == 0
+        assert contents("store") == whole
 
 
 def test_a_users_function_is_repaired_only_from_the_spec(tmp_path, capsys):

@@ -177,7 +177,7 @@ def test_a_lone_store_and_a_whole_one_replace_each_other(store, whole):
 
 def test_commands_for_one_model_refuse_a_whole_one(whole, tmp_path, capsys):
     plot = ["plot", "-o", str(tmp_path / "a.png")]
-    for words in (["spec"], ["check"], plot, ["verify", "--repair"]):
+    for words in (["check"], plot):
         assert main([*words, str(whole)]) == 2
         assert "whole model with the variables ['porosity'," in capsys.readouterr().err
 
