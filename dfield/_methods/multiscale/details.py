@@ -41,8 +41,12 @@ class Details:
     def __post_init__(self) -> None:
         spread = self.bands.spread
         self._known[0] = self.bands.rows[0].box, self.bands.averages, spread
-        # Where neighbouring cells have like errors, these cancel in a difference.
-        around = ndimage.maximum_filter(spread, 3), ndimage.minimum_filter(spread, 3)
+        # Where neighbouring cells have like errors, these cancel in a difference. Past the
+        # box there are none.
+        around = (
+            ndimage.maximum_filter(spread, 3),
+            ndimage.minimum_filter(spread, 3, mode="constant"),
+        )
         self._felt = (1 - around[1] / np.where(around[0], around[0], 1.0)) ** self.s
         self._resolved = self._resolving_level()
         if self._resolved:

@@ -56,6 +56,7 @@ CASES = [
         for alpha in (0.8, 1.3, 1.9)
     ),
     (*EXPONENTIAL, 0.3, 1, 0.05),
+    (kernels.Pyramid(4.0), radial(lambda r: np.maximum(1 - r / 4, 0)), 1.5, 1, 0.05),
     (kernels.Gaussian(0.02), radial(lambda r: np.exp(-r * r / 0.0008)), 1.5, 2, 0.05),
     (kernels.Exponential(0.1), radial(lambda r: np.exp(-10 * r)), 0.8, 1, 0.05),
     (kernels.Exponential({"x": 1e4, "y": 20}), streak, 1.5, 2, 0.05),
@@ -86,6 +87,13 @@ def test_both_errors_are_as_stated_and_within_their_tolerances(kernel, function,
     assert max(differences) <= 1.02 * sim.plan.difference_error
     assert max(value, sim.plan.relative_error) <= method.rtol
     assert max(*differences, sim.plan.difference_error) <= method.difference_rtol
+
+
+@pytest.mark.parametrize("radius", [1, 2, 4, 8])
+@pytest.mark.parametrize("measure", [measures.Gaussian(), measures.Gamma(1.0)])
+def test_a_tent_on_whole_cells_is_served_though_all_its_cells_err_alike(radius, measure):
+    plan = simulate(Model(kernels.Pyramid(radius), measure), cube(1, 24, start=0.0)).plan
+    assert plan.relative_error <= 0.05 and plan.difference_error <= 0.2
 
 
 @pytest.mark.parametrize("start", [0.05, 0.71, 0.9])
