@@ -23,7 +23,7 @@ from dfield._operators.base import Operator, Rates
 _FASTER = 5
 #: Seconds for a chunk's task, and for each value's way into the result.
 _PER_CHUNK, _PER_VALUE = 2e-3, 3e-9
-#: Below this many seconds, planning another method would take longer than it could save.
+#: Below this many seconds, planning many levels would take longer than it could save.
 _NEGLIGIBLE = 0.2
 #: Nanoseconds for one of a measure's points, beside its mark.
 _PER_SHOT = 120.0
@@ -62,7 +62,7 @@ class Work:
         """The quickest other method that is far quicker, within the tolerance that was asked."""
         problem = self.approximation.problem
         least = _PER_CHUNK + 2 * _PER_VALUE * problem.size * problem.realizations
-        if self.seconds < max(_NEGLIGIBLE, _FASTER * least):
+        if self.seconds < _FASTER * least:
             return None
         best = min(self._rivals(), key=lambda rival: rival.seconds, default=None)
         return best if best and _FASTER * best.seconds <= self.seconds else None
@@ -74,8 +74,9 @@ class Work:
         lags = getattr(
             self.method, "difference_rtol", max(Multiscale.difference_rtol, own.difference or 0)
         )
+        levels = (problem.suits_levels or problem.blends) and self.seconds > _NEGLIGIBLE
         methods = {
-            Multiscale(rtol or Multiscale.rtol, lags): problem.suits_levels or problem.blends,
+            Multiscale(rtol or Multiscale.rtol, lags): levels,
             Exact(): problem.measure.point_cell(len(problem.space)) is not None,
             Step(): problem.stationary and problem.domain.axes,
         }

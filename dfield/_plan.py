@@ -206,7 +206,8 @@ def caution(approximation: Approximation, method: Method) -> str | None:
             f"differences between nearby points have a relative error of {errors.difference:.0%} "
             "(plan.difference_error), so the field's roughness is not the model's",
         )
-    return ". Also, ".join(f"{fault}; {remedy}" for remedy, fault in found.items()) or None
+    texts = [f"{fault}; {remedy}" for remedy, fault in found.items()]
+    return ". Also, ".join(filter(None, [*texts, approximation.caution()])) or None
 
 
 def _error_lines(problem: Problem, errors: Errors) -> Iterable[tuple[str, str]]:

@@ -42,7 +42,9 @@ def checked_labels(name: str, given: Any, unit: str | None, calendar: str | None
         )
     if dated:
         return _dates(name, values, unit, calendar)
-    bad = np.flatnonzero(~np.isfinite(values) | np.ma.getmaskarray(values))
+    if np.ma.is_masked(values):
+        raise ValueError(f"coordinate {name!r} has masked values; drop those points")
+    bad = np.flatnonzero(~np.isfinite(values))
     if bad.size:
         raise ValueError(f"coordinate {name!r} must be finite, got {values[bad[0]]} at {bad[0]}")
     numbers = np.array(values, np.float64)

@@ -174,6 +174,10 @@ class Approximation:
         x = dict(zip(self.lattice.space, ((cells + 0.5) * self.lattice.cell).T, strict=True))
         return Law(self.problem.measure, weights, np.full(len(weights), self.lattice.volume), x)
 
+    def caution(self) -> str | None:
+        """A warning, with its remedy, of a fault that the stated errors do not show."""
+        return None
+
     def notes(self) -> Iterator[tuple[str, str]]:
         """The method's own lines in the plan."""
         sizes = ", ".join(f"{name} {size:.6g}" for name, size in self.lattice.sizes.items())

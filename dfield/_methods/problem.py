@@ -33,6 +33,8 @@ class Problem:
     realizations: int
     #: Whether other terms may integrate the same Λ, so that it must not depend on the kernel.
     shared: bool = False
+    #: Output points at which the error must be measured.
+    suspects: tuple[int, ...] = ()
     #: The kernel as it was given, before any wrapping.
     given: Kernel = field(init=False)
 
@@ -140,7 +142,8 @@ class Problem:
     @functools.cached_property
     def test_points(self) -> Integers:
         """Output points at which to measure the error, the likeliest to be worst coming first."""
-        points = [*self.domain.extremes(), *self._densest(), *self.even_points(MAX_TEST_POINTS)]
+        points = [*self.suspects, *self.domain.extremes(), *self._densest()]
+        points += [*self.even_points(MAX_TEST_POINTS)]
         return np.array(list(dict.fromkeys(map(int, points))))
 
     def even_points(self, count: int) -> Integers:

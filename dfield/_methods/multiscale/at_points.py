@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from dfield._arrays import Floats
 from dfield._geometry.cells import Box
 from dfield._methods.accuracy import Accuracy, error_moments
 from dfield._methods.multiscale.gauge import REGIONS
+from dfield._methods.multiscale.neighbours import Neighbours, neighbours
 from dfield._methods.multiscale.on_tree import ManyLevels
 from dfield._methods.multiscale.pinned_design import pinned_design
 from dfield._methods.multiscale.point_design import PointDesign, moving_design
@@ -25,6 +26,8 @@ from dfield._weights import Lattice, Row
 
 #: The most cells in one stencil, and in one that a refusal offers, which must be quick to find.
 MAX_CELLS, _OFFERED_CELLS = 2**24, 2**21
+#: Past this error between neighbours, a quarter of their variogram is lost.
+_SMOOTHED = 0.5
 #: A relative error above this is not worth offering.
 _USELESS = 0.8
 
@@ -44,7 +47,7 @@ def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
         problem, lattice, errors, sums, base=chosen.finest, stencils=stencils, sums=sums
     )
     found.require_drawable()
-    return found
+    return replace(found, neighbours=neighbours(problem, cell, chosen.gauge))
 
 
 def _designed(problem: Problem, family: Floats, rtol: float) -> PointDesign:
@@ -80,6 +83,22 @@ class AtPoints(ManyLevels):
     """The output points lie anywhere, and level 0 is the finest."""
 
     sums: ScatteredSums
+    neighbours: Neighbours | None = None
+
+    def caution(self) -> str | None:
+        if not self.neighbours or self.neighbours.error <= _SMOOTHED:
+            return None
+        remedy = "lower rtol, or use a Grid"
+        if not self.problem.stationary:
+            remedy = "subtract an origin that lies among the points, since the field starts from 0"
+        return f"{self._between_neighbours()}, so the field is too smooth there; {remedy}"
+
+    def _between_neighbours(self) -> str:
+        assert self.neighbours
+        return (
+            f"differences between neighbouring points, about {self.neighbours.distance:.2g} apart, "
+            f"have a relative error of {100 * self.neighbours.error:.0f} %"
+        )
 
     def _node(self, flat: int) -> list[Any]:
         return self.sums.positions(np.array([flat]))[0].tolist()
@@ -102,3 +121,5 @@ class AtPoints(ManyLevels):
             f"the field is smooth within about {self.lattice.cell.min():.3g}, the finest cell; "
             "nearer points may differ too little, and a smaller rtol mends that",
         )
+        if self.neighbours:
+            yield "neighbours", self._between_neighbours()

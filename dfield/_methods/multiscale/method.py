@@ -19,6 +19,7 @@ from dfield._methods.multiscale.at_points import at_points
 from dfield._methods.multiscale.design import design
 from dfield._methods.multiscale.in_space import in_space
 from dfield._methods.multiscale.on_tree import OnGrid, OnTree
+from dfield._methods.multiscale.outliers import outliers
 from dfield._methods.multiscale.placement import MAX_REFINEMENT, Placement
 from dfield._methods.multiscale.targets import Limits, PinnedTarget, Target
 from dfield._methods.multiscale.varying_at_points import PointSearch
@@ -127,6 +128,9 @@ class Multiscale(Method):
     def _on_one_level(self, problem: Problem, family: Floats) -> Approximation:
         """The search for a cell knows the error of values, so that is tightened until both fit."""
         rtol, seen = self.rtol, None
+        if problem.kernel.custom and not problem.stationary:
+            tails = TailCut(problem, "center", Tolerance()).tails
+            problem = replace(problem, suspects=outliers(problem, tails))
         while True:
             try:
                 found = on_lattice(problem, *self._search(problem, family, rtol))

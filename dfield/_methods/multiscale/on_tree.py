@@ -112,11 +112,11 @@ class ManyLevels(OnTree, ABC):
 
     def require_drawable(self) -> None:
         """The measure checks the finest cells itself."""
-        top, finest = max(self.stencils.rows), min(self.stencils.rows)
+        top = max(self.stencils.rows)
         if max(max(-k.start, k.stop) for k in self.cells.index) >= 2**61:
             raise ValueError(
-                f"cells 2^{-finest} times finer than the grid cannot be numbered this far from 0; "
-                "move the window nearer, or loosen the tolerances"
+                f"cells of size {min(self.cells.size):.3g} cannot be numbered this far from 0; "
+                "move the domain nearer, or loosen the tolerances"
             )
         if self.problem.measure.splits:
             with np.errstate(over="ignore"):

@@ -62,11 +62,12 @@ def pinned_design(problem: Problem, family: Floats, rtol: float, cells: int) -> 
             _NODES,
             (math.ldexp(target.cell.max(), depth + 2 * _BEYOND), 1 / (1 - target.fall)),
         )
-        worst = _worst(replace(gauge, lookup=SplineLookup(measured, target.phase)), depth)
+        gauge = replace(gauge, lookup=SplineLookup(measured, target.phase))
+        worst = _worst(gauge, depth)
         if worst.relative**s <= allowed:
             rows, grown = target.completed(rows, worst, limits)
             grown = grown._replace(size=grown.error / worst.relative)
-            return PointDesign(nearest - depth, rows, grown, 1.0)
+            return PointDesign(nearest - depth, rows, grown, 1.0, gauge)
         fine, rest = (worst.parts[0] / worst.size) ** s, ((worst.parts[1:] / worst.size) ** s).sum()
         if (excess := fine / (_FINE_SHARE * allowed)) > 1:
             depth += math.ceil(math.log2(excess) / (target.degree * s + d))

@@ -76,6 +76,8 @@ class PointDesign(NamedTuple):
     reading: Reading
     #: Where an endless kernel ends.
     reach: float
+    #: For further readings.
+    gauge: Gauge
 
 
 def moving_design(problem: Problem, family: Floats, rtol: float, cells: int) -> PointDesign:
@@ -100,8 +102,9 @@ class Trial(NamedTuple):
         special = np.floor(spread[1]), np.floor(spread[2]) + 0.5, np.zeros(d)
         return np.vstack([*special, spread[3:]]).tolist()
 
-    def steering(self) -> Reading:
-        return max(map(self.gauge(_STEERING_NODES).value, self.positions()[:4]), key=_relative)
+    def steering(self, gauge: Gauge | None = None) -> Reading:
+        gauge = gauge or self.gauge(_STEERING_NODES)
+        return max(map(gauge.value, self.positions()[:4]), key=_relative)
 
     def stated(self) -> Reading:
         # In a large stencil, the error may lie along a thin jump.
@@ -144,12 +147,15 @@ class _Search:
             again = any(grading[:2] == other[:2] for other in tried)
             tried.append(grading)
             trial = self._built(grading)
-            reading = trial.steering()
+            gauge = trial.gauge(_STEERING_NODES)
+            reading = trial.steering(gauge)
             loose = self._used(reading) < _NEAR_ENOUGH and len(tried) == 1
             if self._used(reading) <= 1 and not loose:
                 reading = trial.stated()
                 if self._used(reading) <= 1:
-                    return PointDesign(grading.finest, trial.rows, reading, FADED * self._reach)
+                    return PointDesign(
+                        grading.finest, trial.rows, reading, FADED * self._reach, gauge
+                    )
             trust = self._trust(grading, reading)
             allowed *= 1.0 if loose else (0.85 if again else 0.98) ** self._s
         raise TooCostly("ever finer cells")

@@ -24,8 +24,9 @@ from dfield.kernels._varying import Warping
 
 #: No grid sets a scale, and a rough kernel has weight on all of them.
 _OCTAVES = 40
-#: One level evaluates about so many weights in the time that it takes to plan a knot.
-_WEIGHTS_PER_KNOT = 2**21
+#: In the time that it takes to plan a knot, one level evaluates a stencil's worth of so many
+#: weights. Its own cells are several times as many, since they cover every way a kernel may turn.
+_WEIGHTS_PER_KNOT = 2**18
 #: With more cells under one kernel, the search for one level is itself slow.
 _FEW_CELLS = 2**18
 

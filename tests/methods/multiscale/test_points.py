@@ -1,6 +1,7 @@
 """Many levels at scattered points: the stated error, the field itself, and covariances."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -211,3 +212,34 @@ def test_what_costs_too_much_is_refused_with_a_tolerance_that_works():
         simulate(Model(kernels.Gaussian(1.0), GAUSSIAN), Points(x=[0.0, 1e19]))
     with pytest.raises(ValueError, match="does not fade"):
         kernels.from_covariance(lambda r: 1 + np.exp(-r), stations)
+
+
+def test_points_that_are_far_nearer_together_than_the_finest_cell_draw_a_warning():
+    x = np.cumsum(np.full((1, 200), 0.5), axis=1)
+    with pytest.warns(UserWarning, match="about 0.5 apart.*too smooth there; lower rtol"):
+        sim = simulate(Model(kernels.OrnsteinUhlenbeck(1 / 700), GAUSSIAN), points(x))
+    true = relative_error(sim, known.one_sided, 2.0, {"x": 50.0}, {"x": 50.5}, count=2**14)
+    assert 0.5 < true <= sim._approximation.neighbours.error
+    with pytest.warns(UserWarning, match="subtract an origin"):
+        simulate(Model(kernels.FractionalMotion(0.3, 2), GAUSSIAN), points(x + 5e6))
+    with warnings.catch_warnings(action="error"):
+        simulate(Model(kernels.FractionalMotion(0.3, 2), GAUSSIAN), points(x))
+        simulate(sim.model, points(x), method=Multiscale(0.005))
+
+
+def test_one_narrow_kernel_among_thousands_is_measured():
+    def function(t, x):
+        radius = 20 - 17 * np.exp(-((t["x"] - 101) ** 2) * 1e4)
+        return np.maximum(1 - (t["x"] - x["x"]) ** 2 / radius**2, 0)
+
+    x = scattered(1, 20_000)
+    x[0, 1234] = 101
+    kernel = kernels.General(function, lambda t: {"x": (t["x"] - 24, t["x"] + 24)})
+    sim = simulate(Model(kernel, GAUSSIAN), points(x))
+    true = relative_error(sim, function, 2.0, {"x": 101.0}, None, 1e-3, 30, 2**14)
+    assert true <= sim.plan.relative_error <= 0.05
+
+
+def test_masked_coordinates_are_refused():
+    with pytest.raises(ValueError, match="masked values"):
+        Points(x=np.ma.masked_equal([1.0, -999.0], -999.0))
