@@ -1,29 +1,23 @@
 """From a store or a dataset to a verdict."""
 
-import math
+import json
 import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
-from dfield._arguments import positive, real
-from dfield._check.field import Field, Unreadable
-from dfield._check.pointwise import tally_over_realizations
-from dfield._check.predictions import Predictions
+from dfield._arguments import choice, positive, real
 from dfield._check.report import Report
-from dfield._check.stationary import tally_over_space
-from dfield._check.tally import Tally
+from dfield._check.variable import check_variable
 from dfield._geometry.cells import slabs
 from dfield._geometry.domains import Domain
-from dfield._graph.job import REALIZATION
+from dfield._graph.job import FIELD, REALIZATION
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
 from dfield._storage import open_field
-from dfield._storage.reading import advice, coordinate_fault, flaw, require_lone, template_axes
+from dfield._storage.reading import advice, coordinate_fault, flaw, template_axes
 
-_WHOLE_ADVICE = "compare its variables with their theory yourself"
 _LABELS_AT_ONCE = 2**20
 
 
@@ -31,13 +25,14 @@ def check(
     source: Any,
     *,
     model: Simulation | None = None,
+    variables: str | Sequence[str] | None = None,
     false_alarm: float = 0.001,
     sensitivity: float = 0.1,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Report:
-    """Compare the field in a store or dataset with its model's marginal law and dependence.
+    """Compare each variable of a store or dataset with its model's marginal law and dependence.
 
-    The field is read once, in bounded memory.
+    Each is read once, in bounded memory.
 
     Parameters
     ----------
@@ -45,6 +40,8 @@ def check(
         The field.
     model : Simulation, optional
         Replaces the model in the attributes. It is needed if that holds a user's function or class.
+    variables : str or sequence of str, optional
+        Those to check; by default all.
     false_alarm : float
         The chance, at most and roughly, that a right field fails.
     sensitivity : float
@@ -57,6 +54,7 @@ def check(
     -------
     Report
         Its verdict is "pass", "fail", or "inconclusive" if the data are too few to say either.
+        Its `variables` has a report for each variable of a whole model.
 
     Examples
     --------
@@ -69,44 +67,91 @@ def check(
     sensitivity = positive("sensitivity", sensitivity)
     if model is not None and not isinstance(model, Simulation):
         raise TypeError(f"model must be a Simulation, as from dfield.load_spec, got {model!r}")
-    dataset = _dataset(source, storage_options)
-    require_lone(dataset, "check", _WHOLE_ADVICE)
-    if reason := flaw(dataset) or _gap_in_labels(dataset):
+    dataset = _dataset(source, model, storage_options)
+    names = _names(dataset, model, variables)
+    if reason := flaw(dataset) or _gap_in_labels(dataset, names[0]):
         return Report("fail", reason)
     with warnings.catch_warnings(action="ignore"):  # the report states the model's errors
-        model = model or dataset_simulation(dataset)
-    predictions = Predictions(model._approximation)
-    field = _aligned(dataset, predictions.domain)
-    stationary = model._approximation.stationary
-    try:
-        tallies = (tally_over_space if stationary else tally_over_realizations)(field, predictions)
-    except Unreadable as error:
-        return Report("fail", str(error))
-    remedy = "a larger window or more realisations" if stationary else "more realisations"
-    return replace(
-        _judge(tallies, false_alarm, sensitivity, remedy),
-        relative_error=model._approximation.errors.accuracy.relative,
-        difference_error=model._approximation.errors.difference,
-    )
+        models = dict.fromkeys(names, model) if model else _stored_models(dataset, names)
+    reports = {
+        name: _report(dataset[name], models[name], false_alarm / len(names), sensitivity)
+        for name in names
+    }
+    return reports[FIELD] if names == [FIELD] else Report.of(reports)
 
 
-def _dataset(source: Any, storage_options: Mapping[str, Any] | None) -> xr.Dataset:
+def _report(
+    values: xr.DataArray, model: Simulation | str, false_alarm: float, sensitivity: float
+) -> Report:
+    if isinstance(model, str):
+        return Report("not checked", model)
+    if (expression := model._variables.get(str(values.name))) is None:
+        return Report("not checked", "the model that was given has no such variable")
+    domain, found = model._job.domain, model._planned.approximations
+    _require_points(values, domain)
+    if values.dtype.kind not in ("fiu" if expression.dtype else "f"):
+        raise TypeError(f"the field must hold floating-point numbers, got {values.dtype}")
+    return check_variable(values, expression, found, domain, false_alarm, sensitivity)
+
+
+def _dataset(source: Any, model: Simulation | None, storage_options: Any) -> xr.Dataset:
     if isinstance(source, Simulation):
         raise TypeError("check needs a store or a dataset; give it sim.to_xarray()")
     if isinstance(source, xr.DataArray):
-        return source.to_dataset(name="field")
-    if not isinstance(source, xr.Dataset):
-        return open_field(source, storage_options, complete=False)
-    require_lone(source, "check", _WHOLE_ADVICE)
-    if "field" not in source:
-        raise ValueError(f"the dataset has no variable 'field', only {list(source.data_vars)}")
-    return source
+        known = model is not None and source.name in model._variables
+        return source.to_dataset(name=source.name if known else FIELD)
+    if isinstance(source, xr.Dataset):
+        return source
+    return open_field(source, storage_options, complete=False)
 
 
-def _gap_in_labels(dataset: xr.Dataset) -> str | None:
+def _described(dataset: xr.Dataset) -> dict[str, Any]:
+    """The variables of a whole model, as the attributes have them."""
+    try:
+        return dict(json.loads(dataset.attrs["model"])["variables"])
+    except (LookupError, TypeError, ValueError):
+        return {}
+
+
+def _names(dataset: xr.Dataset, model: Simulation | None, wanted: Any) -> list[str]:
+    """The variables to check: those of the model that the dataset has, and any that dfield wrote."""
+    stored = list(_described(dataset))
+    modelled = list(model._variables) if model else stored or [FIELD]
+    if not any(name in dataset for name in modelled):
+        raise ValueError(
+            f"the dataset has no variable {' or '.join(map(repr, modelled))}, "
+            f"only {list(dataset.data_vars)}"
+        )
+    names = [name for name in dict.fromkeys(modelled + stored) if name in dataset]
+    if wanted is None:
+        return names
+    if not (wanted := [wanted] if isinstance(wanted, str) else list(wanted)):
+        raise ValueError(f"variables is empty; name some of {names}")
+    return [choice("a variable", name, names) for name in dict.fromkeys(wanted)]
+
+
+def _stored_models(dataset: xr.Dataset, names: list[str]) -> Mapping[str, Simulation | str]:
+    """For each variable a simulation that has it, or why there is none."""
+    try:
+        return dict.fromkeys(names, dataset_simulation(dataset))
+    except ValueError:
+        if len(described := _described(dataset)) < 2:
+            raise
+    # A function that the store does not hold leaves the other variables' laws as they are.
+    models: dict[str, Simulation | str] = {}
+    for name in names:
+        alone = json.loads(dataset.attrs["model"]) | {"variables": {name: described[name]}}
+        try:
+            models[name] = dataset_simulation(dataset.assign_attrs(model=json.dumps(alone)))
+        except ValueError as error:
+            models[name] = str(error)
+    return models
+
+
+def _gap_in_labels(dataset: xr.Dataset, variable: str) -> str | None:
     """A coordinate can be as long as the field, so it is read in pieces too."""
     sources = template_axes(dataset).values()
-    for name, labels in dataset["field"].coords.items():
+    for name, labels in dataset[variable].coords.items():
         # An auxiliary coordinate may lack values without any damage.
         placing = name in sources if sources else labels.dims in ((name,), ("point",))
         boxes = slabs(tuple(map(range, labels.shape)), _LABELS_AT_ONCE) if placing else ()
@@ -121,9 +166,7 @@ def _gap_in_labels(dataset: xr.Dataset) -> str | None:
     return None
 
 
-def _aligned(dataset: xr.Dataset, domain: Domain) -> Field:
-    """The field, once it is known to lie on the model's points."""
-    field = dataset["field"]
+def _require_points(field: xr.DataArray, domain: Domain) -> None:
     sizes = {dim: size for dim, size in field.sizes.items() if dim != REALIZATION}
     wanted = dict(zip(domain.dims, domain.shape, strict=True))
     if sizes != wanted or not field.size:
@@ -131,36 +174,6 @@ def _aligned(dataset: xr.Dataset, domain: Domain) -> Field:
             f"the field has the sizes {dict(field.sizes)} and the model {wanted}; "
             "check the whole field, or give a model on the same points"
         )
-    if field.dtype.kind != "f":
-        raise TypeError(f"the field must hold floating-point numbers, got {field.dtype}")
     for name in set(domain.sources.values()) & set(field.coords):
         if not domain.has_labels(name, field[name].variable):
             raise ValueError(f"the field and the model differ in their coordinate {name!r}")
-    return Field(field, domain.dims)
-
-
-def _judge(tallies: list[Tally], false_alarm: float, wanted: float, remedy: str) -> Report:
-    # Bonferroni: the real and the imaginary part of every comparison share the false alarms.
-    chance = false_alarm / sum(2 * len(tally.expectation.u) for tally in tallies)
-    tables = [tally.comparisons(chance) for tally in tallies]
-    comparisons = tuple(row for table in tables for row in table)
-    # Both the marginal law and the dependence must have been seen clearly enough.
-    least = [min(row.sensitivity for row in table) for table in tables]
-    differences = [d for d, tally in zip(least, tallies, strict=True) if tally.differences]
-    reached = max(least[0], min(differences, default=0.0))
-    worst = max(comparisons, key=lambda row: row.deviation)
-    if worst.deviation > 1:
-        reason = (
-            f"the law of {worst.quantity} is {worst.deviation:.3g} margins from the model's; "
-            f"a right field fails at most about once in {1 / false_alarm:,.0f} checks"
-        )
-        return Report("fail", reason, reached, comparisons)
-    shown = f"a change of {100 * reached:.3g} % in the amount of noise would have shown"
-    if reached <= wanted:
-        return Report("pass", f"the field agrees with the model, and {shown}", reached, comparisons)
-    if math.isinf(reached):
-        shown = "the data are too few to show even a gross error"
-    else:
-        shown = f"only {shown}, and a pass needs {100 * wanted:g} %"
-    reason = f"nothing speaks against the model, but {shown}; use {remedy}"
-    return Report("inconclusive", reason, reached, comparisons)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dfield._arrays import Floats
-from dfield._model.law import Law
+from dfield._check.sums import Independent
 
 #: Values of −ln|φ(u)| at the frequencies: the first sees the tails and the last the centre.
 _DECAYS = np.array([0.08, 0.2, 0.45, 0.9, 1.6])
@@ -35,7 +35,7 @@ class Expectation:
     uncertainty: Floats
 
     @classmethod
-    def of(cls, law: Law, s: float) -> "Expectation":
+    def of(cls, law: Independent, s: float) -> "Expectation":
         u = frequencies(law, s)
         once, twice = law.logarithm(u), law.logarithm(2 * u)
         columns = (u, np.exp(once), np.exp(twice), law.uncertainty(u, once))
@@ -55,7 +55,7 @@ class Expectation:
         return np.maximum(parts, 0).mean(axis=-1)
 
 
-def frequencies(law: Law, s: float) -> Floats:
+def frequencies(law: Independent, s: float) -> Floats:
     """Where −ln|φ| reaches `_DECAYS`, scaled down for a sparse field, whose |φ| stays high."""
     octaves, decay = _search(law.rough(), s)
     decay = np.maximum.accumulate(decay)
@@ -67,7 +67,7 @@ def frequencies(law: Law, s: float) -> Floats:
     return 2 ** np.interp(np.log(wanted), np.log(decay), octaves) / law.unit
 
 
-def _search(law: Law, s: float) -> tuple[Floats, Floats]:
+def _search(law: Independent, s: float) -> tuple[Floats, Floats]:
     """−ln|φ| on whole octaves, from where it is negligible to where it is large or level."""
 
     def decay_at(octaves: Floats) -> Floats:

@@ -41,8 +41,14 @@ class Field:
             corner = tuple(map(int, np.multiply(np.unravel_index(number, counts), shape)))
             values = self._read(corner, shape)
             if not np.isfinite(values).all():
-                raise Unreadable(self._first_gap(corner, values))
-            yield corner, values
+                raise Unreadable(
+                    f"{self._first(corner, values, np.isfinite(values))}; chunks that were never "
+                    "written read as nan, and `dfield verify` lists them"
+                )
+            yield corner, self._prepared(corner, values)
+
+    def _prepared(self, corner: tuple[int, ...], values: Any) -> Any:
+        return values
 
     def _read(self, corner: tuple[int, ...], shape: tuple[int, ...]) -> Any:
         region = {d: slice(at, at + n) for d, at, n in zip(self._dims, corner, shape, strict=True)}
@@ -54,11 +60,8 @@ class Field:
             raise Unreadable(str(error)) from error
         return tile.set_dims(self._dims).values
 
-    def _first_gap(self, corner: tuple[int, ...], values: Any) -> str:
-        first = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+    def _first(self, corner: tuple[int, ...], values: Any, sound: Any) -> str:
+        first = np.unravel_index(np.argmin(sound), values.shape)
         index = zip(self._dims, np.add(corner, first), strict=True)
         where = ", ".join(f"{dim}={at}" for dim, at in index if dim in self._values.dims)
-        return (
-            f"the value at index [{where}] is {values[first]}; chunks that were never written "
-            "read as nan, and `dfield verify` lists them"
-        )
+        return f"the value at index [{where}] is {values[first]}"

@@ -1,7 +1,6 @@
 """A check's comparisons as a picture."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-_COLOURS = {"pass": "#1b7837", "fail": "#b2182b", "inconclusive": "#8c6d00"}
+_COLOURS = {"pass": "#1b7837", "fail": "#b2182b", "inconclusive": "#8c6d00", "not checked": "#555"}
 
 
-def draw(verdict: str, reason: str, quantities: Mapping[str, Sequence[Any]]) -> Figure:
-    """Left, the characteristic functions; right, each deviation against its margin."""
-    figure = Figure((11, max(4.8, 2 + 0.3 * len(quantities))), layout="constrained")
-    heading = textwrap.fill(f"{verdict.upper()}: {reason}", 115)
-    figure.suptitle(heading, color=_COLOURS[verdict], fontsize=11, parse_math=False)
-    if not quantities:
-        figure.set_figheight(1)
-        return figure
+def draw(report: Any) -> Figure:
+    """One row for a field, or for each variable."""
+    rows = {f"{name} · ": own for name, own in report.variables.items()} or {"": report}
+    counts = [len(own._by_quantity()) for own in rows.values()]
+    heights = [max(4.8, 2 + 0.3 * count) if count else 1 for count in counts]
+    figure = Figure((11, sum(heights)), layout="constrained")
+    parts: Any = [figure]
+    if report.variables:
+        parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights).ravel()
+    for part, (name, own) in zip(parts, rows.items(), strict=True):
+        heading = textwrap.fill(f"{name}{own.verdict.upper()}: {own.reason}", 115)
+        part.suptitle(heading, color=_COLOURS[own.verdict], fontsize=11, parse_math=False)
+        if own.comparisons:
+            _compare(part, own._by_quantity(), own.chances)
+    return figure
+
+
+def _compare(figure: Figure, quantities: dict[str, Any], chances: bool) -> None:
+    """Left, the model and the field; right, each deviation against its margin."""
     curves, deviations = figure.subplots(1, 2, width_ratios=(5, 4))
     for number, rows in enumerate(quantities.values()):
         colour = colormaps["tab10"](number % 10)
@@ -34,16 +44,20 @@ def draw(verdict: str, reason: str, quantities: Mapping[str, Sequence[Any]]) -> 
             measured.imag / np.imag(margin),
         )
         deviations.plot(real, heights, "o", color=colour, markersize=4)
-        deviations.plot(imaginary, heights, "x", color=colour, markersize=4)
-    curves.set(xscale="log", xlabel="frequency u", ylabel="|E exp(iuY)|", ylim=(0, 1.02))
+        if not chances:
+            deviations.plot(imaginary, heights, "x", color=colour, markersize=4)
     curves.set_title("model (lines) and field (dots, with margins)", fontsize=10)
+    curves.grid(alpha=0.25)
+    _frame(deviations, list(quantities))
+    if chances:
+        curves.set(xlabel="level of the model's quantile", ylabel="share below it")
+        deviations.set_title("at each level", fontsize=10)
+        return
+    curves.set(xscale="log", xlabel="frequency u", ylabel="|E exp(iuY)|", ylim=(0, 1.02))
     curves.xaxis.set_minor_formatter(NullFormatter())
     if np.ptp(np.log10(curves.get_xlim())) < 2.5:
         curves.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     curves.xaxis.set_major_formatter("{x:g}")
-    curves.grid(alpha=0.25)
-    _frame(deviations, list(quantities))
-    return figure
 
 
 def _frame(axes: Axes, names: list[str]) -> None:

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dfield._check.expectations import Expectation
 from dfield._check.field import Field
-from dfield._check.predictions import Index, Predictions
+from dfield._check.predictions import Index, Pair, Predictions
 from dfield._check.stationary import lags
 from dfield._check.tally import Design, Tally
 from dfield._geometry.domains import Domain
@@ -16,23 +15,19 @@ _GROUPS = 128
 _SITES = 48
 _MAX_REALIZATIONS = 50_000
 
-#: A point, and the point whose value is taken from it or None.
-Pair = tuple[Index, Index | None]
-
 
 def tally_over_realizations(field: Field, predictions: Predictions) -> list[Tally]:
     sites = _sites(field.shape[1:])
-    quantities = _marginals(sites, predictions) | _differences(sites, predictions)
+    quantities = _marginals(sites, predictions)
+    if predictions.differences:
+        quantities |= _differences(sites, predictions)
     pairs = {pair for members in quantities.values() for pair in members}
-    expectations = {pair: predictions.expectation(*pair) for pair in pairs}
     columns = _gather(field, sorted({point for pair in pairs for point in pair if point}))
     count = min(field.shape[0], _MAX_REALIZATIONS)
     design = Design(min(count, _GROUPS), count)
     tallies = []
     for quantity, members in quantities.items():
-        tally = Tally(
-            quantity, Expectation.joined([expectations[pair] for pair in members]), design
-        )
+        tally = predictions.tally(quantity, members, design)
         points, bases = zip(*members, strict=True)
         base = columns(bases) if all(bases) else None
         tally.add(np.arange(count) % design.groups, columns(points), base)

@@ -1,7 +1,9 @@
 """What a check found."""
 
 import math
-from dataclasses import dataclass
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 if TYPE_CHECKING:
@@ -9,6 +11,12 @@ if TYPE_CHECKING:
 
 #: The chance of finding a change as large as the stated sensitivity.
 POWER = 0.9
+_OUTCOMES = {
+    "fail": "failed",
+    "inconclusive": "too few data",
+    "not checked": "not checked",
+    "pass": "passed",
+}
 
 
 class Comparison(NamedTuple):
@@ -37,13 +45,19 @@ class Report:
     Attributes
     ----------
     verdict, reason : str
-        "pass", "fail" or "inconclusive", and why.
+        "pass", "fail" or "inconclusive", and why. A variable whose law is not known is
+        "not checked".
     sensitivity : float
         The least relative change in the amount of noise that the data would have shown.
     comparisons : tuple
         Each quantity and frequency that was compared.
     relative_error, difference_error : float or None
         How far the model that was compared is from the continuous one, as its plan states.
+    chances : bool
+        Whether the comparisons are of chances, as for zeros and classes. Their `u` is then the
+        level of a quantile.
+    variables : mapping
+        For a whole model, each variable's own report.
 
     Examples
     --------
@@ -54,12 +68,39 @@ class Report:
     ('inconclusive', False)
     """
 
-    verdict: Literal["pass", "fail", "inconclusive"]
+    verdict: Literal["pass", "fail", "inconclusive", "not checked"]
     reason: str
     sensitivity: float = math.inf
     comparisons: tuple[Comparison, ...] = ()
     relative_error: float | None = None
     difference_error: float | None = None
+    chances: bool = False
+    variables: Mapping[str, "Report"] = field(default_factory=dict, hash=False)
+
+    @classmethod
+    def of(cls, variables: Mapping[str, "Report"]) -> "Report":
+        """The report on several variables, which is a pass only if each of theirs is.
+
+        Examples
+        --------
+        >>> Report.of({"a": Report("pass", ""), "b": Report("not checked", "")}).verdict
+        'inconclusive'
+        """
+        names: dict[str, list[str]] = {}
+        for name, report in variables.items():
+            partly = " (marginal law only)" if report and report.chances else ""
+            names.setdefault(report.verdict, []).append(name + partly)
+        reason = "; ".join(
+            f"{words}: {', '.join(names[verdict])}"
+            for verdict, words in _OUTCOMES.items()
+            if verdict in names
+        )
+        return cls(
+            "fail" if "fail" in names else "pass" if all(variables.values()) else "inconclusive",
+            reason,
+            max(report.sensitivity for report in variables.values()),
+            variables=dict(variables),
+        )
 
     def __bool__(self) -> bool:
         return self.verdict == "pass"
@@ -71,18 +112,22 @@ class Report:
         """For each quantity the frequency that is farthest from the model, then the verdict."""
         verdict = f"{self.verdict.upper()}: {self.reason}"
         if not self.comparisons:
-            return verdict
+            own = [f"{n}\n{textwrap.indent(str(r), '  ')}" for n, r in self.variables.items()]
+            return "\n\n".join([*own, verdict])
         quantities = self._by_quantity()
         width = max(map(len, quantities))
-        lines = [f"{'Y':{width}}  {'u':>9}  {'model':>7}  {'measured':>16}  deviation/margin"]
+        column = "level" if self.chances else "u"
+        lines = [f"{'Y':{width}}  {column:>9}  {'model':>7}  {'measured':>16}  deviation/margin"]
         for quantity, rows in quantities.items():
             row = max(rows, key=lambda row: row.deviation)
-            measured = f"{row.measured.real:.4f}{row.measured.imag:+.4f}i"
+            measured = f"{row.measured.real:.4f}" + f"{row.measured.imag:+.4f}i" * (not self.chances)
             lines.append(
                 f"{quantity:{width}}  {row.u:9.3g}  {row.expected:7.4f}  {measured:>16}  "
                 f"{row.deviation:6.2f}{'  too far' if row.deviation > 1 else ''}"
             )
         heading = "E exp(iuY), at the frequency u where the field is farthest from the model"
+        if self.chances:
+            heading = "The share below a quantile of the model, at the level that is farthest off"
         return "\n".join([heading, "", *lines, "", *self._distance(), verdict])
 
     def _distance(self) -> list[str]:
@@ -106,7 +151,7 @@ class Report:
         """
         from dfield._check.figure import draw
 
-        return draw(self.verdict, self.reason, self._by_quantity())
+        return draw(self)
 
     def _by_quantity(self) -> dict[str, list[Comparison]]:
         quantities: dict[str, list[Comparison]] = {}

@@ -26,14 +26,12 @@ def tally_over_space(field: Field, predictions: Predictions) -> list[Tally]:
     strides = _strides(field.shape, reach, shape)
     blocks = _blocks(field.shape, reach)
     tallies = {}
-    for lag in [None, *lags(reach, shape[1:])]:
+    for lag in [None, *(lags(reach, shape[1:]) if predictions.differences else [])]:
         # Any two points of the grid will do, and the first always has room for its partner.
         base = (0,) * len(centre)
-        expectation = (
-            predictions.expectation(centre) if lag is None else predictions.expectation(lag, base)
-        )
+        pair = (centre, None) if lag is None else (lag, base)
         design = _design(field.shape, shape, reach, lag or base, strides, blocks)
-        tallies[lag] = Tally(predictions.name(lag), expectation, design)
+        tallies[lag] = predictions.tally(predictions.name(lag), [pair], design)
     for corner, values in field.tiles(shape):
         for lag, tally in tallies.items():
             _add(tally, values, corner, lag, strides, blocks, field.shape)

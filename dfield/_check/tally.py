@@ -41,10 +41,11 @@ class Tally:
     def add(self, groups: Integers, values: Any, base: Any = None) -> None:
         """Y is `values`, less `base`. Each row is in one of `groups` and has a column per place."""
         self.differences = base is not None
-        size = np.abs(values, dtype=float) + (0 if base is None else np.abs(base))
-        # A difference of two huge values has lost its digits, and must not count against the model.
-        blur = 2 * float(np.finfo(values.dtype).eps) * size
-        y = np.subtract(values, 0 if base is None else base, dtype=float)
+        y, blur = _blurred(values)
+        if base is not None:
+            # A difference of huge values has lost its digits, and must not count against the model.
+            taken, more = _blurred(base)
+            y, blur = y - taken, blur + more
         self.counts += np.bincount(groups, minlength=len(self.counts)) * y.shape[1]
         for k, (u, expected) in enumerate(
             zip(self.expectation.u, self.expectation.expected, strict=True)
@@ -53,18 +54,26 @@ class Tally:
             # Within one turn single precision is ample, and several times faster.
             angle = ((turns - np.rint(turns)) * math.tau).astype(np.float32)
             for part, terms in enumerate([np.cos(angle) - np.abs(expected), np.sin(angle)]):
-                rows = terms.sum(axis=1, dtype=float)
-                self.sums[part, k] += np.bincount(groups, rows, len(self.counts))
-                self.squares[part, k] += np.square(terms).sum(dtype=float)
+                self._count(part, k, groups, terms)
             self.rounding[k] += (np.minimum(blur, 2 / u) * u).sum()
 
-    def comparisons(self, chance: float) -> list[Comparison]:
-        """Each part of each deviation passes its margin with at most this `chance`."""
+    def _count(self, part: int, k: int, groups: Integers, terms: Any) -> None:
+        rows = terms.sum(axis=1, dtype=float)
+        self.sums[part, k] += np.bincount(groups, rows, len(self.counts))
+        self.squares[part, k] += np.square(terms).sum(dtype=float)
+
+    def _outcome(self, chance: float) -> tuple[Floats, Floats, Floats, Floats]:
+        """The deviations, the model's |φ|, the margins and the standard errors."""
         total = self.counts.sum()
         deviation = self.sums.sum(axis=-1) / total
         modulus = np.abs(self.expectation.expected).mean(axis=-1)
         margin, error = self._margins(deviation, modulus, chance)
         margin += self.rounding / total + self.expectation.uncertainty.mean(axis=-1) + 1e-6
+        return deviation, modulus, margin, error
+
+    def comparisons(self, chance: float) -> list[Comparison]:
+        """Each part of each deviation passes its margin with at most this `chance`."""
+        deviation, modulus, margin, error = self._outcome(chance)
         visible = margin[0] + ndtri(POWER) * error[0]
         u = np.exp(np.log(self.expectation.u).mean(axis=-1))
         return [
@@ -103,6 +112,15 @@ class Tally:
         student = -stdtrit(used - 1, chance / 2) * grouped + edge * share
         better = usable & (student < margin)
         return np.where(better, student, margin), np.where(better, grouped, error)
+
+
+def _blurred(values: Any) -> tuple[Floats, Floats]:
+    """Numbers, and how far each may be off. They come as stored, or as bounds."""
+    if values.dtype.names is None:
+        numbers = values.astype(float, copy=False)
+        return numbers, 2 * float(np.finfo(values.dtype).eps) * np.abs(numbers)
+    low, high = (np.clip(values[end], -1e300, 1e300) for end in values.dtype.names)
+    return low / 2 + high / 2, high / 2 - low / 2
 
 
 def _least_change(modulus: float, visible: float) -> float:

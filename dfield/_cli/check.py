@@ -1,6 +1,7 @@
 """Test a store's marginal law and dependence against its model's theory.
 
-The exit status is 0 for a pass, 1 for a failure, and 3 if the data are too few to tell.
+The exit status is 0 for a pass, 1 for a failure, and 3 if the data are too few to tell, or a
+variable cannot be checked.
 """
 
 import argparse
@@ -9,13 +10,16 @@ from pathlib import Path
 from dfield._cli.options import add_storage_options, storage_options
 from dfield._cli.terminal import printable
 
-_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
+_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3, "not checked": 3}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE")
     parser.add_argument(
         "--spec", help="the model to compare with; needed if it has a function of your own"
+    )
+    parser.add_argument(
+        "--variable", metavar="NAME", action="append", help="check only this one; may be repeated"
     )
     parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="also save a figure")
     parser.add_argument(
@@ -48,6 +52,7 @@ def main(args: argparse.Namespace) -> int:
     report = check(
         args.store,
         model=load_spec(args.spec) if args.spec else None,
+        variables=args.variable,
         false_alarm=args.false_alarm,
         sensitivity=args.sensitivity,
         storage_options=storage_options(args),

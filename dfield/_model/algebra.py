@@ -5,6 +5,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dfield._geometry.parameter import Meaning, Parameter, parameter
 from dfield._model.equality import same
 from dfield._model.formulas import Added, Formula, Given, Taken
 from dfield._model.places import as_domain
+from dfield._model.preimages import Undoing, before_affine
 from dfield._model.random_variable import RandomVariable
 from dfield._model.theory import Theory
 
@@ -67,6 +69,10 @@ class Expression(ABC):
 
     def ranking(self) -> "Sum | None":
         """A sum of terms alone, with which this rises strictly at each point, if there is one."""
+        return None
+
+    def undoing(self, domain: Domain) -> Undoing | None:
+        """The way back to the one random expression of which this is a monotone function."""
         return None
 
     def trial(self, spread: Floats) -> Any:
@@ -212,6 +218,9 @@ class Mean(Expression):
     def random_variable(self, domain: Domain) -> RandomVariable:
         return RandomVariable(domain, means=((1.0, self.on(domain)),))
 
+    def undoing(self, domain: Domain) -> Undoing | None:
+        return Sum.of(self).undoing(domain)
+
     def fingerprint(self, domain: Domain) -> list[float]:
         return self.on(domain).fingerprint(domain)
 
@@ -283,6 +292,15 @@ class Sum(Expression):
         (factor, part), *others = random
         inner = None if others else part.ranking()
         return inner and inner.times(np.sign(factor))
+
+    def undoing(self, domain: Domain) -> Undoing | None:
+        random = tuple((f, part) for f, part in self.parts if f and part.random)
+        fixed = Sum(tuple((f, part) for f, part in self.parts if not part.random), self.constant)
+        mean = fixed.formula(domain, [].index)
+        if all(isinstance(part, Term) for _, part in random):
+            return Undoing(Sum(random), partial(before_affine, 1.0, mean))
+        (factor, part), *others = random
+        return None if others else Undoing(part, partial(before_affine, factor, mean))
 
     def trial(self, spread: Floats) -> Any:
         values = (f * part.trial(np.roll(spread, k)) for k, (f, part) in enumerate(self.parts))

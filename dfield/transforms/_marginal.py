@@ -16,6 +16,7 @@ from dfield._model.algebra import Sum, Term, check_noises
 from dfield._model.formulas import Drawn, Formula, Positions
 from dfield._model.noises import distribution
 from dfield._model.places import Point, point_on
+from dfield._model.preimages import Bounds, Undoing, widened
 from dfield._model.random_variable import Probabilities, RandomVariable, Transformed
 from dfield._model.spread import Spread
 from dfield.transforms._monotone import Transform
@@ -23,8 +24,8 @@ from dfield.transforms._scores import score_table
 from dfield.transforms._table import Table
 from dfield.transforms._targets import Target, target
 
-#: A field's values after the transform, from those before it.
-Conversion = Callable[[Floats, Positions], Floats]
+#: A law whose atoms have less mass than this is as good as continuous.
+_FEW_ATOMS = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +84,11 @@ class Marginal(Transform):
         self._conversion(inner.domain)
         return _Prescribed("Marginal", [inner], self._wanted)
 
+    def undoing(self, domain: Domain) -> Undoing:
+        z, values = self._wanted.table
+        atoms = np.diff(special.ndtr(z))[np.diff(values) == 0].sum()
+        return Undoing(self._ranking, self._conversion(domain).preimage, atoms > _FEW_ATOMS)
+
     def fingerprint(self, domain: Domain) -> list[float]:
         quantiles = self._wanted.quantile(special.ndtr(np.linspace(-3.5, 3.5, 71) + 0.01234))
         return projections(quantiles) + super().fingerprint(domain)
@@ -90,7 +96,7 @@ class Marginal(Transform):
     def trial(self, spread: Floats) -> Any:
         return self._wanted.table(spread)
 
-    def _conversion(self, domain: Domain) -> Conversion:
+    def _conversion(self, domain: Domain) -> "_FromNormal | _FromTable":
         check_noises([self])
         variable = self._ranking.random_variable(domain)
         noises = variable.noises.values()
@@ -115,11 +121,20 @@ class _FromNormal:
     spreads: Sequence[Spread]
 
     def __call__(self, values: Floats, t: Positions) -> Floats:
-        mean, variance = map(sum, zip(*(spread(t) for spread in self.spreads), strict=True))
+        mean, variance = self._moments(t)
         # Where a process begins, nothing is random, and the value is the median.
         scores = values - mean
         scores *= np.where(variance > 0, variance, math.inf) ** -0.5
         return self.table(scores)
+
+    def preimage(self, low: Floats, high: Floats, t: Positions) -> Bounds:
+        mean, variance = self._moments(t)
+        low, high = self.table.preimage(*widened(low, high))
+        deviation = np.sqrt(np.maximum(variance, 1e-300))
+        return mean + deviation * low, mean + deviation * high
+
+    def _moments(self, t: Positions) -> Any:
+        return map(sum, zip(*(spread(t) for spread in self.spreads), strict=True))
 
 
 @dataclass(frozen=True)
@@ -133,10 +148,13 @@ class _FromTable:
         # very end of the tail, where the table would put it.
         return self.table(np.copysign(values, self.sign) if self.sign else values)
 
+    def preimage(self, low: Floats, high: Floats, t: Positions) -> Bounds:
+        return self.table.preimage(*widened(low, high))
+
 
 @dataclass(frozen=True)
 class _Converted:
-    conversion: Conversion
+    conversion: _FromNormal | _FromTable
     inner: Formula
 
     def __call__(self, terms: Drawn, t: Positions) -> Floats:

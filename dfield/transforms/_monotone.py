@@ -14,6 +14,7 @@ from dfield._geometry.domains import Domain
 from dfield._model.algebra import Expression, Sum, Term
 from dfield._model.formulas import Drawn, Formula, Positions
 from dfield._model.places import reals
+from dfield._model.preimages import Undoing, before_classes, before_exp, before_positive
 from dfield._model.random_variable import RandomVariable, Transformed
 from dfield.transforms._laws import Classified, Exponentiated, Rectified
 
@@ -84,6 +85,9 @@ class Exp(Monotone):
     def function(self) -> Callable[[Any], Any]:
         return _exponential
 
+    def undoing(self, domain: Domain) -> Undoing:
+        return Undoing(self.model, before_exp)
+
     def transformed(self, inner: RandomVariable) -> Transformed:
         return Exponentiated("Exp", [inner])
 
@@ -132,6 +136,9 @@ class Positive(Monotone):
 
     def function(self) -> Callable[[Any], Any]:
         return partial(_positive_part, self.power)
+
+    def undoing(self, domain: Domain) -> Undoing:
+        return Undoing(self.model, partial(before_positive, self.power), merges=True)
 
     def transformed(self, inner: RandomVariable) -> Transformed:
         return Rectified("Positive", [inner], self.power)
@@ -196,6 +203,9 @@ class Classes(Monotone):
 
     def function(self) -> Callable[[Any], Any]:
         return partial(_classes, self.thresholds, self.dtype)
+
+    def undoing(self, domain: Domain) -> Undoing:
+        return Undoing(self.model, partial(before_classes, self.thresholds), merges=True)
 
     def transformed(self, inner: RandomVariable) -> Transformed:
         return Classified("Classes", [inner], np.array(self.thresholds))

@@ -33,6 +33,13 @@ class Table(NamedTuple):
     def inverse(self) -> "Table":
         return Table(self.y, self.x)
 
+    def preimage(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Bounds on x from bounds on y; NaN for those outside the function's range."""
+        inverse, least, most = self.inverse(), self.y[0], self.y[-1]
+        upper = np.where(high >= most, np.inf, inverse(high))
+        outside = (high < least) | (low > most)
+        return np.where(low < least, -np.inf, inverse(low)), np.where(outside, np.nan, upper)
+
     def then(self, outer: "Table") -> "Table":
         """`outer` of this function, exactly."""
         inside = (outer.x >= self.y[0]) & (outer.x <= self.y[-1])
