@@ -14,9 +14,12 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 SIZES = {
     "angles": 30,
     "fold": 8,
+    "intermittent_rain": 24,
+    "multifractal": 32,
     "paper_study": 6,
     "processes": 50,
     "rain": 20,
+    "reservoir": 24,
     "rock": 40,
     "storm_losses": 60,
     "zoom": 16,

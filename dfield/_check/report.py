@@ -120,7 +120,9 @@ class Report:
         lines = [f"{'Y':{width}}  {column:>9}  {'model':>7}  {'measured':>16}  deviation/margin"]
         for quantity, rows in quantities.items():
             row = max(rows, key=lambda row: row.deviation)
-            measured = f"{row.measured.real:.4f}" + f"{row.measured.imag:+.4f}i" * (not self.chances)
+            measured = f"{row.measured.real:.4f}" + f"{row.measured.imag:+.4f}i" * (
+                not self.chances
+            )
             lines.append(
                 f"{quantity:{width}}  {row.u:9.3g}  {row.expected:7.4f}  {measured:>16}  "
                 f"{row.deviation:6.2f}{'  too far' if row.deviation > 1 else ''}"

@@ -12,6 +12,7 @@ from dfield._geometry.domains import Domain
 from dfield._methods.base import Approximation
 from dfield._model.algebra import Sum, Term
 from dfield._model.law import Law
+from dfield._model.stack import stacked
 from dfield._weights import collected
 from dfield.measures._gaussian import Gaussian
 
@@ -95,7 +96,7 @@ def _on_one_noise(members: Members, flat: int, base: int | None) -> Law:
     if len(laws) == 1:
         return laws[0]
     if any(law.tail is not None for law in laws):
-        raise Unknown("the law of several kernels on one noise is not known under Exact()")
+        return replace(_on_nodes(members, flat, base), tail=sum(law.tail or 0.0 for law in laws))
     joint = _on_cells(members, [(flat, 1)] + ([] if base is None else [(base, -1)]))
     s = members[0][1].problem.exponents[0]
     size, *sizes = (law.volumes @ np.abs(law.weights / joint.unit) ** s for law in (joint, *laws))
@@ -106,6 +107,20 @@ def _on_one_noise(members: Members, flat: int, base: int | None) -> Law:
 
 def _scaled(law: Law, factor: float) -> Law:
     return replace(law, weights=factor * law.weights, tail=law.tail and abs(factor) * law.tail)
+
+
+def _on_nodes(members: Members, flat: int, base: int | None) -> Law:
+    """Exact sums have the law of the continuous model, from one rule for all kernels."""
+    problem = members[0][1].problem
+    t = problem.at([flat if base is None else base, flat])
+    at = {name: float(line[0]) for name, line in t.items()}
+    ends = [(1, {name: float(line[1] - line[0]) for name, line in t.items()})]
+    ends = [(-1, dict.fromkeys(at, 0.0))] * (base is not None) + ends
+    rows = [(found.integrals, end) for _, found in members for _, end in ends]
+    nodes = stacked(rows, None, at, paired=base is not None)
+    factors = np.array([sign * factor for factor, _ in members for sign, _ in ends])
+    x = nodes.x or dict(zip(problem.space, nodes.rule.x, strict=True))
+    return Law(problem.measure, factors @ nodes.values, nodes.rule.weight, x)
 
 
 def _on_cells(members: Members, points: Sequence[tuple[int, int]]) -> Law:

@@ -50,10 +50,10 @@ class UndoneField(Field):
             for step in self._steps:
                 low, high = step.preimage(low, high, t)
                 if not (possible := low <= high).all():
-                    raise Unreadable(
-                        f"{self._first(corner, values, possible)}, which the model cannot give"
-                        + "; classes that were never written read as -1" * (values.min() == -1)
-                    )
+                    fault = f"{self._first(corner, values, possible)}, which the model cannot give"
+                    if values.dtype.kind == "i":
+                        fault += "; classes that were never written read as -1"
+                    raise Unreadable(fault)
         bounds = np.empty(values.shape, BOUNDS)
         bounds["low"], bounds["high"] = low, high
         return bounds

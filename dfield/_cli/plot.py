@@ -22,6 +22,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="slice at an index (z=10) or zoom to a range (x=0:500); realisations go by their "
         "numbers (realization=0:4); may be repeated",
     )
+    parser.add_argument(
+        "--variable",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="draw only this one; may be repeated",
+    )
     parser.add_argument("--linear", action="store_true", help="never compress heavy tails")
     parser.add_argument("--cmap", metavar="NAME", help="a Matplotlib colour map")
     parser.add_argument("--title", help="in place of the model's description")
@@ -34,14 +41,12 @@ def main(args: argparse.Namespace) -> int:
     check_target(args.output)
 
     from dfield._cli.picture.drawing import draw
-    from dfield._cli.picture.selection import choose_view
+    from dfield._cli.picture.selection import choose_views
     from dfield._storage import open_field
-    from dfield._storage.reading import require_lone
 
     dataset = open_field(args.store, storage_options(args), complete=False)
-    require_lone(dataset, "`dfield plot`", "open it with xarray.open_zarr, and plot a variable")
-    view = choose_view(dataset, dict(args.at))
-    save(draw(view, title=args.title, cmap=args.cmap, linear=args.linear), args.output)
+    views = choose_views(dataset, dict(args.at), args.variable)
+    save(draw(*views, title=args.title, cmap=args.cmap, linear=args.linear), args.output)
     print(printable(f"wrote {args.output}"))
     return 0
 

@@ -70,18 +70,6 @@ def flaw(dataset: xr.Dataset) -> str | None:
     return None if dataset.attrs.get(STATUS, COMPLETE) == COMPLETE else UNFINISHED_ADVICE
 
 
-def require_lone(dataset: xr.Dataset, task: str, advice: str) -> None:
-    """Refuse the dataset of a whole model for a `task` that knows one kernel and one measure."""
-    try:
-        names = list(json.loads(dataset.attrs["model"])["variables"])
-    except (LookupError, TypeError, ValueError):
-        return
-    raise ValueError(
-        f"{task} takes the field of one Model, and this is a whole model with the variables "
-        f"{names}; {advice}"
-    )
-
-
 def template_axes(dataset: xr.Dataset) -> dict[str, str]:
     """For a field on `Points.like`, the coordinate that places each axis. Otherwise nothing."""
     try:

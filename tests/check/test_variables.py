@@ -5,13 +5,25 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from dfield import Axis, Grid, Model, Multiscale, Nugget, Points, Step, check, simulate
-from dfield import kernels, measures
+from dfield import (
+    Axis,
+    Exact,
+    Grid,
+    Model,
+    Multiscale,
+    Nugget,
+    Points,
+    Step,
+    check,
+    kernels,
+    measures,
+    simulate,
+)
 from dfield._check.sums import ComputedSum
 from dfield._cli.main import main
 from dfield.transforms import Classes, Exp, Marginal, Pointwise, Positive
 
-LINE = Grid(x=Axis(0, 1, 150_000))
+LINE = Grid(x=Axis(0, 1, 200_000))
 NORMAL = Model(kernels.Ball(2.5), measures.Gaussian(variance=0.2))
 STABLE = Model(kernels.Ball(1.5), measures.Stable(1.5, beta=-1))
 SHOTS = Model(kernels.Ball(1.5), measures.Poisson(0.2))
@@ -60,6 +72,13 @@ def test_a_right_field_passes_and_a_wrong_one_fails(name):
     assert check(dataset, model=sim(model(wrong))).verdict == "fail"
 
 
+def test_exact_sums_on_one_noise():
+    fine, wide = (Model(kernels.Ball(r), measures.Poisson(0.3), noise="a") for r in (1.2, 2.7))
+    own, other = (simulate(wide - a * fine, LINE, method=Exact(), seed=1) for a in (1.0, 0.8))
+    dataset = own.to_xarray().compute()
+    assert check(dataset, model=own) and check(dataset, model=other).verdict == "fail"
+
+
 def test_points_are_checked_over_realisations():
     def model(variance):
         total = NORMAL + wave + Nugget(variance)
@@ -73,13 +92,15 @@ def test_points_are_checked_over_realisations():
 
 @pytest.mark.parametrize("periodic", [False, True])
 def test_shared_noise_on_a_tree_has_the_law_of_its_summed_weights(periodic):
-    terms = [Model(kernels.Epanechnikov(r), measures.Stable(1.5), noise="a") for r in (3.0, 60.0)]
-    total, line = terms[0] - 0.5 * terms[1], Grid(x=Axis(0, 1, 512, periodic=periodic))
-    planned = simulate(total, line, method=Multiscale())._planned
+    terms = [
+        Model(kernels.Epanechnikov(r), measures.Stable(1.5), noise="a") for r in (40.0, 1500.0)
+    ]
+    total, line = terms[0] - 0.5 * terms[1], Grid(x=Axis(0, 1, 4096, periodic=periodic))
+    planned = simulate(total, line, method=Multiscale(tolerance=0.01))._planned
     found = [planned.approximations[term] for term in terms]
     rows = [one.weights(200, None) for one in found]
     cell = min(sizes["x"] for sizes, *_ in rows)
-    dense = np.zeros(round(512 / cell))
+    dense = np.zeros(round(4096 / cell))
     for factor, (sizes, (indices,), weights) in zip((1, -0.5), rows, strict=True):
         each = round(sizes["x"] / cell)
         fine = (np.array(indices)[:, None] * each + np.arange(each)).ravel()

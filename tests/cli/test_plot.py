@@ -11,7 +11,19 @@ from hypothesis.extra.numpy import arrays
 from matplotlib import dates
 from scipy import stats
 
-from dfield import Axis, Grid, Points, Simulation, Step, kernels, measures
+from dfield import (
+    Axis,
+    Grid,
+    Model,
+    Nugget,
+    Points,
+    Simulation,
+    Step,
+    kernels,
+    measures,
+    simulate,
+    transforms,
+)
 from dfield._cli.main import main
 from dfield._cli.picture import selection as view
 from dfield._cli.picture.drawing import draw
@@ -232,3 +244,34 @@ def test_any_values_get_a_usable_scale(values):
     scale = fit_scale(values)
     assert scale.low < scale.high and np.isfinite(scale.forward([scale.low, scale.high])).all()
     assert scale.ticks() == sorted(set(scale.ticks()))
+
+
+def variables(domain):
+    rock = Model(kernels.Ball(2.0), measures.Gaussian())
+    model = {"rain": transforms.Positive(rock - 3), "facies": transforms.Classes(rock, [-1, 1, 99])}
+    attrs = {"rain": {"units": "mm/h"}, "facies": {"flag_meanings": "clay silt sand gravel"}}
+    return simulate(model, domain, method=Step(cell=1.0), seed=1, attrs=attrs, chunks={"x": 550})
+
+
+def test_each_variable_has_its_units_and_colours(tmp_path):
+    variables(grid(y=8, x=1100)).to_zarr(tmp_path)
+    (tmp_path / "facies/c/0/1").unlink()
+    dataset = open_field(tmp_path, complete=False)
+    with pytest.warns(UserWarning, match="unfinished"):
+        rain, facies = draw(*view.choose_views(dataset, {})).subfigs
+    image = rain.axes[0].images[0]
+    white = (image.to_rgba(image.get_array()) == 1).all(axis=-1)
+    np.testing.assert_array_equal(white, dataset.rain.coarsen(x=2).max() == 0)
+    assert rain.axes[1].get_ylabel().startswith("rain (mm/h)")
+    image = facies.axes[0].images[0]
+    np.testing.assert_array_equal(image.get_array().filled(-1), dataset.facies[:, ::2])
+    assert image.cmap.N == 4 and facies.axes[1].get_yticklabels()[2].get_text() == "sand"
+
+
+@pytest.mark.parametrize("domain", [grid(x=50), Points(y=[0, 1, 5], x=[3, 1, 2])])
+def test_variables_can_be_chosen(domain, tmp_path, capsys):
+    sim = variables(domain) if domain.axes else simulate({"rain": Nugget(1.0)}, domain)
+    sim.to_zarr(tmp_path / "a.zarr")
+    words = ["plot", str(tmp_path / "a.zarr"), "-o", str(tmp_path / "a.svg"), "--variable"]
+    assert main([*words, "rain"]) == 0 and "rain" in (tmp_path / "a.svg").read_text()
+    assert main([*words, "snow"]) == 2 and "rain" in capsys.readouterr().err

@@ -175,13 +175,6 @@ def test_a_lone_store_and_a_whole_one_replace_each_other(store, whole):
     assert contents(store) == contents(whole)
 
 
-def test_commands_for_one_model_refuse_a_whole_one(whole, tmp_path, capsys):
-    plot = ["plot", "-o", str(tmp_path / "a.png")]
-    for words in (["spec"], ["check"], plot, ["verify", "--repair"]):
-        assert main([*words, str(whole)]) == 2
-        assert "whole model with the variables ['porosity'," in capsys.readouterr().err
-
-
 def test_format_2_opens_verifies_and_resumes(tmp_path):
     store = shutil.copytree(FORMAT_2, tmp_path / "store")
     kept = open_field(store).load()

@@ -13,16 +13,15 @@ from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import FuncNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dfield._arguments import choice
 from dfield._arrays import Floats
+from dfield._cli.picture.colours import colour_classes, colour_values
 from dfield._cli.picture.meshes import corners, is_folded, is_torn
-from dfield._cli.picture.scale import Scale, fit_scale
-from dfield._cli.picture.selection import MAX_SCATTERED, View
+from dfield._cli.picture.scale import Scale
+from dfield._cli.picture.selection import CLASSES, MAX_SCATTERED, View
 from dfield._cli.picture.words import axis_label, date_label, model_title, plain, stored_calendar
 from dfield._geometry.dates import from_ticks, ticks_per
 from dfield._graph.job import REALIZATION
@@ -34,28 +33,28 @@ _PATH_BINS = 3000
 _DETAIL = 512
 #: A path's axis is compressed once its range is this many times that of its middle half.
 _PATH_RANGE = 200.0
-_MISSING = "#9a9a9a"
 _FAINT = "#555555"
 
 
 def draw(
-    view: View, *, title: str | None = None, cmap: str | None = None, linear: bool = False
+    *views: View, title: str | None = None, cmap: str | None = None, linear: bool = False
 ) -> Figure:
-    """The picture of a view, headed by the model and by what was left out."""
+    """The picture of one view of each variable, headed by the model and by what was left out."""
     if cmap is not None and cmap not in colormaps:
         choice("--cmap", cmap, ["viridis", "magma", "cividis", "gray", "RdBu_r", "coolwarm"])
     figure = Figure(layout="compressed")
-    field, places = view.field, view.places
-    if field.ndim == 2 and len(places) < 2:
-        notes, whole = _paths(figure, field, places, linear)
-    else:
-        if len(places) < 2:
-            values, notes = _maps(figure, field)
-        else:
-            values, notes = (_scattered if field.ndim == 2 else _cells)(figure, field, places)
-        _colour(figure, fit_scale(values, linear=linear), cmap)
-        whole = not np.isnan(values).any()
-    sizes = [size for dim, size in view.dataset["field"].sizes.items() if dim != REALIZATION]
+    view, count = views[0], len(views)
+    columns = 1 if _is_path(view) else count if count <= 3 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    parts: Any = [figure] if count == 1 else figure.subfigures(rows, columns, squeeze=False).flat
+    drawn = [_variable(part, one, cmap, linear) for part, one in zip(parts, views, strict=False)]
+    if count > 1:
+        # Each part has asked for the size that it would have alone.
+        figure.set_size_inches(figure.get_size_inches() * (columns, rows) * 0.7)
+        figure.set_layout_engine("constrained")
+    notes = list(dict.fromkeys(note for own, _ in drawn for note in own))
+    field, whole = view.field, all(written for _, written in drawn)
+    sizes = [size for dim, size in view.dataset[field.name].sizes.items() if dim != REALIZATION]
     notes = [f"{' × '.join(f'{size:,}' for size in sizes)} points", *view.notes, *notes]
     if REALIZATION in view.dataset.dims and field.sizes[REALIZATION] == 1:
         notes.append(f"realisation {field[REALIZATION].item()}")
@@ -69,10 +68,31 @@ def draw(
     return figure
 
 
+def _is_path(view: View) -> bool:
+    return view.field.ndim == 2 and len(view.places) < 2
+
+
+def _variable(figure: Figure, view: View, cmap: str | None, linear: bool) -> tuple[list[str], bool]:
+    """Draws it; gives notes, and whether all that it shows has been written."""
+    field, places = view.field, view.places
+    if _is_path(view):
+        return _paths(figure, field, places, linear)
+    if len(places) < 2:
+        values, notes = _maps(figure, field)
+    else:
+        values, notes = (_scattered if field.ndim == 2 else _cells)(figure, field, places)
+    if CLASSES in field.encoding:
+        count = max(field.encoding[CLASSES], int(np.nanmax(values, initial=0)) + 1)
+        colour_classes(figure, field, count, cmap)
+    else:
+        colour_values(figure, field, values, cmap, linear)
+    return notes, not np.isnan(values).any()
+
+
 def _paths(
     figure: Figure, field: xr.DataArray, scattered: list[str], linear: bool
 ) -> tuple[list[str], bool]:
-    figure.set_size_inches(10, 4.2)
+    figure.figure.set_size_inches(10, 4.2)
     axes = figure.subplots()
     along = field[scattered[0] if scattered else field.dims[1]]
     # Each bin keeps its least and its greatest value, so that no spike is lost.
@@ -95,7 +115,9 @@ def _paths(
     if not linear and _compress(axes, values[np.isfinite(values)]):
         notes.append("asinh scale")
     _label(axes.xaxis, along)
-    axes.set_ylabel("field")
+    axes.set_ylabel(axis_label(field))
+    if CLASSES in field.encoding:
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     return notes, not np.isnan(values).any()
@@ -110,7 +132,7 @@ def _compress(axes: Axes, values: Floats) -> bool:
     scale = Scale(low, centre, high, upper - lower)
     axes.set_yscale("function", functions=(scale.forward, scale.inverse))
     axes.set_ylim(*scale.inverse(1.05 * scale.forward([low, high])))
-    axes.set_yticks(scale.ticks(), _tick_labels(scale))
+    axes.set_yticks(scale.ticks(), scale.tick_labels())
     return True
 
 
@@ -118,7 +140,7 @@ def _maps(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
     count, *shape = field.shape
     pixels = _PIXELS if count == 1 else _PIXELS // 2
     factors = [math.ceil(size / pixels) for size in shape]
-    values = _pooled(field, _mean, factors).compute()
+    values, pooled = _coarse(field, factors)
     left, right, bottom, top = extent = _extent(field, factors)
     ratio = abs((top - bottom) / (right - left))
     dated = any(field[dim].dtype.kind == "M" or stored_calendar(field[dim]) for dim in field.dims)
@@ -135,7 +157,6 @@ def _maps(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
         (left, right), (bottom, top) = panels[1].get_xlim(), panels[1].get_ylim()
         frame = [left, right, right, left, left], [bottom, bottom, top, top, bottom]
         panels[0].plot(*frame, color="black", linewidth=1.2)
-    pooled = f"means of {factors[0]} × {factors[1]}"
     if close_up:
         return values, [f"left: {pooled}", "right: the marked square in full"]
     return values, [pooled] if max(factors) > 1 else []
@@ -154,7 +175,7 @@ def _cells(figure: Figure, field: xr.DataArray, places: list[str]) -> tuple[Floa
         stride = math.ceil(math.sqrt(field.size / MAX_SCATTERED))
         values, notes = _scattered(figure, field[:, ::stride, ::stride], places)
         return values, notes + [f"one point in {stride} × {stride}"] * (stride > 1)
-    values = _pooled(field, _mean, factors).compute()
+    values, pooled = _coarse(field, factors)
     y, x = (corners(_block_means(centres, factors)) for centres in (y, x))
     ratio = np.ptp(y) / np.ptp(x)
     dated = any(field[name].dtype.kind == "M" or stored_calendar(field[name]) for name in places)
@@ -166,7 +187,7 @@ def _cells(figure: Figure, field: xr.DataArray, places: list[str]) -> tuple[Floa
         axes.set_aspect("equal" if true_shape else "auto")
         _label(axes.yaxis, field[places[0]])
         _label(axes.xaxis, field[places[1]])
-    return values, [f"means of {factors[0]} × {factors[1]}"] if max(factors) > 1 else []
+    return values, [pooled] if max(factors) > 1 else []
 
 
 def _spread(field: xr.DataArray, name: str) -> Floats:
@@ -200,7 +221,7 @@ def _panels(figure: Figure, field: xr.DataArray, ratio: float, extra: bool = Fal
     columns = min(count, math.ceil(math.sqrt(count * 1.5 * ratio) - 0.5) or 1)
     rows = math.ceil(count / columns)
     width = min(6.5 if ratio > 0.5 else 10, 10.4 / columns, 9 / rows / ratio)
-    figure.set_size_inches(columns * width + 1.9, rows * (width * ratio + 0.5) + 0.7)
+    figure.figure.set_size_inches(columns * width + 1.9, rows * (width * ratio + 0.5) + 0.7)
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     if field.sizes[REALIZATION] > 1:
         for axes, number in zip(panels, field[REALIZATION].values, strict=True):
@@ -217,21 +238,14 @@ def _image(axes: Axes, image: Floats, extent: Any, field: xr.DataArray, true_sha
     _label(axes.xaxis, field[field.dims[2]])
 
 
-def _colour(figure: Figure, scale: Scale, name: str | None) -> None:
-    """Give all panels one colour scale, and show it."""
-    cmap = colormaps[name or ("RdBu_r" if scale.two_sided else "magma")].with_extremes(bad=_MISSING)
-    norm = Normalize(scale.low, scale.high)
-    if scale.width is not None:
-        norm = FuncNorm((scale.forward, scale.inverse), scale.low, scale.high)
-    for axes in figure.axes:
-        for artist in [*axes.images, *axes.collections]:
-            artist.set(cmap=cmap, norm=norm)
-    extend = "both" if scale.two_sided else "max" if scale.high > scale.centre else "min"
-    bar = figure.colorbar(ScalarMappable(norm, cmap), ax=figure.axes, extend=extend, pad=0.02)
-    bar.set_label("field" if scale.width is None else "field (asinh scale)")
-    if scale.width is not None:
-        bar.set_ticks(scale.ticks(), labels=_tick_labels(scale))
-        bar.ax.yaxis.set_minor_locator(NullLocator())
+def _coarse(field: xr.DataArray, factors: list[int]) -> tuple[Floats, str]:
+    """One value for each block, and in words which. Classes have no mean."""
+    pool, words = (_first, "one point in") if CLASSES in field.encoding else (_mean, "means of")
+    return _pooled(field, pool, factors).compute(), f"{words} {factors[0]} × {factors[1]}"
+
+
+def _first(blocks: Any, axis: Any = ()) -> Any:
+    return blocks[tuple(0 if k in axis else slice(None) for k in range(blocks.ndim))]
 
 
 def _pooled(field: xr.DataArray, pool: Any, factors: list[int]) -> da.Array:
@@ -276,11 +290,6 @@ def _label(axis: Axis, coordinate: xr.DataArray) -> None:
 def _day_label(days: float, calendar: str) -> str:
     date = from_ticks(round(days * 86_400) * ticks_per("seconds", calendar), calendar)[()]
     return date_label(date).removesuffix(" 00:00").replace(" ", "\n")
-
-
-def _tick_labels(scale: Scale) -> list[str]:
-    labels = (f"{t:g}" if abs(t) > 1e3 * abs(scale.centre) else f"{t:.10g}" for t in scale.ticks())
-    return [label.replace("-", "−") for label in labels]
 
 
 def check_target(path: Path) -> None:

@@ -45,6 +45,10 @@ class Scale:
         ticks = map(_roundest, values, slack)
         return [tick for tick in ticks if self.low <= tick <= self.high]
 
+    def tick_labels(self) -> list[str]:
+        far = 1e3 * abs(self.centre)
+        return [(f"{t:g}" if abs(t) > far else f"{t:.10g}").replace("-", "−") for t in self.ticks()]
+
 
 def fit_scale(values: Floats, *, linear: bool = False) -> Scale:
     """Symmetric about the median, or rising from the least value of a field of one sign."""

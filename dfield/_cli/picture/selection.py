@@ -2,16 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import xarray as xr
 
 from dfield._arguments import choice
 from dfield._cli.picture.meshes import seen_by
-from dfield._cli.picture.words import date_label
+from dfield._cli.picture.words import class_count, date_label
 from dfield._geometry.dates import decoded, is_dated
-from dfield._graph.job import REALIZATION
+from dfield._graph.job import FIELD, REALIZATION
 from dfield._storage.reading import advice, chunk_sizes, coordinate_fault, flaw, template_axes
 
 MAX_READ_VALUES = 2**29
@@ -19,6 +19,8 @@ MAX_READ_CHUNKS = 2048
 MAX_SCATTERED = 200_000
 MAX_PANELS = 12
 _PATHS = 5
+#: In the encoding of a view of classes, how many there are.
+CLASSES = "classes"
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,22 @@ class View:
     places: list[str]
 
 
-def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
+def choose_views(
+    dataset: xr.Dataset, at: Mapping[str, int | slice], variables: Sequence[str] = ()
+) -> list[View]:
+    """The same part of each of these variables; by default, of all."""
+    stored = [str(name) for name in dataset.data_vars]
+    names = [choice("--variable", name, stored) for name in dict.fromkeys(variables)] or stored
+    if len(names) > MAX_PANELS:
+        raise ValueError(
+            f"a picture holds at most {MAX_PANELS} variables; choose among {stored} with --variable"
+        )
+    return [choose_view(dataset, at, name) for name in names]
+
+
+def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice], variable: str = FIELD) -> View:
     """The last two axes that `at` leaves free, through the middle of the others."""
-    field = dataset["field"]
+    field = dataset[variable]
     # Auxiliary coordinates are not drawn, and may lack values without any damage.
     sources = template_axes(dataset)
     places = list(sources.values()) or _point_coordinates(field)
@@ -79,6 +94,9 @@ def choose_view(dataset: xr.Dataset, at: Mapping[str, int | slice]) -> View:
     part = part.drop_vars([*gaps, *unused], errors="ignore")
     part = part.chunk({dim: size for dim, size in chunk_sizes(field).items() if dim in part.dims})
     part = part if REALIZATION in part.dims else part.expand_dims(REALIZATION)
+    if field.dtype.kind == "i":
+        part = part.astype("float32").where(part >= 0)  # −1 is "not written"
+        part.encoding[CLASSES] = class_count(dataset, variable)
     wrong = flaw(dataset) or (advice(coordinate_fault(gaps[0])) if gaps else None)
     return View(part, dataset, notes, wrong, places if len(places) >= len(shown) else [])
 

@@ -41,7 +41,18 @@ def date_label(date: Any) -> str:
 def model_title(dataset: xr.Dataset) -> str:
     """As in "Stable measure (alpha 1.5) · Epanechnikov kernel (radius 32)"."""
     model = json.loads(dataset.attrs["model"])
+    if "variables" in model:
+        return " · ".join(model["variables"])
     return " · ".join(_part(model[family], family) for family in ("measure", "kernel"))
+
+
+def class_count(dataset: xr.Dataset, variable: str) -> int:
+    """As the model has it, so that a class has the same colour in every slice; else 1."""
+    try:
+        model = json.loads(dataset.attrs["model"])["variables"][variable]["model"]
+        return len(model["thresholds"]) + 1
+    except (LookupError, TypeError, ValueError):
+        return 1
 
 
 def _part(description: dict[str, Any], family: str) -> str:
