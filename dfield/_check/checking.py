@@ -114,7 +114,7 @@ def _described(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def _names(dataset: xr.Dataset, model: Simulation | None, wanted: Any) -> list[str]:
-    """The variables to check: those of the model that the dataset has, and any that dfield wrote."""
+    """Those of the model that the dataset has, and any other that dfield wrote."""
     stored = list(_described(dataset))
     modelled = list(model._variables) if model else stored or [FIELD]
     if not any(name in dataset for name in modelled):

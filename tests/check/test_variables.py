@@ -93,10 +93,10 @@ def test_points_are_checked_over_realisations():
 @pytest.mark.parametrize("periodic", [False, True])
 def test_shared_noise_on_a_tree_has_the_law_of_its_summed_weights(periodic):
     terms = [
-        Model(kernels.Epanechnikov(r), measures.Stable(1.5), noise="a") for r in (40.0, 1500.0)
+        Model(kernels.Matern(0.75, r), measures.Stable(1.5), noise="a") for r in (4.0, 100.0)
     ]
     total, line = terms[0] - 0.5 * terms[1], Grid(x=Axis(0, 1, 4096, periodic=periodic))
-    planned = simulate(total, line, method=Multiscale(tolerance=0.01))._planned
+    planned = simulate(total, line, method=Multiscale())._planned
     found = [planned.approximations[term] for term in terms]
     rows = [one.weights(200, None) for one in found]
     cell = min(sizes["x"] for sizes, *_ in rows)
