@@ -17,9 +17,11 @@ def scaling(q):
 
 
 def main(folder, size=1024):
-    # Each cell holds its share of ∫ dr/r, so every octave of distance adds the same noise.
-    r = np.abs(np.arange(-OUTER, OUTER + 1))
-    weights = (np.log((r + 0.5) / np.maximum(r - 0.5, 0.25)) / 2) ** (1 / ALPHA)
+    # The kernel is |2r|^(−1/α), so every octave of distance adds the same noise. Moments feel
+    # its pole through the power α − 1, so that is what each cell averages.
+    edges = np.arange(-OUTER, OUTER + 2) - 0.5
+    integral = ALPHA / 2 * np.sign(edges) * np.abs(2 * edges) ** (1 / ALPHA)
+    weights = np.diff(integral) ** (1 / (ALPHA - 1))
     # With β = −1, ln E exp(qΛ) = (q·scale)^α / |cos(πα/2)| on a unit of length.
     scale = (C1 / (ALPHA - 1) * abs(np.cos(np.pi * ALPHA / 2))) ** (1 / ALPHA)
     generator = Model(kernels.Sampled(weights, 1.0), measures.Stable(ALPHA, -1.0, scale))
@@ -27,7 +29,7 @@ def main(folder, size=1024):
     grid = Grid(x=Axis(0, 1, size * OUTER))
     field = simulate(flux, grid, method=Step(cell=1.0), seed=1).to_xarray().field.values
 
-    lengths, orders = 2 ** np.arange(4, 11), np.arange(0.25, 2.6, 0.25)
+    lengths, orders = 2 ** np.arange(3, 10), np.arange(0.25, 2.6, 0.25)
     means = [field.reshape(-1, length).mean(axis=1) for length in lengths]
     moments = np.array([[np.mean(mean**q) for q in orders] for mean in means])
     ratios = OUTER / lengths
@@ -41,7 +43,8 @@ def main(folder, size=1024):
         (dots,) = growth.loglog(ratios, moment, "o", markersize=4, label=f"q = {q:g}")
         growth.plot(ratios, moment[3] * (ratios / ratios[3]) ** scaling(q), color=dots.get_color())
     growth.set(title="Moments, and theory's slopes", xlabel="outer scale / length of the mean")
-    growth.legend()
+    growth.legend(ncols=3, fontsize=8)
+    growth.margins(y=0.25)
     q = np.linspace(0, orders[-1])
     law.plot(q, scaling(q), color="black", label="theory")
     law.plot(orders, exponents, "o", label="measured")

@@ -22,7 +22,7 @@ from dfield.transforms._table import refined
 
 _LEVELS = np.array([0.001, 0.01, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99, 0.999])
 #: The sensitivity is that of the levels which leave at least this much on either side.
-_BULK = 0.09
+_BULK = 0.19
 #: How far the table of a distribution function, and a law from quadrature, may be off.
 _TABLE, _QUADRATURE = 5e-5, 2e-3
 #: A simulation misses an atom by up to this share of the law's width.

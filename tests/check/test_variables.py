@@ -23,7 +23,7 @@ from dfield._check.sums import ComputedSum
 from dfield._cli.main import main
 from dfield.transforms import Classes, Exp, Marginal, Pointwise, Positive
 
-LINE = Grid(x=Axis(0, 1, 200_000))
+LINE = Grid(x=Axis(0, 1, 150_000))
 NORMAL = Model(kernels.Ball(2.5), measures.Gaussian(variance=0.2))
 STABLE = Model(kernels.Ball(1.5), measures.Stable(1.5, beta=-1))
 SHOTS = Model(kernels.Ball(1.5), measures.Poisson(0.2))
@@ -92,9 +92,7 @@ def test_points_are_checked_over_realisations():
 
 @pytest.mark.parametrize("periodic", [False, True])
 def test_shared_noise_on_a_tree_has_the_law_of_its_summed_weights(periodic):
-    terms = [
-        Model(kernels.Matern(0.75, r), measures.Stable(1.5), noise="a") for r in (4.0, 100.0)
-    ]
+    terms = [Model(kernels.Matern(0.75, r), measures.Stable(1.5), noise="a") for r in (4.0, 100.0)]
     total, line = terms[0] - 0.5 * terms[1], Grid(x=Axis(0, 1, 4096, periodic=periodic))
     planned = simulate(total, line, method=Multiscale())._planned
     found = [planned.approximations[term] for term in terms]

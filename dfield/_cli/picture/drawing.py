@@ -59,7 +59,8 @@ def draw(
     if REALIZATION in view.dataset.dims and field.sizes[REALIZATION] == 1:
         notes.append(f"realisation {field[REALIZATION].item()}")
     notes.append(f"seed {view.dataset.attrs.get('seed')}")
-    heading = plain(model_title(view.dataset) if title is None else title)
+    names = [str(one.field.name) for one in views]
+    heading = plain(model_title(view.dataset, names) if title is None else title)
     if flaw := view.flaw or (None if whole else UNFINISHED_ADVICE):
         warnings.warn(flaw, stacklevel=2)
         heading = f"{'UNFINISHED' if flaw == UNFINISHED_ADVICE else 'DAMAGED'} STORE · {heading}"

@@ -38,11 +38,11 @@ def date_label(date: Any) -> str:
     return text.replace("T", " ").removesuffix(":00")
 
 
-def model_title(dataset: xr.Dataset) -> str:
-    """As in "Stable measure (alpha 1.5) · Epanechnikov kernel (radius 32)"."""
+def model_title(dataset: xr.Dataset, variables: list[str]) -> str:
+    """As in "Stable measure (alpha 1.5) · Epanechnikov kernel (radius 32)"; or the variables."""
     model = json.loads(dataset.attrs["model"])
     if "variables" in model:
-        return " · ".join(model["variables"])
+        return " · ".join(variables)
     return " · ".join(_part(model[family], family) for family in ("measure", "kernel"))
 
 
