@@ -19,7 +19,7 @@ def scaling(q):
 def main(folder, size=1024):
     # The kernel is |2r|^(−1/α), so every octave of distance adds the same noise. Moments feel
     # its pole through the power α − 1, so that is what each cell averages.
-    edges = np.arange(-OUTER, OUTER + 2) - 0.5
+    edges = np.arange(-OUTER, OUTER + 1)
     integral = ALPHA / 2 * np.sign(edges) * np.abs(2 * edges) ** (1 / ALPHA)
     weights = np.diff(integral) ** (1 / (ALPHA - 1))
     # With β = −1, ln E exp(qΛ) = (q·scale)^α / |cos(πα/2)| on a unit of length.
@@ -34,7 +34,9 @@ def main(folder, size=1024):
     moments = np.array([[np.mean(mean**q) for q in orders] for mean in means])
     ratios = OUTER / lengths
     exponents = np.polyfit(np.log(ratios), np.log(moments), 1)[0]
-    print(f"K(2) is {exponents[7]:.3f}; theory gives {scaling(2):.3f}")
+    print(
+        f"The mean is {field.mean():.2f}. K(2) is {exponents[7]:.3f}; theory gives {scaling(2):.3f}"
+    )
 
     figure, (path, growth, law) = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
     path.plot(field[: 2 * OUTER], linewidth=0.5)

@@ -30,7 +30,8 @@ def widened(low: Floats, high: Floats, dtype: Any = np.float64, size: Any = 0.0)
 
 
 def before_affine(factor: float, mean: Formula, low: Floats, high: Floats, t: Positions) -> Bounds:
-    shift = mean({}.__getitem__, t)
+    no_terms: dict[int, Floats] = {}
+    shift = mean(no_terms.__getitem__, t)
     low, high = widened(low - shift, high - shift, size=4 * np.abs(shift))
     return (low / factor, high / factor) if factor > 0 else (high / factor, low / factor)
 

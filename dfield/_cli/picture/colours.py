@@ -6,7 +6,7 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Colormap, FuncNorm, ListedColormap, Normalize
-from matplotlib.figure import FigureBase
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from dfield._arrays import Floats
@@ -22,7 +22,7 @@ _NAMED = 20
 
 
 def colour_values(
-    figure: FigureBase, field: xr.DataArray, values: Floats, name: str | None, linear: bool
+    figure: Figure, field: xr.DataArray, values: Floats, name: str | None, linear: bool
 ) -> None:
     finite = values[np.isfinite(values)]
     zeros = finite.any() and finite.min() == 0 and finite.size * _MANY_ZEROS <= (finite == 0).sum()
@@ -45,7 +45,7 @@ def colour_values(
         bar.ax.yaxis.set_minor_locator(NullLocator())
 
 
-def colour_classes(figure: FigureBase, field: xr.DataArray, count: int, name: str | None) -> None:
+def colour_classes(figure: Figure, field: xr.DataArray, count: int, name: str | None) -> None:
     """One colour for each class, which the CF attribute `flag_meanings` may name."""
     given = colormaps[name or ("tab10" if count <= _DISTINCT else "viridis")]
     listed = given.N <= _NAMED and count <= given.N
@@ -60,7 +60,7 @@ def colour_classes(figure: FigureBase, field: xr.DataArray, count: int, name: st
         bar.set_ticks(MaxNLocator(integer=True))
 
 
-def _paint(figure: FigureBase, cmap: Colormap, norm: Normalize, extend: str) -> Colorbar:
+def _paint(figure: Figure, cmap: Colormap, norm: Normalize, extend: str) -> Colorbar:
     """Give all panels one colour scale, and show it."""
     cmap = cmap.with_extremes(bad=_MISSING)
     for axes in figure.axes:
