@@ -44,8 +44,8 @@ class _Cdf:
     def __init__(self, law: Independent) -> None:
         try:
             found = Distribution(law.parts)
-        except ValueError as error:
-            raise Unknown(str(error)) from error
+        except ValueError as refusal:
+            raise Unknown(str(refusal)) from refusal
         self._slack = _ROUNDING / found.frequency
         if found.lattice:
             points, above = found.lattice

@@ -19,7 +19,7 @@ BOUNDS = np.dtype([("low", float), ("high", float)])
 
 def peeled(expression: Expression, domain: Domain) -> tuple[list[Undoing], Sum]:
     """The steps from the outside in, and the sum of terms at which they end."""
-    steps = []
+    steps: list[Undoing] = []
     while True:
         total = Sum.of(expression)
         if not total.constant and all(f and isinstance(p, Term) for f, p in total.parts):

@@ -296,7 +296,8 @@ class Sum(Expression):
     def undoing(self, domain: Domain) -> Undoing | None:
         random = tuple((f, part) for f, part in self.parts if f and part.random)
         fixed = Sum(tuple((f, part) for f, part in self.parts if not part.random), self.constant)
-        mean = fixed.formula(domain, [].index)
+        no_terms: list[Term] = []
+        mean = fixed.formula(domain, no_terms.index)
         if all(isinstance(part, Term) for _, part in random):
             return Undoing(Sum(random), partial(before_affine, 1.0, mean))
         (factor, part), *others = random
