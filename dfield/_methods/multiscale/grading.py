@@ -61,14 +61,16 @@ class Survey:
         values, step = self.profile(x), _STEP * distance
         rises = np.array([self.profile(x + step * way[:, None]) - values for way in np.eye(d)])
         unit = max(np.abs(values).max(), np.abs(rises).max()) or 1.0
-        rise = np.linalg.norm(rises / unit, axis=0)
+        # A jump through the point itself has no slope. But it spoils the cell that holds the
+        # point, and each coarser level has to bridge it.
+        odd = np.abs(values - self.profile(-x)) / (2 * unit)
+        rise = np.maximum(np.linalg.norm(rises / unit, axis=0), _STEP * odd)
         mass = rule.weight * np.abs(values / unit) ** self.s
         total = mass.sum() or 1.0
         self._sloping = rule.weight * (rise / step / math.sqrt(12)) ** self.s / total
         # Where a cell is too large for its slope to hold across it, all of the kernel is error.
         self._whole = np.maximum(mass, rule.weight * (rise / 2) ** self.s) / total
-        # A jump through the point itself has no slope, and spoils the cell that holds the point.
-        self._odd = rule.weight * np.abs((values - self.profile(-x)) / (2 * unit)) ** self.s / total
+        self._odd = rule.weight * odd**self.s / total
         self._distance = distance
         octaves = np.ceil(np.log2(distance) * _BINS_PER_OCTAVE).astype(int)
         self._bin = octaves - octaves.min()

@@ -46,6 +46,7 @@ CASES = [
     (kernels.Exponential({"x": 1e4, "y": 20}), known.streak, 1.5, 2, 0.05),
     (kernels.Exponential({"x": 90, "y": 30}, angle=np.degrees(0.5)), known.turned, 1.5, 2, 0.05),
     (kernels.OrnsteinUhlenbeck(1 / 700), known.one_sided, 2.0, 1, 0.05),
+    (kernels.OrnsteinUhlenbeck(1 / 700), known.one_sided, 1.5, 1, 0.001),
 ]
 
 
