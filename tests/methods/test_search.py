@@ -70,7 +70,7 @@ def test_a_dear_tolerance_is_refused_with_one_in_reach(kernel, measure, grid, me
 
 def test_a_stencil_too_large_for_memory_is_refused():
     with pytest.raises(ValueError, match="GiB of memory"):
-        Simulation(kernels.Epanechnikov(1e6), STABLE, cube(3, 4))
+        Simulation(kernels.Epanechnikov(1e6), STABLE, cube(3, 4), method=Step())
     with pytest.raises(ValueError, match="extra_levels"):
         Simulation(kernels.Epanechnikov(1.0), STABLE, cube(2, 4), method=Wavelet(extra_levels=20))
 
@@ -123,7 +123,7 @@ def test_exact_needs_points():
     with pytest.raises(ValueError, match=r"Exact.*Stable.*Step\(\)"):
         Simulation(kernels.Ball(1.0), STABLE, cube(2, 4), method=Exact())
     with pytest.raises(ValueError, match=r"Exact.*points.*Step\(\)"):
-        Simulation(kernels.Ball(1.0), measures.Poisson(1e12), cube(2, 4))
+        Simulation(kernels.Ball(1.0), measures.Poisson(1e12), cube(2, 4), method=Exact())
 
 
 @pytest.mark.parametrize(

@@ -74,8 +74,8 @@ def test_the_field_is_the_weights_times_the_increments(name):
     for point in (0, 7, 39):
         rows = [
             (level, row)
-            for level in sim._job.operator.rows
-            for row in sim._job.operator.weights_of(point, level)
+            for level in sim._job.terms[0].operator.rows
+            for row in sim._job.terms[0].operator.weights_of(point, level)
         ]
         drawn = (next(noise.levels({level: row.box}))[1] * row.weights for level, row in rows)
         terms = np.hstack([term.reshape(2, -1) for term in drawn])
@@ -84,7 +84,7 @@ def test_the_field_is_the_weights_times_the_increments(name):
 
 def test_knots_with_cells_of_their_own_see_the_public_increments():
     sim = planned("a stretch")
-    assert len({knot.level for knot in sim._job.operator.mixture.knots.values()}) > 1
+    assert len({knot.level for knot in sim._job.terms[0].operator.mixture.knots.values()}) > 1
     increments = {level: sim.increments(level).compute() for level in sim.plan.levels}
     for point in range(4):
         total = sum((sim.weights(n, point=point) * one).sum("x") for n, one in increments.items())
