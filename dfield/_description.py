@@ -135,6 +135,8 @@ def describe(value: Any) -> Any:
         return describe((value.astype(str) if value.dtype.kind == "M" else value).tolist())
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list) and set(map(type, value)) == {float} and math.isfinite(sum(value)):
+        return list(value)  # thousands of coordinates need no look at each
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if callable(value):

@@ -20,6 +20,17 @@ from dfield._geometry.cells import Box, flat_indices
 from dfield._geometry.domains import Domain
 from dfield._operators.base import Operator, Rates, batches
 from dfield._operators.convolution import CACHE_BYTES, Convolver
+from dfield._operators.convolution.box_sums import run_products
+from dfield._operators.convolution.vectors import (
+    DOUBLE,
+    LANES,
+    VECTOR,
+    lane_sum,
+    load,
+    plus_product,
+    spread,
+    store,
+)
 from dfield._operators.levels import LevelNoise
 from dfield._operators.noise import Noise
 from dfield._operators.tile_noise import Boxes, tile_increments
@@ -32,6 +43,10 @@ _POINTS_AT_ONCE = 2**21
 _PER_CELL, _PER_CALL, _PER_POINT = 1.0, 250_000.0, 200.0
 #: A chunk that takes longer than this is halved, unless that raises the work by this factor.
 _LONG, _WASTE = 4e9, 1.2
+#: Nanoseconds on all levels for each of the finest cells, where all are drawn.
+_CROWDED = 10.0
+#: Once a block this large has been freed, glibc keeps smaller ones instead of mapping each anew.
+_KEPT_BYTES = 2**24
 _PLAIN = Rates(4.0, 4.0, 0.0, 0.0)
 
 
@@ -100,7 +115,9 @@ class ScatteredSums(Operator):
         """As many as share increments, or else as make a few seconds of work."""
         count = min(math.prod(self.domain.shape), _POINTS_AT_ONCE)
         levels = (self._ladder[level].prices for level in range(self._ladder.top + 1))
-        if count * sum(prices.draws[SMALLEST] for prices in levels) <= _LONG:
+        isolated = count * sum(prices.draws[SMALLEST] for prices in levels)
+        crowded = (np.ptp(self.extremes, axis=0) + self.rows[0].weights.shape).prod() * _CROWDED
+        if min(isolated, crowded) <= _LONG:
             return _POINTS_AT_ONCE
         work, points = self._work(np.arange(count), 1, _PLAIN), _POINTS_AT_ONCE
         while work > _LONG and count > 256:
@@ -145,6 +162,7 @@ class ScatteredSums(Operator):
         )
 
     def _sum(self, noise: LevelNoise, positions: Floats, out: Floats) -> None:
+        np.empty(_KEPT_BYTES, np.uint8)
         tiling = Tiling(positions, self._ladder, from_roots=noise.measure.splits)
         widest = max(tiling.cells(level).sum() for level in tiling.tiles)
         for some in batches(len(noise), CACHED_CELLS / max(widest, len(positions))):
@@ -161,7 +179,7 @@ class ScatteredSums(Operator):
         if not by_nodes[tiles[0]]:
             weights = self._padded[level]
             table = weights.ravel(), np.array(weights.shape), _strides(weights.shape)
-            values = increments.reshape(*increments.shape[:2], -1)
+            values = np.ascontiguousarray(increments).reshape(*increments.shape[:2], -1)
             rows = _offsets((*weights.shape[:-1], 1), shape)
             _add_sums(
                 *points, corners + 1 - stencil.first, values, _strides(shape), rows, *table, total
@@ -176,7 +194,7 @@ class ScatteredSums(Operator):
         self._convolvers[level].apply(increments.reshape(-1, *shape)[:, *used], nodes)
         values, near = (
             nodes.reshape(len(total), len(tiles), -1),
-            _offsets((3,) * len(shape), nodes.shape[1:]),
+            _offsets((*[3] * (len(shape) - 1), 1), nodes.shape[1:]),
         )
         _add_splines(*points, corners + before, values, _strides(nodes.shape[1:]), near, total)
 
@@ -203,26 +221,35 @@ def _add_splines(
     total: Floats,
 ) -> None:
     """A point in the cell `origins[tile]` takes that tile's first `nodes`."""
-    shares = np.empty(len(near))
+    shares, last = np.empty(len(near)), len(strides) - 1
     for tile in range(len(tiles)):
-        for point in range(starts[tiles[tile]], starts[tiles[tile] + 1]):
+        for point in range(np.uint64(starts[tiles[tile]]), np.uint64(starts[tiles[tile] + 1])):
             first, count, shares[0] = 0, 1, 1.0
-            for axis in range(len(strides) - 1, -1, -1):
-                position = positions[point, axis] * scale
-                cell = np.floor(position)
-                first += (np.int64(cell) - origins[tile, axis]) * strides[axis]
-                before, own, after = spline(position - cell)
+            for axis in range(last - 1, -1, -1):
+                cell, (before, own, after) = _placed(positions[point, np.uint64(axis)] * scale)
+                first += (cell - origins[tile, np.uint64(axis)]) * strides[np.uint64(axis)]
                 for i in range(count):
                     share = shares[i]
                     shares[i] = before * share
                     shares[np.uint64(i + count)] = own * share
                     shares[np.uint64(i + 2 * count)] = after * share
                 count *= 3
-            for realization in range(len(total)):
+            cell, (before, own, after) = _placed(positions[point, np.uint64(last)] * scale)
+            first += cell - origins[tile, np.uint64(last)]
+            for r in range(len(total)):
                 value = 0.0
                 for i in range(len(near)):
-                    value += shares[i] * nodes[realization, tile, np.uint64(first + near[i])]
-                total[realization, point] += value
+                    k, one = np.uint64(first + near[i]), np.uint64(1)
+                    row = before * nodes[r, tile, k] + own * nodes[r, tile, k + one]
+                    value += shares[i] * (row + after * nodes[r, tile, k + one + one])
+                total[r, point] += value
+
+
+@inlined
+def _placed(position: float) -> tuple[Any, tuple[float, float, float]]:
+    """A point's cell, and its shares in the nodes around that."""
+    cell = np.floor(position)
+    return np.int64(cell), spline(position - cell)
 
 
 @compiled
@@ -245,29 +272,33 @@ def _add_sums(
     The stencil ends in two zeros on each axis, so moving it along any axis is one flat loop.
     """
     lead, size, width = 2 * steps[0], len(weights), shape[-1]
-    stages, sums = np.zeros((len(shape) + 1, lead + size)), np.empty(width)
-    stages[0, lead:] = weights
+    stages = np.zeros((len(shape) + 1, lead + size + LANES))
+    stages[0, lead : lead + size] = weights
+    stages_at, increments_at = np.int64(stages.ctypes.data), np.int64(increments.ctypes.data)
     for tile in range(len(tiles)):
         for point in range(starts[tiles[tile]], starts[tiles[tile] + 1]):
-            first = 0
+            first, moved = 0, stages_at + DOUBLE * lead
             for axis in range(len(shape)):
-                position = positions[point, axis] * scale
-                cell = np.floor(position)
-                first += (np.int64(cell) - origins[tile, axis]) * strides[axis]
-                before, own, after = spline(position - cell)
-                source, moved = stages[axis], stages[axis + 1, lead:]
-                a, b, c = (
-                    source[lead:],
-                    source[lead - steps[axis] :],
-                    source[lead - 2 * steps[axis] :],
-                )
-                for i in range(size):
-                    moved[i] = before * a[i] + own * b[i] + after * c[i]
-            for realization in range(len(total)):
-                values, moved = increments[realization, tile], stages[len(shape), lead:]
-                sums[:] = 0.0
+                cell, shares = _placed(positions[point, axis] * scale)
+                first += (cell - origins[tile, axis]) * strides[axis]
+                _move(moved, DOUBLE * steps[axis], shares, size, moved + stages.strides[0])
+                moved += stages.strides[0]
+            for r in range(len(total)):
+                at = increments_at + r * increments.strides[0] + tile * increments.strides[1]
+                sums = spread(0.0)
                 for row in range(len(rows)):
-                    at, to = np.uint64(first + rows[row]), np.uint64(row * width)
-                    for i in range(width):
-                        sums[i] += moved[to + np.uint64(i)] * values[at + np.uint64(i)]
-                total[realization, point] += sums.sum()
+                    left, right = moved + DOUBLE * row * width, at + DOUBLE * (first + rows[row])
+                    sums = plus_product(sums, run_products(left, right, width), spread(1.0))
+                total[r, point] += lane_sum(sums)
+
+
+@inlined
+def _move(
+    source: int, step: int, shares: tuple[float, float, float], size: int, target: int
+) -> None:
+    """The sum of three copies of `size` doubles, each a `step` of bytes later than the last."""
+    before, own, after = spread(shares[0]), spread(shares[1]), spread(shares[2])
+    for i in range(0, DOUBLE * size, VECTOR):
+        total = plus_product(spread(0.0), before, load(source + i))
+        total = plus_product(total, own, load(source + i - step))
+        store(target + i, plus_product(total, after, load(source + i - 2 * step)))

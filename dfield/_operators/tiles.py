@@ -26,7 +26,7 @@ CACHED_CELLS = 2**18
 _APART = 127
 # A fixed model of the time in nanoseconds, so that the choice of tiles never depends on timing.
 _PER_CELL, _PER_ROW, _PER_TILE = 4.0, 25.0, 60.0
-_PER_POINT, _PER_NODE, _PER_WEIGHT, _PER_STENCIL_ROW = 12.0, 2.0, 0.2, 7.0
+_PER_POINT, _PER_NODE, _PER_WEIGHT, _PER_STENCIL_ROW = 10.0, 1.0, 0.12, 3.0
 
 
 class Margin(NamedTuple):
@@ -124,9 +124,9 @@ class Tiling:
         """With `from_roots`, the levels go up to one on which a tile holds an orthant's points."""
         cells = np.floor(positions).astype(np.int64)
         self.order = _z_order(cells)
-        self.positions, self.ladder = positions[self.order], ladder
-        gaps = _gaps(cells[self.order])
-        farthest = int(np.abs(cells).max()).bit_length()
+        self.positions, self.ladder = positions.take(self.order, axis=0), ladder
+        gaps = _gaps(np.floor(self.positions).astype(np.int64))
+        farthest = int(max(cells.max(), -cells.min())).bit_length()
         self.top = max(ladder.top, farthest - SMALLEST) if from_roots else 0
         above = Tiles(
             np.array([0, len(cells)], np.int32),
@@ -147,18 +147,22 @@ class Tiling:
         """The first cells (n, d) of some of a level's boxes."""
         tiles = self.tiles[level]
         exponents = tiles.exponents[which, None].astype(np.int64)
-        cells = np.floor(np.ldexp(self.positions[tiles.starts[which]], -level)).astype(np.int64)
+        cells = np.floor(np.ldexp(self.positions.take(tiles.starts[which], axis=0), -level)).astype(
+            np.int64
+        )
         return (cells >> exponents << exponents) - self.ladder[level].margin.before
 
 
 def _z_order(cells: Integers) -> Integers:
-    low, d = cells.min(axis=0), cells.shape[1]
-    bits = int((cells.max(axis=0) - low).max()).bit_length()
+    (count, d), index_bits = cells.shape, len(cells).bit_length()
+    low, high = np.array([(line.min(), line.max()) for line in cells.T]).T
+    bits = int((high - low).max()).bit_length()
     cells, width = cells - (low >> bits << bits), 63 // d
     words = [_interleaved(cells, first, width) for first in range(SMALLEST, bits + 1, width)]
-    if len(words) > 1:
-        return np.lexsort(words)
-    return np.argsort(words[0]) if words else np.arange(len(cells))
+    if len(words) == 1 and d * (bits + 1 - SMALLEST) + index_bits < 64:
+        # Sorting numbers is ten times as fast as finding their order.
+        return np.sort(words[0] << index_bits | np.arange(count)) & (1 << index_bits) - 1
+    return np.lexsort(words) if words else np.arange(count)
 
 
 @compiled

@@ -32,6 +32,8 @@ _STEERING_NODES, _STATED_NODES = 2**11, 2**13
 _POSITIONS = 16
 #: The search aims at this share of the tolerance, and takes whatever is above the second.
 _AIM, _NEAR_ENOUGH = 0.98, 0.88
+#: The true error over the survey's, in the core and outside it, as it is for a typical pole.
+_TRUST = 0.53, 0.97
 _MAX_ROUNDS = 24
 
 
@@ -140,7 +142,7 @@ class _Search:
 
     def run(self) -> PointDesign:
         survey = Survey(self._profile(0), self._s, float((self._target.bulk / self.family).min()))
-        allowed, trust = (_AIM * self.rtol / self._margin) ** self._s, np.ones(2)
+        allowed, trust = (_AIM * self.rtol / self._margin) ** self._s, np.array(_TRUST)
         tried: list[Grading] = []
         for _ in range(_MAX_ROUNDS):
             grading = survey.cheapest(allowed, trust)

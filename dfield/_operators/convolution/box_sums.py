@@ -64,7 +64,7 @@ def _fill_sums(
                     left = weights_at + DOUBLE * ((box * n0 + i) * n1 + j) * n2 * n3
                     right = tile_at + DOUBLE * ((((a + i) * m1 + b + j) * m2 + c) * m3 + d)
                     for _ in range(min(n2, m2 - c)):
-                        total = plus_product(total, _row(left, right, length), spread(1.0))
+                        total = plus_product(total, run_products(left, right, length), spread(1.0))
                         left, right = left + DOUBLE * n3, right + DOUBLE * m3
             out[r, box] = lane_sum(total)
 
@@ -82,7 +82,7 @@ def _lifted(table: Any, row: int, filler: int) -> tuple[int, int, int, int]:
 
 
 @inlined
-def _row(left: int, right: int, length: int) -> Any:
+def run_products(left: int, right: int, length: int) -> Any:
     """The products of two runs of doubles, summed by lane."""
     total = spread(0.0)
     while length > LANES:
