@@ -122,6 +122,7 @@ CASES = [
         Multiscale(),
     ),
     Case("grid, blend", FOLD, STABLE, grid(2), 2e6, Multiscale()),
+    Case("points, blend", FOLD, STABLE, scattered(2, 4.0), 2e4, Multiscale()),
     Case("points, wavelets", SMALL, STABLE, scattered(1, 1.0), 5e3, Wavelet(rtol=0.1)),
 ]
 
