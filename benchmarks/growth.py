@@ -34,6 +34,7 @@ from dfield import (
     Grid,
     Model,
     Multiscale,
+    Nugget,
     Points,
     Simulation,
     Step,
@@ -74,8 +75,9 @@ def scattered(dimensions: int, spacing: float) -> Callable[[float], Points]:
 
 class Case(NamedTuple):
     name: str
-    kernel: kernels.Kernel
-    measure: measures.Measure
+    #: None for a nugget.
+    kernel: kernels.Kernel | None
+    measure: measures.Measure | None
     domain: Callable[[float], Any]
     #: Of the smaller run, which should take about a second.
     points: float
@@ -83,7 +85,8 @@ class Case(NamedTuple):
     options: dict[str, Any] | None = None
 
     def simulation(self, points: float) -> Simulation:
-        model, options = Model(self.kernel, self.measure), self.options or {}
+        model = Model(self.kernel, self.measure) if self.kernel else Nugget(1.0)
+        options = self.options or {}
         with warnings.catch_warnings(action="ignore"):
             return simulate(model, self.domain(points), method=self.method, seed=7, **options)
 
@@ -123,6 +126,7 @@ CASES = [
     ),
     Case("grid, blend", FOLD, STABLE, grid(2), 2e6, Multiscale()),
     Case("points, blend", FOLD, STABLE, scattered(2, 4.0), 2e4, Multiscale()),
+    Case("grid, nugget", None, None, grid(2), 3e7, None),
     Case("points, wavelets", SMALL, STABLE, scattered(1, 1.0), 5e3, Wavelet(rtol=0.1)),
 ]
 

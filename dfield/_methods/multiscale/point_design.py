@@ -158,7 +158,8 @@ class _Search:
                     return PointDesign(
                         grading.finest, trial.rows, reading, FADED * self._reach, gauge
                     )
-            trust = self._trust(grading, reading)
+            # A crude design says little of a far finer one, so the correction is a modest one.
+            trust = np.minimum(self._trust(grading, reading), trust * 2 ** (1 + self._s / 2))
             allowed *= 1.0 if loose else (0.85 if again else 0.98) ** self._s
         raise TooCostly("ever finer cells")
 
@@ -179,4 +180,6 @@ class _Search:
         parts = np.bincount(np.linalg.norm(reading.rule.x, axis=0) > CORE, mass, 2)
         parts = parts * (reading.relative**self._s / (parts.sum() or 1.0))
         slight = 0.02 * (parts.sum() + grading.expected.sum()) or 1.0
+        if grading.expected[1] < slight:  # what spills out of the core says nothing of the rest
+            return np.full(2, (parts.sum() + slight) / (grading.expected.sum() + slight))
         return (parts + slight) / (grading.expected + slight)
