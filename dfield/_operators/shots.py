@@ -130,13 +130,19 @@ class ShotNoise(Operator):
         t = self.domain.positions(np.ravel_multi_index(index, shape))
         low, high = Integrands.at(lattice.kernel, lattice.space, t).cut(lattice.reach)
         reached = (high - low).prod(axis=1).mean() * size_of(window)
-        near = min(reached, (high.max(axis=0) - low.min(axis=0)).prod())
+        hull, points = (high.max(axis=0) - low.min(axis=0)).prod(), size_of(window)
         value = lattice.kernel.value_time(on_cells=False) * (0.8 if self._stamps else 2.0)
-        patches = (
-            0.0 if self._stamps else min(size_of(window), near / (reached or 1) * size_of(window))
+        density = realizations * rates.intensity
+        total = (
+            density * (reached * value + min(reached, hull) * rates.shot) + realizations * points
         )
-        shots = realizations * rates.intensity * (reached * value + near * rates.shot)
-        return shots + patches * _PATCH_TIME + realizations * size_of(window)
+        if self._stamps:
+            return total
+        # A patch grows until its wasted kernel values cost as much as setting it up.
+        patches = min(
+            math.sqrt(density * hull * points / _PER_PATCH), hull / (reached or 1) * points
+        )
+        return total + min(patches, points) * _PATCH_TIME * (2 if patches < points else 1)
 
     def _stamp(self, noise: DrawnNoise, grid: Domain, window: Box, total: Floats) -> None:
         """Add each shot's kernel to the grid points around it."""
