@@ -142,7 +142,7 @@ class ShotNoise(Operator):
         patches = min(
             math.sqrt(density * hull * points / _PER_PATCH), hull / (reached or 1) * points
         )
-        return total + min(patches, points) * _PATCH_TIME * (2 if patches < points else 1)
+        return total + min(patches, points) * _PATCH_TIME * (3 if patches < points else 1)
 
     def _stamp(self, noise: DrawnNoise, grid: Domain, window: Box, total: Floats) -> None:
         """Add each shot's kernel to the grid points around it."""
