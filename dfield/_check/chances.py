@@ -5,6 +5,7 @@ lies below the quantile. In a right field the mean is then the quantile's level,
 thresholds are and however a mean moves them from point to point.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,7 +60,7 @@ class _Cdf:
         tails = [part.tail for part in law.parts if part.tail is not None]
         moved = (self._at(self._x + sum(tails)) - self._p).max() + _QUADRATURE * bool(tails)
         # More noise by a share δ moves no chance by more than δ/e, as it does that of no shot.
-        spread = max(part.spread for part in law.parts) / np.e
+        spread = max(part.spread for part in law.parts) / math.e
         self.uncertainty = 2 * _TABLE + error + moved + spread
 
     def __call__(self, bounds: Any) -> tuple[Floats, Floats]:
