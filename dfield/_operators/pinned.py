@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import signal
 
 from dfield._arrays import Floats, Names
 from dfield._geometry.cells import Box, size_of
@@ -57,7 +56,12 @@ class PinnedSums(ScatteredSums):
             return [*super().weights(position, level), Row(origin.first, -origin.weights)]
         lines = _monomials(np.ldexp(position, -level))
         shares = math.prod(np.ix_(*lines)) * (self._degrees > 0)
-        weights = signal.convolve(stencil.weights, _along_each(shares, _SHARES), method="direct")
+        # Not by scipy.signal, which takes most of a second to import.
+        shape = stencil.weights.shape
+        weights = np.zeros([n + len(_NODES) - 1 for n in shape])
+        for node, share in np.ndenumerate(_along_each(shares, _SHARES)):
+            where = tuple(slice(k, k + n) for k, n in zip(node, shape, strict=True))
+            weights[where] += share * stencil.weights
         return [Row(stencil.first + _NODES.start, weights)]
 
     def work(self, window: Box, realizations: int, rates: Rates) -> float:
