@@ -119,19 +119,7 @@ class _Computed(Parameter):
     varies = True
 
     def at(self, t: Coordinates) -> Floats:
-        shape = np.broadcast_shapes(*map(np.shape, t.values()))
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(self.source(dict(t)))
-            values = values.astype(np.float64, casting="same_kind", copy=False)
-            np.broadcast_to(values, shape)
-        except KeyError as error:
-            raise self.meaning.unknown_axis(error.args[0], t) from error
-        except (TypeError, ValueError, AttributeError) as error:
-            raise ValueError(
-                f"{self.meaning} must take a mapping from {', '.join(map(repr, t))} to arrays and "
-                f"return real numbers of their shape, as NumPy's functions do; it failed: {error}"
-            ) from error
+        values = evaluated(self.source, t, self.meaning, self.meaning.unknown_axis)
         return self.meaning.checked(values, t)
 
     def fingerprint(self, domain: Domain) -> list[float]:
@@ -238,3 +226,26 @@ def _pixels(array: Any, meaning: Meaning, clocks: Mapping[str, Any]) -> dict[str
 def short_turn(turn: Any, period: float) -> Any:
     """The same turn, by at most half a period."""
     return turn - period * np.rint(turn / period)
+
+
+def evaluated(
+    function: Callable[[Coordinates], Any],
+    t: Coordinates,
+    subject: object,
+    unknown_axis: Callable[[Any, Coordinates], ValueError],
+) -> Floats:
+    """A user's function of position, with its failures told as those of the `subject`."""
+    shape = np.broadcast_shapes(*map(np.shape, t.values()))
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(dict(t)))
+            values = values.astype(np.float64, casting="same_kind", copy=False)
+        np.broadcast_to(values, shape)
+    except KeyError as error:
+        raise unknown_axis(error.args[0], t) from error
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"{subject} must take a mapping from {', '.join(map(repr, t))} to arrays and "
+            f"return real numbers of their shape, as NumPy's functions do; it failed: {error}"
+        ) from error
+    return values

@@ -6,6 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from dfield._arguments import real
 from dfield._arrays import Coordinates, Floats
 from dfield._geometry.cells import Cells
+from dfield._geometry.parameter import evaluated
 from dfield._geometry.pixels import Pixels
 from dfield._quadrature.rules import gauss_nodes
 
@@ -116,19 +118,8 @@ class Function(Profile):
 
     def at(self, x: Coordinates | None) -> Floats:
         x = _required(x, self.quantity)
-        shape = np.broadcast_shapes(*map(np.shape, x.values()))
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(self.source(x)).astype(np.float64, casting="same_kind")
-            np.broadcast_to(values, shape)
-        except KeyError as error:
-            raise _unknown_axis(self.quantity, error.args[0], x) from error
-        except (TypeError, ValueError, AttributeError) as error:
-            raise ValueError(
-                f"{self.quantity} must take a mapping from {', '.join(map(repr, x))} to arrays and "
-                f"return real numbers of their shape, as NumPy's functions do; it failed: {error}"
-            ) from error
-        return self.quantity.checked(values, x)
+        values = evaluated(self.source, x, self.quantity, partial(_unknown_axis, self.quantity))
+        return self.quantity.checked(values.copy(), x)
 
     def averages(self, cells: Cells) -> Floats:
         # Dividing by the weights as they were summed keeps a constant 1, and |β| ≤ 1, exact.
