@@ -24,7 +24,7 @@ _CHEAP = 2**19
 #: Below this divisions the error is too erratic to bisect, and every divisions is tried.
 _ERRATIC = 32
 #: A relative error above this is not worth offering.
-_USELESS = 0.8
+USELESS = 0.8
 _TAIL_AT_MOST, _MAX_STRETCH = 0.95, 1000
 
 
@@ -197,7 +197,7 @@ class Search:
         if not self._seen:
             return f"{message}. The grid's own step is too fine for this kernel; use a coarser grid"
         best = min(self._seen.values(), key=self._target.used)
-        if best.relative > _USELESS:
+        if best.relative > USELESS:
             return f"{message}. Raise the tolerance, which also cuts the kernel's tail nearer"
         reached = {"tol": best.error, "rtol": best.relative}
         advice = (

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import spatial
+import scipy  # which loads `spatial` on first use, and so not at every start
 
 from dfield._arrays import Floats
 from dfield._geometry.domains import Domain
@@ -77,7 +77,7 @@ def _least_distance(points: Domain, lengths: Floats) -> float:
         return _SAME_PLACE
     x = np.stack(list(points.positions(np.arange(count)).values()), axis=-1) / lengths
     places = np.unique(np.round((x - x[0]) / _SAME_PLACE), axis=0) * _SAME_PLACE
-    nearest = spatial.KDTree(places).query(places, [2], distance_upper_bound=_WIDEST)[0].min()
+    nearest = scipy.spatial.KDTree(places).query(places, [2], distance_upper_bound=_WIDEST)[0].min()
     return 2.0 ** math.floor(math.log2(min(nearest, _WIDEST)))
 
 

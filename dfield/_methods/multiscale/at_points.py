@@ -12,6 +12,7 @@ from dfield import _margins as margins
 from dfield._arrays import Floats
 from dfield._geometry.cells import Box
 from dfield._methods.accuracy import Accuracy, error_moments
+from dfield._methods.cell_search import USELESS
 from dfield._methods.multiscale.gauge import REGIONS
 from dfield._methods.multiscale.neighbours import Neighbours, neighbours
 from dfield._methods.multiscale.on_tree import ManyLevels
@@ -28,8 +29,6 @@ from dfield._weights import Lattice, Row
 MAX_CELLS, _OFFERED_CELLS = 2**24, 2**21
 #: Past this error between neighbours, a quarter of their variogram is lost.
 _SMOOTHED = 0.5
-#: A relative error above this is not worth offering.
-_USELESS = 0.8
 
 
 def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
@@ -58,7 +57,7 @@ def _designed(problem: Problem, family: Floats, rtol: float) -> PointDesign:
         message = f"rtol={rtol:g} would cost too much at points: {error}"
     if not problem.measure.splits:
         message += f", as measures.{type(problem.measure).__name__} has no exact split"
-    while (rtol := float(f"{2 * rtol:.2g}")) < _USELESS:
+    while (rtol := float(f"{2 * rtol:.2g}")) < USELESS:
         with contextlib.suppress(TooCostly):
             design(problem, family, rtol, _OFFERED_CELLS)
             raise ValueError(f"{message}. In reach: rtol={rtol:g}")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import spatial
+import scipy  # which loads `spatial` on first use, and so not at every start
 
 from dfield import _margins as margins
 from dfield._arrays import Floats
@@ -30,7 +30,7 @@ def neighbours(problem: Problem, cell: Floats, gauge: Gauge) -> Neighbours | Non
     t = problem.at(np.unique(problem.even_points(_SEARCHED)))
     x = np.stack([t[name] for name in problem.space], axis=1) / cell
     asked = x[:: len(x) // _ASKED + 1]
-    distances, nearest = spatial.KDTree(x, balanced_tree=False).query(asked, [2])
+    distances, nearest = scipy.spatial.KDTree(x, balanced_tree=False).query(asked, [2])
     apart = np.flatnonzero((distances > 0) & np.isfinite(distances))
     if not apart.size:
         return None
