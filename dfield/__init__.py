@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dfield._methods.wavelet import Wavelet
     from dfield._model.model import Model
     from dfield._model.nugget import Nugget
+    from dfield._observations import Observations
     from dfield._simulation import Simulation, simulate
     from dfield._spec import load_spec, stored_spec
     from dfield._storage import verify
@@ -28,6 +29,7 @@ __all__ = [
     "Model",
     "Multiscale",
     "Nugget",
+    "Observations",
     "Points",
     "Simulation",
     "Step",
@@ -51,6 +53,7 @@ _HOMES = {
     "Model": "_model.model",
     "Multiscale": "_methods.multiscale.method",
     "Nugget": "_model.nugget",
+    "Observations": "_observations",
     "Points": "_geometry.points",
     "Simulation": "_simulation",
     "Step": "_methods.step",

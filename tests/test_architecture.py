@@ -21,6 +21,7 @@ LAYERS = [
     "_random",
     "_quadrature",
     "_geometry",
+    "_observations",
     "kernels",
     "measures",
     "_model",

@@ -125,6 +125,21 @@ class Points(Domain):
         index = np.unravel_index(flat, self.shape) if len(self.shape) > 1 else flat
         return {n: np.broadcast_to(line, self.shape)[index] for n, line in self._lines.items()}
 
+    def take(self, flat: Integers) -> "Points":
+        """The points with these numbers, as a plain list."""
+        index = np.unravel_index(flat, self.shape)
+        labels = {n: np.broadcast_to(self._labels(n), self.shape)[index] for n in self.names}
+        return Points(**labels, **({"unit": self.unit} if self.dated else {}))
+
+    def label(self, flat: int) -> str:
+        """One point, as a message names it."""
+        labels = self.take(np.array([flat])).labels
+        return ", ".join(f"{name}={line[0]}" for name, line in labels.items())
+
+    def _labels(self, name: str) -> Any:
+        """An axis's numbers or dates, as an array that broadcasts to `shape`."""
+        return self.labels[name]
+
     def position_of(self, name: str, value: Any) -> float:
         unit = self.unit if name in self.dated else None
         return as_position(name, value, unit, self.calendar)
@@ -245,9 +260,16 @@ class ShapedPoints(Points):
         values = source.values
         if self.unit and axis in self.dated:
             values = ticks_in(values, self.unit, self.calendar)
+        return self._spread(source, np.asarray(values, np.float64))
+
+    def _labels(self, name: str) -> Any:
+        source = self.coords[self._sources[name]]
+        return self._spread(source, np.asarray(source.labels()[0]))
+
+    def _spread(self, source: Auxiliary, values: Any) -> Any:
         order = [source.dims.index(dim) for dim in self.dims if dim in source.dims]
         spread = tuple(slice(None) if dim in source.dims else None for dim in self.dims)
-        return np.asarray(values, np.float64).transpose(order)[spread]
+        return values.transpose(order)[spread]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lines"}
