@@ -1,5 +1,6 @@
 """Measured values at points, to fit a model to or to condition a field on."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,14 @@ class Observations:
         self.skipped = given.size - len(known)
         self.values, self.error = _frozen(given[kept]), _frozen(errors[kept])
         self.points = points.take(kept)
+
+    @property
+    def digest(self) -> str:
+        """Equal for equal values, errors and positions, in the same order."""
+        lines = self.points.coordinates
+        numbers = np.stack([self.values, self.error, *(lines[name] for name in sorted(lines))])
+        text = repr(sorted(lines)).encode() + (numbers + 0.0).astype("<f8").tobytes()
+        return hashlib.sha256(text).hexdigest()[:32]
 
     def __len__(self) -> int:
         return len(self.values)

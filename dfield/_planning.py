@@ -23,7 +23,7 @@ from dfield._model.model import Model
 from dfield._operators.noise import DrawnNoise
 from dfield._operators.white import WhiteNoise
 from dfield._plan import Plan, one_line, plan_of
-from dfield._record import lone_record, whole_record
+from dfield._record import given_record, lone_record, whole_record
 from dfield._variables import Options, distinct_terms, stream_paths
 from dfield.measures._gaussian import Gaussian
 
@@ -56,14 +56,16 @@ def plan_variables(
         for name, one in variables.items()
     }
     lone = len(variables) == 1 and next(iter(variables.values())) in found
-    whole = not (lone and FIELD in variables and terms[0].noise is None)
+    whole = not (lone and FIELD in variables and terms[0].noise is None) or bool(options.given)
     record = (
         whole_record(variables, numbers, found, errors, domain, method)
         if whole
         else lone_record(found[terms[0]], method)
     )
     seed, realizations, dtype = options[:3]
+    record |= given_record(options.given, options.sweeps)
     job = Job((), outputs, domain, seed, realizations, dtype, chunking.sizes, record, whole)
+    job = replace(job, observed=options.given)
     halos = [choose_halo(job, term, options.halo) for term in planned]
     job = replace(
         job, terms=tuple(replace(t, halo=h[0]) for t, h in zip(planned, halos, strict=True))

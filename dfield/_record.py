@@ -11,6 +11,7 @@ from dfield._joint_plan import SumError, largest_error, largest_share
 from dfield._methods.base import Approximation, Method
 from dfield._model.algebra import Expression, Term
 from dfield._model.integrands import Integrands
+from dfield._observations import Observations
 from dfield._quadrature.rules import low_discrepancy
 
 _PAIRS = 2**16
@@ -57,6 +58,12 @@ def whole_record(
         "errors": {"variables": stated, "terms": {labels[t]: figures(a) for t, a in found.items()}},
     }
     return describe(attributes)
+
+
+def given_record(given: Mapping[str, Observations], sweeps: int | None) -> dict[str, Any]:
+    """`sweeps` is None if no chain is run."""
+    own = {name: {"count": len(one), "digest": one.digest} for name, one in given.items()}
+    return {"given": {"observations": own} | ({"sweeps": sweeps} if sweeps else {})} if own else {}
 
 
 def figures(approximation: Approximation) -> dict[str, float]:

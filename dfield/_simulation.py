@@ -23,6 +23,7 @@ from dfield._methods.multiscale.method import Multiscale
 from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._model.theory import Theory
+from dfield._observations import Observations
 from dfield._plan import Plan, caution
 from dfield._planning import Planned, plan_variables, term_alone
 from dfield._storage.location import Location
@@ -39,6 +40,7 @@ def simulate(
     model: Expression | Mapping[str, Expression],
     domain: Domain,
     *,
+    given: Observations | Mapping[str, Observations] | None = None,
     method: Method | None = None,
     seed: int | None = None,
     realizations: int | range | None = None,
@@ -46,6 +48,7 @@ def simulate(
     chunks: Mapping[str, Any] | str = "auto",
     halo: str = "auto",
     attrs: Mapping[str, Mapping[str, Any]] | None = None,
+    sweeps: int | None = None,
 ) -> "Simulation":
     """Plan a model's variables on a domain. Everything is checked, and nothing is drawn yet.
 
@@ -56,6 +59,8 @@ def simulate(
         name the variable is "field". A term that several variables have is computed once.
     domain : Grid or Points
         Where the variables are wanted.
+    given : Observations, or a mapping of variables to Observations, optional
+        The realisations are then drawn from the model's law given these values.
     method : Multiscale, Step, Wavelet or Exact, optional
         How the integral becomes a sum. By default `Multiscale()`.
     seed : int, optional
@@ -71,6 +76,9 @@ def simulate(
         the same bits either way.
     attrs : mapping, optional
         By variable, attributes of your own, such as {"rain": {"units": "mm"}}.
+    sweeps : int, optional
+        Where `given` needs a Markov chain, its length before the first realisation. By default 200
+        on noise with jumps, and otherwise 48. Raise it if a warning says so.
 
     Returns
     -------
@@ -90,7 +98,7 @@ def simulate(
     """
     sim = Simulation.__new__(Simulation)
     method = Multiscale() if method is None else method
-    sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo, attrs)
+    sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo, attrs, given, sweeps)
     return sim
 
 
@@ -144,7 +152,7 @@ class Simulation:
         halo: str = "auto",
     ) -> None:
         model = Model(kernel, measure)
-        self._begin(model, domain, method, seed, realizations, dtype, chunks, halo, None)
+        self._begin(model, domain, method, seed, realizations, dtype, chunks, halo, None, None, None)
 
     def _begin(self, model: Any, domain: Domain, method: Method | None, *given: Any) -> None:
         require(domain, Domain, "domain must be a dfield.Grid or dfield.Points")
@@ -162,6 +170,11 @@ class Simulation:
     def variables(self) -> Mapping[str, Expression]:
         """The model of each variable, by its name."""
         return dict(self._variables)
+
+    @property
+    def given(self) -> Mapping[str, Observations]:
+        """The observations of each variable that has any."""
+        return dict(self._options.given)
 
     @property
     def model(self) -> Expression:
@@ -208,7 +221,7 @@ class Simulation:
         """The moments and laws of the model itself, by default at the first output point."""
         model: Any = self.model
         found = self._planned.approximations.get(model)
-        return model.theory(self.domain) if found is None else Theory(found.integrals)
+        return model.theory(self.domain) if found is None else Theory(found.integrals, model)
 
     def term(self, model: Term) -> "Simulation":
         """One term of a whole model by itself, with the noise that it has in the whole.

@@ -13,6 +13,7 @@ from dfield._geometry.axis import is_storable
 from dfield._geometry.domains import Domain
 from dfield._graph.job import FIELD, REALIZATION
 from dfield._model.algebra import Expression, Term, check_noises
+from dfield._observations import Observations
 from dfield._random.stream import MAX_REALIZATION, MAX_SEED
 from dfield._storage.manifest import LITTER
 
@@ -41,6 +42,9 @@ class Options(NamedTuple):
     halo: str
     #: By variable, the user's attributes.
     attrs: Mapping[str, Mapping[str, Any]]
+    #: By variable, in the variables' order.
+    given: Mapping[str, Observations]
+    sweeps: int | None
 
 
 def checked_variables(model: Any, domain: Domain) -> dict[str, Expression]:
@@ -78,7 +82,9 @@ def _check_name(name: Any, taken: Mapping[str, str]) -> None:
 
 def checked_options(names: Iterable[str], *given: Any) -> Options:
     """`given` has the arguments in the order of `Options`. A missing seed is drawn."""
-    seed, realizations, dtype, chunks, halo, attrs = given
+    seed, realizations, dtype, chunks, halo, attrs, observed, sweeps = given
+    if sweeps is not None and observed is None:
+        raise ValueError("sweeps is the length of a chain, and needs observations in `given`")
     return Options(
         secrets.randbits(53) if seed is None else integer("seed", seed, 0, MAX_SEED),
         _numbers(realizations),
@@ -86,7 +92,29 @@ def checked_options(names: Iterable[str], *given: Any) -> Options:
         copy.copy(chunks),
         choice("halo", halo, ("auto", "overlap", "regenerate")),
         _attrs(attrs, names),
+        _observed(observed, list(names)),
+        None if sweeps is None else integer("sweeps", sweeps, 16, 10**7),
     )
+
+
+def _observed(given: Any, names: list[str]) -> dict[str, Observations]:
+    if given is None:
+        return {}
+    if isinstance(given, Observations):
+        if len(names) > 1:
+            raise ValueError(
+                f"say which of {names} was observed, as in given={{{names[0]!r}: observations}}"
+            )
+        return {names[0]: given}
+    if not (isinstance(given, Mapping) and given):
+        raise TypeError(
+            "given must be Observations(values, points), or map variables to those, got "
+            f"{given!r:.80}"
+        )
+    for name, own in given.items():
+        choice("a variable in `given`", name, names)
+        require(own, Observations, f"given[{name!r}] must be Observations(values, points)")
+    return {name: given[name] for name in names if name in given}
 
 
 def _numbers(realizations: Any) -> range | None:

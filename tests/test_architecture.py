@@ -29,6 +29,7 @@ LAYERS = [
     "_weights",
     "_operators",
     "_methods",
+    "_conditioning",
     "_graph",
     "_storage",
     "_effort",

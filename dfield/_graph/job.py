@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from dfield._description import describe
 from dfield._geometry.cells import Box, slabs
 from dfield._geometry.domains import Domain
+from dfield._observations import Observations
 from dfield._operators.base import Operator
 from dfield._operators.noise import Noise
 from dfield._random.stream import Stream
@@ -81,6 +82,8 @@ class Job:
     record: Mapping[str, Any]
     #: Whether the record is that of a whole model, which a store of format 1 cannot hold.
     whole: bool = False
+    #: By variable, what the field is conditioned on.
+    observed: Mapping[str, Observations] = field(default_factory=dict)
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -1,0 +1,1 @@
+"""Observations → a changed Λ."""
