@@ -151,8 +151,8 @@ class Simulation:
         chunks: Mapping[str, Any] | str = "auto",
         halo: str = "auto",
     ) -> None:
-        model = Model(kernel, measure)
-        self._begin(model, domain, method, seed, realizations, dtype, chunks, halo, None, None, None)
+        options = seed, realizations, dtype, chunks, halo, None, None, None
+        self._begin(Model(kernel, measure), domain, method, *options)
 
     def _begin(self, model: Any, domain: Domain, method: Method | None, *given: Any) -> None:
         require(domain, Domain, "domain must be a dfield.Grid or dfield.Points")
