@@ -1,13 +1,16 @@
 """Where planning starts: variables → terms → approximations → chunks → the job for workers."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dfield._conditioning.changes import SeenWhiteNoise
+from dfield._conditioning.posterior import Posterior, read
+from dfield._conditioning.system import System
 from dfield._geometry.domains import Domain
 from dfield._graph.chunking import Chunking, choose_chunks, choose_halo
 from dfield._graph.job import FIELD, REALIZATION, Job, PlannedTerm, Variable
@@ -22,7 +25,7 @@ from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._operators.noise import DrawnNoise
 from dfield._operators.white import WhiteNoise
-from dfield._plan import Plan, one_line, plan_of
+from dfield._plan import Plan, in_bytes, one_line, plan_of
 from dfield._record import given_record, lone_record, whole_record
 from dfield._variables import Options, distinct_terms, stream_paths
 from dfield.measures._gaussian import Gaussian
@@ -37,6 +40,7 @@ class Planned(NamedTuple):
     method: Method
     chunking: Chunking
     plan: Plan | JointPlan
+    posterior: Posterior | None
 
 
 def plan_variables(
@@ -47,9 +51,15 @@ def plan_variables(
     numbers = {term: number for number, term in enumerate(terms)}
     # First, since a mean that does not cover the domain is found at once.
     outputs = {n: _variable(n, one, numbers, domain, options) for n, one in variables.items()}
-    method, found = _approximations(terms, domain, method, len(options.realizations or [0]))
-    paths = zip(terms, stream_paths(terms), strict=True)
-    planned = [_planned(term, found.get(term), domain, path) for term, path in paths]
+    readings, paths = read(variables, options.given, domain), stream_paths(terms)
+    observed = {term for reading in readings.values() for term in reading.factors}
+    method, found = _approximations(terms, domain, method, options, observed)
+    given = Posterior.of(System(readings, found, paths), options.sweeps) if readings else None
+    seen = {paths[term] for term in observed}
+    planned = [
+        replace(_planned(term, found.get(term), domain, path, given), seen=path in seen)
+        for term, path in paths.items()
+    ]
     chunking = _chunking(planned, list(found.values()), domain, options)
     errors = {
         name: [sum_error(part, found) for part in one.linear_parts()]
@@ -63,9 +73,9 @@ def plan_variables(
         else lone_record(found[terms[0]], method)
     )
     seed, realizations, dtype = options[:3]
-    record |= given_record(options.given, options.sweeps)
+    record |= given_record(options.given, given and given.sweeps)
     job = Job((), outputs, domain, seed, realizations, dtype, chunking.sizes, record, whole)
-    job = replace(job, observed=options.given)
+    job = replace(job, observed=options.given, given=given)
     halos = [choose_halo(job, term, options.halo) for term in planned]
     job = replace(
         job, terms=tuple(replace(t, halo=h[0]) for t, h in zip(planned, halos, strict=True))
@@ -75,7 +85,9 @@ def plan_variables(
         for term, one in found.items()
     }
     plan = plans[terms[0]] if lone else joint_plan(job, terms, plans, errors, variables)
-    return Planned(job, terms, found, method, chunking, plan)
+    if given:
+        plan = _with_notes(plan, given)
+    return Planned(job, terms, found, method, chunking, plan, given)
 
 
 def term_alone(planned: Planned, term: Term) -> Planned:
@@ -100,15 +112,21 @@ def _variable(
 
 
 def _approximations(
-    terms: Sequence[Term], domain: Domain, method: Method | None, realizations: int
+    terms: Sequence[Term],
+    domain: Domain,
+    method: Method | None,
+    options: Options,
+    observed: Collection[Term],
 ) -> tuple[Method, dict[Term, Approximation]]:
     """Each is planned alone, so that no term changes another."""
     found: dict[Term, Approximation] = {}
+    count = len(options.realizations or [0])
     for number, term in enumerate(terms, start=1):
         if not isinstance(term, Model):
             continue
         try:
-            problem = Problem(term.kernel, term.measure, domain, realizations, bool(term.noise))
+            uses = bool(term.noise), term in observed
+            problem = Problem(term.kernel, term.measure, domain, count, *uses)
             method, found[term] = _approximated(problem, method)
             term.measure.validate(found[term].cells)
         except ValueError as error:
@@ -123,13 +141,25 @@ def _approximations(
 
 
 def _planned(
-    term: Any, found: Approximation | None, domain: Domain, path: tuple[int, ...]
+    term: Any,
+    found: Approximation | None,
+    domain: Domain,
+    path: tuple[int, ...],
+    given: Posterior | None,
 ) -> PlannedTerm:
     """A term that needs no approximation is a nugget."""
     if found is not None:
         return PlannedTerm(found.operator, found.source, found.cell, path)
     source = partial(DrawnNoise, Gaussian(), (), (), ())
-    return PlannedTerm(WhiteNoise(domain, math.sqrt(term.variance)), source, {}, path)
+    white = WhiteNoise(domain, math.sqrt(term.variance))
+    if given and (places := given.system.places.get(path)):
+        white = SeenWhiteNoise(domain, white.deviation, *places.outputs())
+    return PlannedTerm(white, source, {}, path)
+
+
+def _with_notes(plan: Plan | JointPlan, given: Posterior) -> Plan | JointPlan:
+    held = f"about {in_bytes(given.system.nbytes)} more in each process, for the observations"
+    return replace(plan, _known=(*plan._known, *given.notes(), ("memory", held)))
 
 
 def _chunking(

@@ -24,16 +24,19 @@ from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._model.theory import Theory
 from dfield._observations import Observations
-from dfield._plan import Plan, caution
+from dfield._plan import Plan, caution, in_bytes
 from dfield._planning import Planned, plan_variables, term_alone
+from dfield._storage.chains import with_chains
 from dfield._storage.location import Location
 from dfield._storage.manifest import find
-from dfield._storage.runner import WORKER_TIMEOUT, logger
+from dfield._storage.runner import WORKER_TIMEOUT, current_runner, logger
 from dfield._variables import checked_options, checked_variables
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
 _INCREMENTS_PER_CHUNK = 2**22
+#: The most bytes of chains' results behind a lazy dataset.
+_MAX_HELD = 2**32
 
 
 def simulate(
@@ -165,6 +168,8 @@ class Simulation:
             if text := caution(approximation, self.method):
                 which = f"in term {planned.terms.index(term) + 1}, " * (len(planned.terms) > 1)
                 warnings.warn(which + text, stacklevel=3)
+        if planned.posterior and (text := planned.posterior.caution()):
+            warnings.warn(text, stacklevel=3)
 
     @property
     def variables(self) -> Mapping[str, Expression]:
@@ -251,6 +256,8 @@ class Simulation:
     def to_xarray(self) -> xr.Dataset:
         """The lazy dataset, with each variable, and the model in its attributes.
 
+        Where observations need Markov chains, those are run first, on the current Dask scheduler.
+
         Examples
         --------
         >>> model = Model(kernels.Pyramid(20.0), measures.Gamma(1.0))
@@ -258,7 +265,7 @@ class Simulation:
         >>> sim.to_xarray().field.sel(x=slice(10, 19)).values.shape
         (10,)
         """
-        job, given = self._job, self._planned.chunking.given
+        job, given = self._ready(), self._planned.chunking.given
         sizes = tuple(given.get(dim, size) for dim, size in zip(job.dims, job.chunks, strict=True))
         return labelled(job, variable_arrays(job, normalize_chunks(sizes, job.shape)))
 
@@ -333,6 +340,7 @@ class Simulation:
         [-19.5, -18.5]
         """
         source, cell, hull = self._approximation.increments(level)
+        self._ready()
         job = self._job_with(source=source, cell=cell)
         room = _INCREMENTS_PER_CHUNK // min(job.chunks[0] if job.realizations else 1, 1024)
         chunks = [round(room ** (1 / len(hull)))] * len(hull)
@@ -384,6 +392,20 @@ class Simulation:
     @property
     def _job(self) -> Job:
         return self._planned.job
+
+    def _ready(self) -> Job:
+        """The job, once it holds the results of all its chains."""
+        job = self._job
+        if job.given and job.given.bytes_each:
+            numbers = job.realizations or range(1)
+            if (size := len(numbers) * job.given.bytes_each) > _MAX_HELD:
+                raise ValueError(
+                    f"the chains of {len(numbers):,} realizations would take {in_bytes(size)} of "
+                    "memory; use to_zarr, which runs them in stages, or a range of fewer"
+                )
+            job = with_chains(job, current_runner(), numbers)
+            self._planned = self._planned._replace(job=job)
+        return job
 
     def _job_with(self, **changes: Any) -> Job:
         return replace(self._job, terms=(replace(self._job.terms[0], **changes),))

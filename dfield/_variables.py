@@ -176,8 +176,8 @@ def distinct_terms(expressions: Iterable[Expression]) -> list[Term]:
     return list(dict.fromkeys(term for expression in expressions for term in expression.terms()))
 
 
-def stream_paths(terms: Iterable[Term]) -> list[tuple[int, ...]]:
+def stream_paths(terms: Iterable[Term]) -> dict[Term, tuple[int, ...]]:
     """Noises are numbered as they appear, and the first has the stream of a lone model."""
     noises: dict[Any, int] = {}
-    numbers = [noises.setdefault(term.noise or term, len(noises)) for term in terms]
-    return [(_NOISE_BRANCH, number) if number else () for number in numbers]
+    numbers = {term: noises.setdefault(term.noise or term, len(noises)) for term in terms}
+    return {term: (_NOISE_BRANCH, number) if number else () for term, number in numbers.items()}

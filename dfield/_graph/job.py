@@ -2,9 +2,9 @@
 
 import functools
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from dfield._geometry.cells import Box, slabs
 from dfield._geometry.domains import Domain
 from dfield._observations import Observations
 from dfield._operators.base import Operator
-from dfield._operators.noise import Noise
+from dfield._operators.noise import Changes, Noise
 from dfield._random.stream import Stream
 from dfield._version import __version__
 
@@ -41,6 +41,29 @@ FIGURES = (
 Region: TypeAlias = tuple[slice, ...]
 
 
+class Conditioning(Protocol):
+    """The law of the noise given observations. Its chains may be run beforehand, as tasks."""
+
+    @property
+    def changes(self) -> Changes:
+        """What it does to Λ."""
+
+    @property
+    def bytes_each(self) -> int:
+        """What it holds for a realisation whose chain has been run; 0 without chains."""
+
+    def tasks(self, seed: int, numbers: Sequence[int]) -> list[list[int]]:
+        """These realisations by chain, without those that it holds."""
+
+    def run(self, seed: int, numbers: Sequence[int]) -> Any:
+        """One task."""
+
+    def holding(
+        self, seed: int, runs: Sequence[Any], warn: Callable[[str], None]
+    ) -> "Conditioning":
+        """A copy with the results of tasks."""
+
+
 @dataclass(frozen=True, eq=False)
 class PlannedTerm:
     """A random part of the variables, which is computed once for all of them."""
@@ -52,6 +75,8 @@ class PlannedTerm:
     #: The branch of the seed's stream. Terms with one path integrate one Λ.
     path: tuple[int, ...] = ()
     halo: str = "regenerate"
+    #: Whether observations change its Λ.
+    seen: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +109,7 @@ class Job:
     whole: bool = False
     #: By variable, what the field is conditioned on.
     observed: Mapping[str, Observations] = field(default_factory=dict)
+    given: Conditioning | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -120,7 +146,9 @@ class Job:
     def noise(self, which: slice, number: int = 0) -> Noise:
         """A term's Λ for some of the job's realisations."""
         term = self.terms[number]
-        return term.source(Stream(self.seed, (self.realizations or range(1))[which], term.path))
+        stream = Stream(self.seed, (self.realizations or range(1))[which], term.path)
+        noise: Any = term.source(stream)
+        return replace(noise, changes=self.given.changes) if self.given and term.seen else noise
 
     def term_dtype(self, number: int) -> np.dtype[Any]:
         """Operators round once, so a term that no formula takes can have its final type."""

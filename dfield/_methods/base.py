@@ -9,10 +9,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dfield._arrays import Floats, Integers
+from dfield._arrays import Coordinates, Floats, Integers
 from dfield._description import Part
 from dfield._geometry.cells import Box, Cells
 from dfield._methods.problem import Problem, TooCostly, footprint_size
+from dfield._methods.stamps import Nodes, Stamps, of_footprints, of_rows
 from dfield._methods.worst import Errors, Rows, Worst, errors_on, worst_error
 from dfield._model.decay import decay
 from dfield._model.integrals import Integrals
@@ -59,6 +60,9 @@ class Method(Part, ABC):
 @dataclass(frozen=True, eq=False)
 class Approximation:
     """f̃_t for every output point, its error, and the operator that sums it."""
+
+    #: Whether the increments are those of the tree, and not drawn cell by cell.
+    on_tree: ClassVar[bool] = False
 
     problem: Problem
     lattice: Lattice
@@ -151,6 +155,23 @@ class Approximation:
         if self.rows is not None:
             return self.rows(flat)
         return self.lattice.footprints(self.problem.at([flat])).row()
+
+    @property
+    def nodes(self) -> Nodes | None:
+        """None if `stamps_at` gives the weights of any point; else `stamps_of` those of nodes."""
+        return None
+
+    def stamps_at(self, t: Coordinates, flat: Integers) -> Iterator[Stamps]:
+        """The weights of points that have these numbers in the output, or −1 if they have none."""
+        given = (flat >= 0) & (self.rows is not None)
+        yield from of_rows(0, ((i, self.row(int(flat[i]))) for i in np.flatnonzero(given).tolist()))
+        if len(others := np.flatnonzero(~given)):
+            footprints = self.lattice.footprints({name: line[others] for name, line in t.items()})
+            yield from of_footprints(others, footprints)
+
+    def stamps_of(self, nodes: Integers, shares: Floats) -> Iterator[Stamps]:
+        """The weights of sums over boxes of `nodes`, each from a first one and with its shares."""
+        raise TypeError(f"{type(self).__name__} has no nodes")
 
     def points(self, noise: Any) -> tuple[Integers, Floats, Floats]:
         """The realisation, position and mark of each of the measure's points near the field."""

@@ -33,6 +33,8 @@ class Problem:
     realizations: int
     #: Whether other terms may integrate the same Λ, so that it must not depend on the kernel.
     shared: bool = False
+    #: Whether weights are needed at other points than the domain's too.
+    observed: bool = False
     #: Output points at which the error must be measured.
     suspects: tuple[int, ...] = ()
     #: The kernel as it was given, before any wrapping.

@@ -22,7 +22,7 @@ from dfield._model.preimages import Undoing, before_affine
 from dfield._model.random_variable import RandomVariable
 from dfield._model.theory import Theory
 
-__all__ = ["Expression", "Formula", "Mean", "Sum", "Term", "check_noises", "shown"]
+__all__ = ["Expression", "Formula", "Mean", "Sum", "Term", "check_noises", "peeled", "shown"]
 
 
 class Expression(ABC):
@@ -299,9 +299,9 @@ class Sum(Expression):
         no_terms: list[Term] = []
         mean = fixed.formula(domain, no_terms.index)
         if all(isinstance(part, Term) for _, part in random):
-            return Undoing(Sum(random), partial(before_affine, 1.0, mean))
+            return Undoing(Sum(random), partial(before_affine, 1.0, mean), slope=1.0)
         (factor, part), *others = random
-        return None if others else Undoing(part, partial(before_affine, factor, mean))
+        return None if others else Undoing(part, partial(before_affine, factor, mean), slope=factor)
 
     def trial(self, spread: Floats) -> Any:
         values = (f * part.trial(np.roll(spread, k)) for k, (f, part) in enumerate(self.parts))
@@ -325,6 +325,19 @@ class Sum(Expression):
             text += (" - " if factor < 0 else " + ") if text else "-" * (factor < 0)
             text += repr(part) if abs(factor) == 1 else f"{abs(factor)!r} * {part!r}"
         return text
+
+
+def peeled(expression: Expression, domain: Domain) -> tuple[list[Undoing], Sum] | None:
+    """The steps from the outside in, and the sum of terms at which they end, if they do."""
+    steps: list[Undoing] = []
+    while True:
+        total = Sum.of(expression)
+        if not total.constant and all(f and isinstance(p, Term) for f, p in total.parts):
+            return steps, total
+        if (step := expression.undoing(domain)) is None:
+            return None
+        steps.append(step)
+        expression = step.inner
 
 
 def shown(value: Any) -> str:

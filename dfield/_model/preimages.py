@@ -19,6 +19,10 @@ class Undoing(NamedTuple):
     preimage: Callable[[Floats, Floats, Positions], Bounds]
     #: Whether a stretch of arguments with a chance of its own gives one value.
     merges: bool = False
+    #: That of a function which is a straight line, or else 0.
+    slope: float = 0.0
+    #: No value is this low, though one may round to it.
+    least: float = -np.inf
 
 
 def widened(low: Floats, high: Floats, dtype: Any = np.float64, size: Any = 0.0) -> Bounds:

@@ -8,7 +8,7 @@ level 0, each output point takes a few small cells around itself.
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from dfield._geometry.cells import Box, shape_of, size_of, slices, tiles
 from dfield._operators.base import CHUNK_VALUES, Operator, Rates, batches
 from dfield._operators.convolution.convolver import CACHE_BYTES
 from dfield._operators.moving import MovingAverage
-from dfield._operators.noise import DrawnNoise, HeldNoise, Noise
+from dfield._operators.noise import Changes, DrawnNoise, HeldNoise, Noise
 from dfield._operators.tree import Tree
 from dfield._random.stream import Stream
 from dfield._weights import Row
@@ -29,7 +29,7 @@ from dfield.measures._base import Measure
 from dfield.measures._gaussian import Gaussian
 
 #: The cubic through four nodes, halfway between the middle two.
-_MIDPOINT = np.array([-1.0, 9.0, 9.0, -1.0]) / 16
+MIDPOINT = np.array([-1.0, 9.0, 9.0, -1.0]) / 16
 #: A point takes its value from the nodes at these offsets from the last node at or before it.
 NEIGHBOURS = range(-2, 4)
 #: The increments of one pass through the levels.
@@ -39,7 +39,7 @@ PER_LEVEL, _PER_POINT = 60_000.0, 3.0
 #: About how many levels lie between a field's top level and the roots.
 _ROOT_LEVELS = 8
 #: No measure uses this branch of a stream, and nor does the tree.
-_REMAINDER_BRANCH = -4
+REMAINDER_BRANCH = -4
 
 
 def _coarsening() -> Floats:
@@ -48,7 +48,7 @@ def _coarsening() -> Floats:
     for odd, (column, offset) in itertools.product((0, 1), enumerate(NEIGHBOURS)):
         row = (odd + offset) // 2 - NEIGHBOURS.start
         if (odd + offset) % 2:
-            steps[odd, row - 1 : row + 3, column] = _MIDPOINT
+            steps[odd, row - 1 : row + 3, column] = MIDPOINT
         else:
             steps[odd, row, column] = 1
     return steps
@@ -139,6 +139,7 @@ class LevelNoise:
     finest: int
     level: int
     stream: Stream
+    changes: Changes = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.stream.realizations)
@@ -156,7 +157,7 @@ class LevelNoise:
             level: [_folded(*pair, level) for pair in zip(index, self.periods, strict=True)]
             for level, index in wanted.items()
         }
-        tree = Tree(self.measure, self.names, self.cell, self.finest, self.stream)
+        tree = Tree(self.measure, self.names, self.cell, self.finest, self.stream, self.changes)
         for level, values in tree.levels({n: [k for k, _ in axes] for n, axes in folded.items()}):
             for axis, (_, places) in enumerate(folded[level], start=1):
                 values = values if places is None else values.take(places, axis)
@@ -165,9 +166,8 @@ class LevelNoise:
     @property
     def remainder(self) -> DrawnNoise:
         measure = Gaussian(0.0, self.measure.unit_variance())
-        return DrawnNoise(
-            measure, self.names, self.cell, self.periods, self.stream.branch(_REMAINDER_BRANCH)
-        )
+        stream = self.stream.branch(REMAINDER_BRANCH)
+        return DrawnNoise(measure, self.names, self.cell, self.periods, stream, self.changes)
 
 
 def _folded(indices: Any, period: range | None, level: int) -> tuple[Any, Integers | None]:

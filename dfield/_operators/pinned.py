@@ -51,7 +51,7 @@ class PinnedSums(ScatteredSums):
 
     def weights(self, position: Floats, level: int) -> list[Row]:
         stencil = self.rows[level]
-        if level < self.depth:
+        if level < self.depth or np.abs(np.ldexp(position, -level)).max() > 1:
             origin = row_at(stencil, 0 * position)
             return [*super().weights(position, level), Row(origin.first, -origin.weights)]
         lines = _monomials(np.ldexp(position, -level))

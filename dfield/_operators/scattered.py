@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from dfield._arrays import Floats, Integers, Names
 from dfield._compile import compiled, inlined
-from dfield._geometry.cells import Box, flat_indices
+from dfield._geometry.cells import Box, along, flat_indices
 from dfield._geometry.domains import Domain
 from dfield._operators.base import Operator, Rates, batches
 from dfield._operators.convolution import CACHE_BYTES, Convolver
@@ -63,6 +63,13 @@ def row_at(stencil: Row, position: Floats) -> Row:
     for axis, at in enumerate(place):
         weights = ndimage.convolve1d(weights, spline(at), axis, mode="constant")
     return Row(cell.astype(np.int64) + stencil.first - 1, weights)
+
+
+def spline_shares(positions: Floats) -> tuple[Integers, Floats]:
+    """For positions (n, d) in cells, the first of the nodes around each, and all their shares."""
+    cells, places = np.divmod(positions, 1)
+    lines = (along(np.stack(spline(at), axis=1), a, len(cells.T)) for a, at in enumerate(places.T))
+    return cells.astype(np.int64) - 1, math.prod(lines, start=np.ones(1))
 
 
 class ScatteredSums(Operator):

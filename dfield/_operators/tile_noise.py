@@ -33,7 +33,8 @@ def tile_increments(noise: LevelNoise, tiling: Tiling) -> Iterator[Boxes]:
         yield from _read(noise, tiling)
         return
     for term, stream in noise.measure.branches(noise.stream):
-        yield from _Descent(Splitting.of(term, stream, noise.cell), tiling).run()
+        tree = Splitting.of(term, stream, noise.cell, noise.changes.get(stream.path))
+        yield from _Descent(tree, tiling).run()
 
 
 def _batches(tiling: Tiling, level: int, tiles: range, realizations: int) -> Iterator[range]:
@@ -132,7 +133,7 @@ class _Descent:
         parents = above.cut(starts, corners >> 1, halves)
         state = self._tree.halved(parents, level + self._tree.offset, coarse, fine, corners)
         if level in self._roots:
-            _overwrite(state, corners, self._roots[level])
+            overwrite_roots(state, corners, self._roots[level])
         return state
 
     def _held(self, starts: Integers, parts: list[tuple[Integers, Integers, State]]) -> _Held:
@@ -147,7 +148,7 @@ class _Descent:
         return _Held(starts, corners, shapes, places, tuple(joined))
 
 
-def _overwrite(state: State, corners: Integers, roots: State) -> None:
+def overwrite_roots(state: State, corners: Integers, roots: State) -> None:
     """The cells around the origin are drawn, or summed, and not split."""
     shape = state[0].shape[2:]
     near = np.flatnonzero(((corners < ROOTS.stop) & (corners + shape > ROOTS.start)).all(axis=1))

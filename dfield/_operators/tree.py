@@ -8,7 +8,7 @@ cell is split from its parent.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import Box, Cells
+from dfield._operators.noise import Change, Changes, absolute_level, lines_of
 from dfield._random.splits.halving import State, halvings
 from dfield._random.splits.index_sets import (
     Sets,
@@ -52,6 +53,7 @@ class Tree:
     cell: tuple[float, ...]
     finest: int
     stream: Stream
+    changes: Changes = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.stream.realizations)
@@ -124,7 +126,8 @@ class Tree:
             cell = tuple(math.ldexp(side, self.finest) for side in self.cell)
             summed = Summed(term, self.names, cell, stream)
             return (summed.read(sets, level - self.finest) for level, sets in wanted.items())
-        return map(itemgetter(0), Splitting.of(term, stream, self.cell).states(wanted, 1))
+        tree = Splitting.of(term, stream, self.cell, self.changes.get(stream.path))
+        return map(itemgetter(0), tree.states(wanted, 1))
 
 
 class Splitting(NamedTuple):
@@ -135,12 +138,15 @@ class Splitting(NamedTuple):
     #: That of a cell on the absolute level 0.
     volume: float
     offset: int
+    change: Change | None = None
 
     @classmethod
-    def of(cls, measure: Measure, stream: Stream, cell: Sequence[float]) -> "Splitting":
-        fraction, exponent = math.frexp(cell[0])
-        offset = exponent - (fraction < math.sqrt(0.5))
-        return cls(measure, stream, math.prod(math.ldexp(side, -offset) for side in cell), offset)
+    def of(
+        cls, measure: Measure, stream: Stream, cell: Sequence[float], change: Change | None = None
+    ) -> "Splitting":
+        offset = absolute_level(cell)
+        volume = math.prod(math.ldexp(side, -offset) for side in cell)
+        return cls(measure, stream, volume, offset, change)
 
     def states(self, wanted: Mapping[int, Sets], parts: int | None = None) -> Iterator[State]:
         """From coarse to fine, the first few `parts` of the state of these cells, or all."""
@@ -153,12 +159,21 @@ class Splitting(NamedTuple):
         for halving in halvings(self.stream.branch(_SPLIT_BRANCH), level, coarse, fine, offsets):
             half = math.ldexp(self.volume, level * len(fine) + halving.step.axis)
             state = self.measure.halve(halving, state, half)
+        if self.change:
+            self.change.apply(self.stream, level, lines_of(fine, offsets), state)
         return state
+
+    def changed(self, roots: State, level: int, box: Box) -> State:
+        """Roots on an absolute level, as the observations leave them."""
+        if self.change:
+            roots = tuple(array.copy() for array in roots)
+            self.change.apply_to_roots(self.stream, level, box, roots)
+        return roots
 
 
 def _descend(tree: Splitting, wanted: Mapping[int, Sets], parts: int | None) -> Iterator[State]:
     """Levels are absolute from here on."""
-    measure, stream, volume, _ = tree
+    measure, stream, volume, *_ = tree
     needed, parents = _ancestry(wanted)
     bottom, top = min(needed), max(needed)
     dimensions = len(needed[top])
@@ -172,17 +187,20 @@ def _descend(tree: Splitting, wanted: Mapping[int, Sets], parts: int | None) -> 
     for level in range(top, bottom - 1, -1):
         sets = needed[level]
         if level >= 0 and _among_roots(sets):
-            state = tuple(select(a, roots.box, sets).copy() for a in roots.at(level, lowest))
+            own = tree.changed(roots.at(level, lowest), level, roots.box)
+            state = tuple(select(a, roots.box, sets).copy() for a in own)
         else:
             state = tuple([select(a, needed[level + 1], parents[level]) for a in state])
             state = tree.halved(state, level, parents[level], sets)
             if level >= lowest:  # what was split from the cubes at the origin does not count
-                for array, drawn in zip(state, roots.at(level, lowest), strict=True):
+                own = tree.changed(roots.at(level, lowest), level, roots.box)
+                for array, drawn in zip(state, own, strict=True):
                     _overwrite(array, sets, drawn, roots.box)
         if level in wanted:
             values = tuple(_part(a, sets, wanted[level], level > bottom) for a in state[:parts])
             if level in origin:
-                _overwrite(values[0], wanted[level], origin.pop(level), roots.cubes)
+                (sums,) = tree.changed((origin.pop(level),), level, roots.cubes)
+                _overwrite(values[0], wanted[level], sums, roots.cubes)
             yield values
             del values
 

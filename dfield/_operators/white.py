@@ -42,7 +42,7 @@ class WhiteNoise(WindowOperator):
         leading = [np.arange(numbers.start, numbers.stop, numbers.step, dtype=np.uint64)]
         lines = domain.positions_in(window)
         if domain.axes:  # the points of a row share all but their last permutation
-            *others, last = (_bits(_canonical(domain.axes[n], x.ravel())) for n, x in lines.items())
+            *others, last = (_bits(canonical(domain.axes[n], x.ravel())) for n, x in lines.items())
             leading, words = leading + others, last[None]
         else:
             words = np.stack([_bits(line.ravel()) for line in lines.values()])
@@ -62,7 +62,7 @@ class WhiteNoise(WindowOperator):
         return 8 * math.prod(shape) * (5 * realizations + 4 * len(self.domain.names))
 
 
-def _canonical(axis: Axis, x: Floats) -> Floats:
+def canonical(axis: Axis, x: Floats) -> Floats:
     """One number for a point in every window, though start + i·step rounds differently in each."""
     if axis.periodic:
         period = abs(axis.step) * axis.size

@@ -10,6 +10,7 @@ import numpy as np
 from dfield._graph.job import Job
 from dfield._storage.array import Index, StoredArray
 from dfield._storage.batches import Mask, by_need, indices, label_writes, writes
+from dfield._storage.chains import stages, with_chains
 from dfield._storage.claim import Claim
 from dfield._storage.manifest import COMPLETE, UNFINISHED, Manifest, as_json, stored_array
 from dfield._storage.preflight import sweep
@@ -126,5 +127,8 @@ class Filling:
             work = label_writes(self._shared, claim, array, chosen(states[array.name]))
             self._runner.run(work, lambda _: None)
         for names, mask in by_need({name: chosen(states[name]) for name in fields}):
-            work = writes(self._job, self._shared, claim, [fields[name] for name in names], mask)
-            self._runner.run(work, partial(receive, names))
+            arrays = [fields[name] for name in names]
+            for numbers, part in stages(self._job, mask, manifest.field.object_shape[0]):
+                job = with_chains(self._job, self._runner, numbers)
+                shared = self._shared if job is self._job else self._runner.share(job)
+                self._runner.run(writes(job, shared, claim, arrays, part), partial(receive, names))

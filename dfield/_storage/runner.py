@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -90,9 +91,19 @@ class LocalRunner:
         for key, result in zip(graph, results, strict=True):  # not every scheduler calls back
             finished(key, result)
 
+    def run_each(
+        self, function: Callable[..., Any], shared: Any, items: Sequence[Any], receive: Receiver
+    ) -> None:
+        tasks = (Task(unique("task"), _listed, partial(function, shared, item)) for item in items)
+        self._compute({task.key: task for task in tasks}, receive)
+
     def run_everywhere(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         task = Task(unique("probe"), function, *arguments)
         return {"a worker": self._get({task.key: task}, [task.key])[0]}
+
+
+def _listed(function: Callable[[], Any]) -> list[Any]:
+    return [function()]
 
 
 def _while_on(
@@ -143,6 +154,23 @@ class ClusterRunner:
         finally:
             with contextlib.suppress(Exception):  # the scheduler may be gone
                 self.client.unsubscribe_topic(dispatch.topic)
+
+    def run_each(
+        self, function: Callable[..., Any], shared: Any, items: Sequence[Any], receive: Receiver
+    ) -> None:
+        """One task for each of a few slow items, whose results are too large to send as news."""
+        self._workers = self.client.nthreads()
+        threads = [
+            at
+            for turn in range(max(self._workers.values(), default=0))
+            for at, n in self._workers.items()
+            if turn < n
+        ]
+        places = zip(items, itertools.cycle(threads or [None]))
+        futures = (
+            self._submit(unique("task"), at, function, (shared, item)) for item, at in places
+        )
+        self._collect(lambda _: futures, lambda _, result: receive(result), queue.SimpleQueue())
 
     def run_everywhere(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """The result on each worker; one that is lost meanwhile has a stand-in."""

@@ -17,6 +17,7 @@ from dfield._geometry.cells import Cells
 from dfield._random.splits.halving import Halving, State
 from dfield._random.stream import Stream
 from dfield._random.variates import Variates
+from dfield.measures._clocks import Mixture
 from dfield.measures._inferred import TRIAL_CELLS, disagreement, mean_of, norm_of_tails, variance_of
 from dfield.measures._profile import Profile
 from dfield.measures._scatter import Scatter, cell_side
@@ -146,6 +147,10 @@ class Measure(Part, ABC):
     def splits(self) -> bool:
         """Whether an increment can be split between the halves of its cell, in every term."""
         return False
+
+    def mixture(self) -> Mixture | None:
+        """For a term that `splits`, its form if it is Gaussian given a variance for each cell."""
+        return None
 
     def branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
         """The independent terms, each with its stream."""

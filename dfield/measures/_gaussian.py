@@ -11,6 +11,7 @@ from dfield._random.splits.bridges import split_gaussian
 from dfield._random.splits.halving import Halving, State, split
 from dfield._random.stream import Stream
 from dfield.measures._base import Measure
+from dfield.measures._clocks import Mixture
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,9 @@ class Gaussian(Measure):
     @property
     def splits(self) -> bool:
         return self.built_in
+
+    def mixture(self) -> Mixture:
+        return Mixture(self.variance, self.mean)
 
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         return split(split_gaussian, halving, state, self.variance * volume)

@@ -16,6 +16,7 @@ from dfield._random.splits.halving import Halving, State, split
 from dfield._random.stream import Stream
 from dfield._random.variates import Variates
 from dfield.measures._base import Measure
+from dfield.measures._clocks import GammaClock, InverseGaussianClock, Mixture
 from dfield.measures._poisson import count_time
 
 
@@ -75,6 +76,10 @@ class NormalInverseGaussian(Measure):
     @property
     def splits(self) -> bool:
         return self.built_in
+
+    def mixture(self) -> Mixture:
+        clock = InverseGaussianClock(self.delta, self._gamma)
+        return Mixture(1.0, self.mu, self.beta, clock, timed=True)
 
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         delta = self.delta * volume
@@ -149,6 +154,10 @@ class VarianceGamma(Measure):
     @property
     def splits(self) -> bool:
         return self.built_in
+
+    def mixture(self) -> Mixture:
+        variance = self.sigma * self.sigma
+        return Mixture(variance, self.mu, self.theta / variance, GammaClock(self.nu), timed=True)
 
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         law = volume / self.nu, self.mu * volume, self.sigma * self.sigma

@@ -17,6 +17,7 @@ from dfield._random.splits.stable_table import stable_table
 from dfield._random.stable import stable
 from dfield._random.stream import Stream
 from dfield.measures._base import MAX_EXPONENT, Measure, StableLaw
+from dfield.measures._clocks import Mixture, StableClock
 from dfield.measures._profile import Constant, Profile, Quantity, profile, weighted_averages
 
 MIN_ALPHA = 0.1
@@ -92,6 +93,11 @@ class Stable(Measure):
     @property
     def splits(self) -> bool:
         return self.built_in and self.homogeneous
+
+    def mixture(self) -> Mixture | None:
+        if self.alpha == 2:
+            return Mixture(2 * self.scale**2)
+        return None if self.beta else Mixture(2 * self.scale**2, clock=StableClock(self.alpha / 2))
 
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         if self.alpha == 2:

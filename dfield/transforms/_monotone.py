@@ -86,7 +86,7 @@ class Exp(Monotone):
         return _exponential
 
     def undoing(self, domain: Domain) -> Undoing:
-        return Undoing(self.model, before_exp)
+        return Undoing(self.model, before_exp, least=0.0)
 
     def transformed(self, inner: RandomVariable) -> Transformed:
         return Exponentiated("Exp", [inner])

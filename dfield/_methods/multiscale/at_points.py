@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dfield import _margins as margins
-from dfield._arrays import Floats
+from dfield._arrays import Coordinates, Floats, Integers
 from dfield._geometry.cells import Box
 from dfield._methods.accuracy import Accuracy, error_moments
 from dfield._methods.cell_search import USELESS
@@ -19,10 +19,11 @@ from dfield._methods.multiscale.on_tree import ManyLevels
 from dfield._methods.multiscale.pinned_design import pinned_design
 from dfield._methods.multiscale.point_design import PointDesign, moving_design
 from dfield._methods.problem import Problem, TooCostly
+from dfield._methods.stamps import Stamps, of_rows, of_stencil
 from dfield._methods.worst import Errors
 from dfield._operators.levels import Stencils
 from dfield._operators.pinned import PinnedSums
-from dfield._operators.scattered import ScatteredSums
+from dfield._operators.scattered import ScatteredSums, spline_shares
 from dfield._weights import Lattice, Row
 
 #: The most cells in one stencil, and in one that a refusal offers, which must be quick to find.
@@ -105,6 +106,15 @@ class AtPoints(ManyLevels):
     def _rows(self, node: Sequence[Any], level: int | None) -> list[Row]:
         assert level is not None
         return self.sums.weights(np.array(node), level)
+
+    def stamps_at(self, t: Coordinates, flat: Integers) -> Iterator[Stamps]:
+        positions = np.stack([t[name] for name in self.lattice.space], axis=-1) / self.lattice.cell
+        for level, stencil in self.sums.rows.items():
+            if self.stencils.pinned:
+                rows = (self.sums.weights(position, level) for position in positions)
+                yield from of_rows(level, ((i, row) for i, own in enumerate(rows) for row in own))
+            else:
+                yield of_stencil(level, stencil, *spline_shares(np.ldexp(positions, -level)))
 
     def _hull(self, level: int | None) -> Box:
         assert level is not None

@@ -1,6 +1,7 @@
 """The approximation of a kernel that varies with t by a blend of stationary kernels, its knots."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -13,8 +14,9 @@ from dfield._geometry.domains import Domain
 from dfield._methods.multiscale.on_tree import OnGrid
 from dfield._methods.multiscale.placement import Placement
 from dfield._methods.problem import Problem
+from dfield._methods.stamps import Nodes, Stamps, of_rows
 from dfield._methods.worst import Errors
-from dfield._operators.blend import Blend, Term
+from dfield._operators.blend import Blend, Term, summed
 from dfield._operators.levels import LevelSums, Stencils
 from dfield._random.splits.index_sets import listed
 from dfield._weights import Lattice, Row
@@ -103,6 +105,23 @@ class Blended(OnGrid):
             if stencils.remainder if level is None else level in stencils.rows:
                 found += [Row(k, share * weights) for k, weights in stencils.weights(node, level)]
         return found or [Row(k, 0.0 * w) for k, w in self.stencils.weights(node, level)]
+
+    @property
+    def nodes(self) -> Nodes:
+        """The output points, since the knots span only the parameters that those have."""
+        spacing = self.lattice.cell * self.sums.strides
+        return Nodes(super().nodes.start, spacing, self.problem.domain.shape)
+
+    def stamps_of(self, nodes: Integers, shares: Floats) -> Iterator[Stamps]:
+        terms = [
+            (owner, shares[owner, *offset], self.sums.node(nodes[owner] + offset))
+            for owner, *offset in np.argwhere(shares).tolist()
+        ]
+        for level in [*self.stencils.rows, *[None] * bool(self.stencils.remainder)]:
+            rows: dict[int, list[tuple[float, Row]]] = defaultdict(list)
+            for owner, share, node in terms:
+                rows[owner] += [(share, row) for row in self._rows(node, level)]
+            yield from of_rows(level, ((owner, summed(own)) for owner, own in rows.items()))
 
     def _remainder_size(self) -> float:
         sample = np.unravel_index(self.problem.even_points(1)[0], self.problem.domain.shape)

@@ -119,7 +119,9 @@ class Multiscale(Method):
         if problem.suits_levels:
             return at_points(problem, _shaped(problem) if self.cell is None else family, self.rtol)
         measure = problem.measure
-        if measure.homogeneous and measure.splits and (warping := _warping(problem)):
+        # The knots of a blend span only the parameters that the output points have.
+        blends = measure.homogeneous and measure.splits and not problem.observed
+        if blends and (warping := _warping(problem)):
             family = _shaped_for_all(problem, warping) if self.cell is None else family
             if found := PointSearch(problem, warping, self.rtol, family).run():
                 return found

@@ -13,6 +13,8 @@ import numpy as np
 from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import Box, Cells, hull_of
 from dfield._methods.base import Approximation
+from dfield._methods.multiscale.node_shares import node_stamps
+from dfield._methods.stamps import Nodes, Stamps
 from dfield._model.integrals import Integrals
 from dfield._model.integrands import Integrands
 from dfield._model.law import Law
@@ -32,6 +34,8 @@ REMAINDER = "remainder"
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnTree(Approximation):
     """Weights on the tree's increments. The lattice is its level number `base`."""
+
+    on_tree = True
 
     base: int
     #: How many levels below its own finest a measure without a split is drawn, for other terms.
@@ -332,6 +336,14 @@ class OnGrid(ManyLevels):
 
     def _rows(self, node: Sequence[int], level: int | None) -> list[Row]:
         return self.stencils.weights(node, level)
+
+    @property
+    def nodes(self) -> Nodes:
+        start = np.concatenate(list(self.problem.at([0]).values()))
+        return Nodes(start, self.lattice.cell)
+
+    def stamps_of(self, nodes: Integers, shares: Floats) -> Iterator[Stamps]:
+        return node_stamps(self.stencils, nodes + self.sums.first, shares)
 
     def _fine_notes(self) -> Iterator[tuple[str, str]]:
         if self.levels[0] < self.base:

@@ -1,0 +1,105 @@
+"""What each observation says of the sum of terms inside its variable's means and transforms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dfield._arrays import Floats, Integers
+from dfield._conditioning.sites import Sites
+from dfield._model.algebra import Expression, Sum, Term, peeled
+from dfield._model.formulas import Formula
+from dfield._model.preimages import Bounds, Undoing
+from dfield._observations import Observations
+
+#: The sum is known, up to Gaussian noise; or it is to be sampled, within the narrow bounds that an
+#: error under a transform leaves, or within the wide ones of a zero or a class.
+KNOWN, NARROW, WIDE = range(3)
+#: Bounds that are this close, as a share of the data's spread, are one value.
+_NARROW = 1e-4
+#: A value that no sum gives within so many of its errors is refused.
+_REACH = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The observations of one variable."""
+
+    given: Observations
+    sites: Sites
+    #: The sum of terms, without those whose factor is 0.
+    total: Sum
+    steps: Sequence[Undoing]
+    formula: Formula
+
+    @classmethod
+    def of(cls, expression: Expression, given: Observations, sites: Sites) -> "Reading":
+        if (found := peeled(expression, sites.domain)) is None:
+            raise ValueError(
+                "it has a Pointwise function, or adds a transform to other random parts, and "
+                "neither can be undone. Put all terms and nuggets inside one transform"
+            )
+        steps, total = found
+        if not total.parts:
+            raise ValueError("nothing in it is random")
+        lead = total.parts[0][1]
+        formula = expression.formula(sites.domain, lambda term: int(term == lead))
+        return cls(given, sites, total, steps, formula)
+
+    @property
+    def factors(self) -> dict[Term, float]:
+        return {next(part.terms()): factor for factor, part in self.total.parts}
+
+    def bounds(self, low: Floats, high: Floats, rows: Any = slice(None)) -> Bounds:
+        """On the sum, from those on the variable. The upper is NaN where there is no such sum."""
+        possible, t = np.ones(len(low), bool), self._at(rows)
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                possible &= high > step.least
+                low, high = step.preimage(low, high, t)
+                possible &= low <= high
+        return low, np.where(possible, high, np.nan)
+
+    def variable(self, sums: Floats, rows: Integers) -> Floats:
+        """The way forward: the first term is given the whole sum, and the others nothing."""
+        terms = np.zeros((1, len(rows))), sums[None] / self.total.parts[0][0]
+        with np.errstate(all="ignore"):
+            return np.asarray(self.formula(terms.__getitem__, self._at(rows)), np.float64)[0]
+
+    def _at(self, rows: Any) -> Callable[[], dict[str, Floats]]:
+        t = self.sites.take(rows).t
+        return lambda: t
+
+    @cached_property
+    def knowledge(self) -> tuple[Integers, Floats, Floats, Floats, Floats]:
+        """For each: its kind, a sum that fits, its bounds, and the deviation of a known one."""
+        values, error = self.given.values, self.given.error
+        linear = all(step.slope for step in self.steps)
+        reach = np.zeros(len(values)) if linear else error.copy()
+        while np.isnan((ends := self.bounds(values - reach, values + reach))[1]).any():
+            wrong = np.isnan(ends[1])
+            if (hopeless := wrong & (reach >= _REACH * error)).any():
+                raise ValueError(self._impossible(np.flatnonzero(hopeless)))
+            reach[wrong] *= 2
+        low, high = ends
+        finite = np.r_[low[np.isfinite(low)], high[np.isfinite(high)]]
+        spread = float(np.median(np.abs(finite - np.median(finite)))) if len(finite) else 0.0
+        known = linear | ((error == 0) & (high - low <= _NARROW * spread + 1e-12 * np.abs(high)))
+        known &= np.isfinite(high - low)
+        kinds = np.where(
+            known, KNOWN, np.where((error > 0) & np.isfinite(high - low), NARROW, WIDE)
+        )
+        with np.errstate(invalid="ignore"):
+            start = np.where(np.isfinite(high - low), low / 2 + high / 2, np.clip(0.0, low, high))
+        slope = np.abs(np.prod([step.slope for step in self.steps])) if linear else np.inf
+        return kinds, start, low, high, error / slope
+
+    def _impossible(self, rows: Integers) -> str:
+        others = f", nor {len(rows) - 1:,} more of the values" * (len(rows) > 1)
+        return (
+            f"its transform cannot give the value {self.given.values[rows[0]]:.10g} at "
+            f"{self.given.points.label(int(rows[0]))}{others}. Correct the data, or use a "
+            "transform that can: Positive for zeros, Marginal with a law that covers them"
+        )
