@@ -29,7 +29,7 @@ SECONDS, FEWEST_ROUNDS, MOST_ROUNDS = 20, 3, 9
 SLOW = 10
 PACKAGES = (
     *("numpy", "scipy", "numba", "dask", "xarray", "zarr"),
-    *("gaussianfft", "gstools", "gstools-core"),
+    *("gaussianfft", "geone", "gstools", "gstools-core"),
 )
 HEADER = "| Case | Seconds | MiB | Peer | Seconds | MiB | Speed-up | Range |\n" + "|---" * 8 + "|"
 

@@ -29,6 +29,7 @@ def tables(shrink=1):
         "Against peers": grid_cases(shrink),
         "Wide and rough kernels": multiscale_cases(shrink),
         "Points and varying kernels": point_cases(shrink) + varying_cases(shrink),
+        "Given observations": conditioned_cases(shrink),
         "Small and sparse fields": small_cases(shrink),
     }
 
@@ -299,6 +300,38 @@ def varying_cases(shrink):
             "its stationary kernel",
             ("ours.layers", n, False),
             1 / 8,
+        ),
+    ]
+
+
+def conditioned_cases(shrink):
+    few = 1000 // shrink, 1024 // shrink, 50 / shrink, 10
+    many = 20_000 // shrink**2, 4096 // shrink, 50 / shrink, 1
+    heavy = 300 // shrink, 256 // shrink, 10, max(50 // shrink, 1)
+    return [
+        Case(
+            "given-gaussian",
+            f"Exponential covariance, {few[0]:,} observations, {few[1]}², {few[3]} realisations",
+            ("ours.kriged", *few),
+            "geone `grf2D`",
+            ("peers.geone", *few),
+            5,
+        ),
+        Case(
+            "given-many",
+            f"The same, {many[0]:,} observations, {many[1]}², one realisation",
+            ("ours.kriged", *many),
+            "dfield without them",
+            ("ours.kriged", 0, *many[1:]),
+            None,
+        ),
+        Case(
+            "given-nig",
+            f"NIG, {heavy[0]} observations, {heavy[1]}², {heavy[3]} realisations",
+            ("ours.chained", *heavy),
+            "GSTools, Gaussian",
+            ("peers.gstools_conditioned", *heavy),
+            1 / 5,
         ),
     ]
 

@@ -10,11 +10,12 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import dask
 import numba
 import numpy as np
 
 import dfield
-from benchmarks.places import scattered
+from benchmarks.places import scattered, stations
 from dfield import Axis, Exact, Grid, Points, Simulation, Step, Wavelet, kernels, measures
 
 SPEC = """
@@ -219,3 +220,27 @@ def layers(size, turning):
     if turning:
         kernel = kernels.Varying(kernel, stretch=1, angle=lambda t: 360 / 4096 * t["x"])
     return multiscale(lambda _: kernel, "stable", 2, size)
+
+
+def kriged(count, size, length, realizations):
+    """An exponential covariance, given observations on the grid, or with none."""
+    model, given = dfield.Model(kernels.Matern(0.5, length), measures.Gaussian()), None
+    if count:
+        (y, x), observed = stations(count, size, length)
+        given = dfield.Observations(observed, Points(y=y, x=x))
+    options = {"given": given, "realizations": realizations}
+    return lambda: values(dfield.simulate(model, cube(2, size), **options))
+
+
+def chained(count, size, length, realizations):
+    """A cell's variance has the mean 1 and the variance 100. The data come from the model."""
+    noise = measures.NormalInverseGaussian(0.1, delta=0.1)
+    model, (y, x) = dfield.Model(kernels.Matern(1.5, length), noise), stations(count, size, 1)[0]
+    truth = values(dfield.simulate(model, cube(2, size), seed=7))[y.astype(int), x.astype(int)]
+    options = {"given": dfield.Observations(truth, Points(y=y, x=x)), "realizations": realizations}
+
+    def job():
+        with dask.config.set(scheduler="synchronous"):
+            return values(dfield.simulate(model, cube(2, size), seed=1, **options))
+
+    return job

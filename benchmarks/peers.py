@@ -12,7 +12,7 @@ import sys
 import numpy as np
 from scipy import signal, stats
 
-from benchmarks.places import scattered
+from benchmarks.places import scattered, stations
 
 
 def squared_lags(dimensions, reach):
@@ -105,6 +105,29 @@ def gstools_at_points(count, width, nu, length):
     if nu == 0.5:
         model = gs.Exponential(dim=2, len_scale=length)
     return lambda: gs.SRF(model, seed=7)(places)
+
+
+def geone(count, size, length, realizations):
+    """Its exponential covariance has a range of three lengths, and its points are cell centres."""
+    from geone import covModel, grf
+
+    (y, x), values = stations(count, size, length)
+    model = covModel.CovModel2D(elem=[("exponential", {"w": 1.0, "r": [3.0 * length] * 2})])
+    options = {"x": np.c_[x, y] + 0.5, "v": values, "mean": 0.0, "nreal": realizations}
+    return lambda: grf.grf2D(model, (size, size), verbose=0, **options)
+
+
+def gstools_conditioned(count, size, length, realizations):
+    """It kriges once, and keeps that for the other realisations."""
+    gs, line, (places, values) = gstools_on_rust(), np.arange(size), stations(count, size, length)
+    model = gs.Matern(dim=2, nu=1.5, len_scale=math.sqrt(1.5) * length)
+
+    def job():
+        field = gs.CondSRF(gs.krige.Simple(model, places, values))
+        field.set_pos([line, line], "structured")
+        return [field(seed=seed) for seed in range(realizations)]
+
+    return job
 
 
 def dask_pipeline(size):

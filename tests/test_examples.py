@@ -13,6 +13,7 @@ from tests.storage.servers import s3, s3_server  # noqa: F401
 EXAMPLES = Path(__file__).parent.parent / "examples"
 SIZES = {
     "angles": 30,
+    "exceedance": 24,
     "fold": 8,
     "intermittent_rain": 24,
     "multifractal": 32,

@@ -83,17 +83,16 @@ def chains_of(numbers: Sequence[int]) -> Iterator[list[int]]:
 
 
 def disagreement(traces: Sequence[Floats]) -> float:
-    """The split R̂ of normal scores: the likelihood's, or if larger the others' root mean square.
+    """The split R̂ of normal scores, in which the likelihood counts as much as all else.
 
     It is near 1 once the chains have forgotten where they began.
     """
     length = len(traces[0]) // 2
     halves = np.concatenate([own[-2 * length :] for own in traces])
     ranks = np.argsort(np.argsort(halves, axis=0), axis=0)[:, np.ptp(halves, axis=0) > 0]
+    if not ranks.size:
+        return 1.0
     scores = special.ndtri((ranks + 0.5) / len(halves)).reshape(-1, length, ranks.shape[1])
-    squares = (
-        1
-        - 1 / length
-        + scores.mean(axis=1).var(axis=0, ddof=1) / scores.var(axis=1, ddof=1).mean(axis=0)
-    )
-    return float(np.sqrt(max(squares[0], squares.mean()))) if len(squares) else 1.0
+    between, within = scores.mean(axis=1).var(axis=0, ddof=1), scores.var(axis=1, ddof=1).mean(0)
+    squares = 1 - 1 / length + between / within
+    return float(np.sqrt((squares[0] + squares.mean()) / 2))

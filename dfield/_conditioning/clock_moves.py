@@ -46,6 +46,8 @@ class Clocks:
         self._scores = dice.normal(self._ends[-1])
         self._variances = self._at(self._scores)
         self._sum_anew()
+        #: For a sweep, the exponential numbers that decide which offers are judged.
+        self._luck = np.zeros(0)
         #: How much the likelihood feels a unit of each V, and the limit for offers judged at once.
         self._pull, self._probes, self._limit = np.zeros(self._ends[-1]), 0, 1e-3
 
@@ -94,6 +96,7 @@ class Clocks:
         if tuning:
             self._probe(sums)
         dice, count = self._dice, len(self._scores)
+        self._luck = dice.exponential(count)
         size, axis, distance, phase = dice.below(len(_STEPS), 12, _DISTANCES, 2)
         self._offer(sums, dice.normal(count), together=True, tuning=tuning)
         step = _STEPS[size]
@@ -115,7 +118,7 @@ class Clocks:
     def _offer(
         self, sums: Floats, scores: Floats, *, together: bool = False, tuning: bool = False
     ) -> None:
-        variances, luck = self._at(scores), self._dice.exponential(len(scores))
+        variances, luck = self._at(scores), self._luck
         influence = self._influence(variances - self._variances, self._pull, self._skews)
         if together:
             small = (influence < _SMALL) & (luck * influence**2 < self._limit)
@@ -129,7 +132,7 @@ class Clocks:
         first, second = pairs.T
         change, pull = self._variances[first] - self._variances[second], self._pull[pairs].sum(1)
         influence = self._influence(change, pull, self._skews[first])
-        pairs = pairs[_foremost(influence, self._dice.exponential(len(pairs)), len(sums) // 2)]
+        pairs = pairs[_foremost(influence, self._luck, len(sums) // 2)]
         self._judge(sums, pairs, self._scores[pairs[:, ::-1]], self._variances[pairs[:, ::-1]])
 
     def _pairs(self, axis: int, distance: int, phase: int) -> Integers:
@@ -195,9 +198,14 @@ def _log_likelihood(factor: Skyline, gaps: Floats) -> float:
 
 def _foremost(influence: Floats, luck: Floats, count: int) -> Integers:
     """A sample in proportion to influence, in rising order. Few observations get some more."""
-    keys, count = np.minimum(influence, 3.0) / luck, max(count, 24)
-    least = np.partition(keys, -count - 1)[-count - 1] if len(keys) > count else 0.0
-    return np.flatnonzero(keys > least)
+    keys, count = np.minimum(influence, 3.0), max(count, 24)
+    least = keys.sum() / (2 * count)  # about twice as many pass this, unless a few hold the sum
+    keys /= luck[: len(keys)]
+    for _ in range(8):
+        if len(chosen := np.flatnonzero(keys > least)) >= count:
+            break
+        least /= 8
+    return np.sort(chosen[np.argsort(-keys[chosen], kind="stable")[:count]])
 
 
 @compiled

@@ -12,9 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfield._arrays import Floats, Integers
-from dfield._compile import compiled
+from dfield._compile import compiled, inlined
 from dfield._geometry.axis import MAX_DIMENSIONS
 from dfield._geometry.cells import along
+from dfield._operators.convolution.vectors import (
+    DOUBLE,
+    LANES,
+    VECTOR,
+    load,
+    load_one,
+    plus_product,
+    spread,
+    store,
+    store_one,
+)
 
 #: By dimension, a tile has 2 to this many cells along each axis.
 BITS = {1: 6, 2: 3, 3: 2, 4: 2}
@@ -42,7 +53,7 @@ class Cover:
         runs = [run * math.prod(slots.shape[a + 2 :]) for a, run in enumerate(self._runs)]
         cells = [line % side * side ** (d - 1 - a) for a, line in enumerate(self._lines)]
         size = math.prod(line.shape[1] for line in self._lines)
-        assert boxes.flags.c_contiguous or how == ADD_TO_TILES
+        assert rows.flags.c_contiguous and (boxes.flags.c_contiguous or how == ADD_TO_TILES)
         boxes = np.require(boxes, np.float64, "CW").reshape(len(rows), -1, size)
         tables = (tuple(map(np.ascontiguousarray, lacking + own)) for own in (runs, cells))
         scale = np.ones(count) * scale
@@ -61,26 +72,44 @@ def _runs(tiles: Integers) -> tuple[Integers, Integers]:
 def _copy(
     boxes: Floats, rows: Floats, slots: Integers, runs: Any, cells: Any, scale: Floats, how: int
 ) -> None:
-    for r in range(len(rows)):
-        for b in range(len(slots)):
-            box, done, run, cell = boxes[r, b % boxes.shape[1]], 0, runs[3][b], cells[3][b]
+    """Along the last axis, stretches of consecutive cells in one tile are taken at once."""
+    width = runs[3].shape[1]
+    starts = np.zeros(width + 1, np.int64)
+    for b in range(len(slots)):
+        run, cell, count = runs[3][b], cells[3][b], 0
+        for m in range(1, width + 1):
+            if m == width or run[m] != run[m - 1] or cell[m] != cell[m - 1] + 1:
+                count += 1
+                starts[count] = m
+        for r in range(len(rows)):
+            done = np.int64(boxes.ctypes.data) + r * boxes.strides[0]
+            done += b % boxes.shape[1] * boxes.strides[1]
+            own = np.int64(rows.ctypes.data) + r * rows.strides[0]
             for i in range(runs[0].shape[1]):
                 for j in range(runs[1].shape[1]):
                     for k in range(runs[2].shape[1]):
-                        line = slots[b, runs[0][b, i] + runs[1][b, j] + runs[2][b, k] :]
-                        first = cells[0][b, i] + cells[1][b, j] + cells[2][b, k]
-                        for m in range(len(run)):
-                            slot = line[np.uint64(run[m])]
-                            if slot < 0:
-                                continue
-                            where = r, np.uint64(slot), np.uint64(first + cell[m])
-                            if how == ADD_TO_TILES:
-                                rows[where] += scale[b] * box[np.uint64(done + m)]
-                            elif how == ADD_TO_BOXES:
-                                box[np.uint64(done + m)] += scale[b] * rows[where]
-                            else:
-                                box[np.uint64(done + m)] = rows[where]
-                        done += len(run)
+                        line = runs[0][b, i] + runs[1][b, j] + runs[2][b, k]
+                        first = own + DOUBLE * (cells[0][b, i] + cells[1][b, j] + cells[2][b, k])
+                        for n in range(count):
+                            start = np.uint64(starts[n])
+                            slot = slots[b, np.uint64(line + run[start])]
+                            if slot >= 0:
+                                tile = first + slot * rows.strides[1] + DOUBLE * cell[start]
+                                box = done + DOUBLE * starts[n]
+                                _stretch(box, tile, starts[n + 1] - starts[n], scale[b], how)
+                        done += DOUBLE * width
+
+
+@inlined
+def _stretch(box: int, tile: int, length: int, scale: float, how: int) -> None:
+    source, target = (box, tile) if how == ADD_TO_TILES else (tile, box)
+    while length >= LANES:
+        before = spread(0.0) if how == SET_IN_BOXES else load(target)
+        store(target, plus_product(before, spread(scale), load(source)))
+        source, target, length = source + VECTOR, target + VECTOR, length - LANES
+    for i in range(0, DOUBLE * length, DOUBLE):
+        old = 0.0 if how == SET_IN_BOXES else load_one(target + i)
+        store_one(target + i, old + scale * load_one(source + i))
 
 
 class TileSet(NamedTuple):

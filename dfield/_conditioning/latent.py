@@ -19,6 +19,8 @@ from dfield._observations import Observations
 KNOWN, NARROW, WIDE = range(3)
 #: Bounds that are this close, as a share of the data's spread, are one value.
 _NARROW = 1e-4
+#: A preimage makes an infinite bound a huge one.
+_ENDLESS = 1e200
 #: A value that no sum gives within so many of its errors is refused.
 _REACH = 8
 
@@ -55,10 +57,12 @@ class Reading:
     def bounds(self, low: Floats, high: Floats, rows: Any = slice(None)) -> Bounds:
         """On the sum, from those on the variable. The upper is NaN where there is no such sum."""
         possible, t = np.ones(len(low), bool), self._at(rows)
+        low = np.nextafter(low, -np.inf)  # a preimage leaves out its lower end
         with np.errstate(all="ignore"):
             for step in self.steps:
                 possible &= high > step.least
-                low, high = step.preimage(low, high, t)
+                ends = step.preimage(low, high, t)
+                low, high = (np.where(np.abs(x) > _ENDLESS, x * np.inf, x) for x in ends)
                 possible &= low <= high
         return low, np.where(possible, high, np.nan)
 

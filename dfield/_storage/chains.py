@@ -1,5 +1,6 @@
 """Running the chains of a conditioned job on Dask, before its chunks need them."""
 
+import logging
 import sys
 import time
 import warnings
@@ -31,7 +32,7 @@ def with_chains(job: Job, runner: Runner, numbers: Sequence[int]) -> Job:
         runs.append(run)
         text = f"{len(runs):,} of {len(tasks):,} chains are done."
         logger.info(text)
-        if not logger.hasHandlers() and time.monotonic() - began > _QUIET_SECONDS:
+        if _watched() and time.monotonic() - began > _QUIET_SECONDS:
             print(f"\r{text}", end="\n" * (len(runs) == len(tasks)), file=sys.stderr, flush=True)
 
     logger.info(
@@ -41,6 +42,12 @@ def with_chains(job: Job, runner: Runner, numbers: Sequence[int]) -> Job:
     return replace(
         job, given=given.holding(job.seed, runs, lambda t: warnings.warn(t, stacklevel=2))
     )
+
+
+def _watched() -> bool:
+    """Whether someone sits at a terminal or a notebook, and has no log that shows progress."""
+    logged = logger.isEnabledFor(logging.INFO) and logger.hasHandlers()
+    return not logged and ("ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty()))
 
 
 def _run(shared: tuple[Any, int], numbers: Sequence[int]) -> Any:
