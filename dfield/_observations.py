@@ -1,20 +1,26 @@
 """Measured values at points, to fit a model to or to condition a field on."""
 
 import hashlib
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from dfield._arguments import require
+from dfield._arguments import real, require
 from dfield._arrays import Floats
+from dfield._geometry.axis import check_names
+from dfield._geometry.dates import calendar_of, is_dated, to_ticks
 from dfield._geometry.points import Points
+from dfield._tables.columns import Conventions, Table
+from dfield._tables.sources import as_table
 
 
 class Observations:
     """Values that were measured at some points.
 
     A missing value (NaN, None or masked) is skipped, and counted in `skipped`. An exact value that
-    is repeated at one location is kept once.
+    is repeated at one location is kept once, and its repeats are counted in `repeated`.
 
     Parameters
     ----------
@@ -35,6 +41,9 @@ class Observations:
 
     def __init__(self, values: Any, points: Points, error: Any = 0.0) -> None:
         require(points, Points, "points must be a dfield.Points, as in Points(y=ys, x=xs)")
+        self._take(values, points, error, "number {}".format)
+
+    def _take(self, values: Any, points: Points, error: Any, row: Callable[[int], str]) -> None:
         given = _numbers("values", values, points)
         known = np.flatnonzero(~np.isnan(given))
         if not len(known):
@@ -43,20 +52,77 @@ class Observations:
         for name, numbers, rule in (("values", given, "finite"), ("error", errors, "0 or more")):
             bad = known[~np.isfinite(numbers[known]) | ((numbers[known] < 0) & (name == "error"))]
             if len(bad):
-                raise ValueError(f"{name} must be {rule}, got {numbers[bad[0]]} at {bad[0]}")
-        kept = _distinct(known, given, errors, points)
+                raise ValueError(f"{name} must be {rule}, got {numbers[bad[0]]} at {row(bad[0])}")
+        kept = _distinct(known, given, errors, points, row)
         #: How many values were missing.
         self.skipped = given.size - len(known)
+        #: How many exact values were left out as repeats.
+        self.repeated = len(known) - len(kept)
         self.values, self.error = _frozen(given[kept]), _frozen(errors[kept])
         self.points = points.take(kept)
 
+    @staticmethod
+    def from_table(
+        table_or_path: Any,
+        value: str,
+        axes: str | Sequence[str] | Mapping[str, str],
+        *,
+        error: float | str = 0.0,
+        unit: str | None = None,
+        missing: Any = None,
+        decimal: str | None = None,
+        day_first: bool | None = None,
+    ) -> "Observations":
+        """The observations in some columns of a table, one in each row.
+
+        Rows without a value are skipped and counted. Whatever could be read in two ways is refused,
+        with its line and column and the option that settles it.
+
+        Parameters
+        ----------
+        table_or_path : path, pandas.DataFrame, xarray.Dataset or mapping of columns
+            A path leads to NetCDF, Zarr, or text such as CSV, whose separator, encoding and header
+            are found. In a dataset, each entry of `value` is a row, whatever its dimensions.
+        value : str
+            The column of values. Case, spaces and units in brackets make no difference to a name.
+        axes : sequence of str, or mapping
+            The columns of coordinates. A mapping such as {"y": "north", "x": "east"} gives the
+            axes other names than their columns.
+        error : float or str
+            The standard deviation of measurement noise, or the column that holds it.
+        unit : {"days", "hours", "minutes", "seconds"}, optional
+            The unit that the model counts time in. A column of dates needs it.
+        missing : float, str or a list of those, optional
+            What else stands for "no value", beside an empty cell, NA, NaN and the like. Unless it
+            is given, if only as [], a stray number such as −9999 is refused.
+        decimal : {".", ","}, optional
+            The decimal mark, for a column such as 1,234 that does not show it.
+        day_first : bool, optional
+            Whether 01/02/2024 is in February, for a column that does not show it.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> _ = Path("gauges.csv").write_text("East;North;Rain\\n0;5;1,5\\n3;2;NA\\n8;1;0,25\\n")
+        >>> gauges = Observations.from_table("gauges.csv", "rain", {"y": "north", "x": "east"})
+        >>> gauges.values.tolist(), gauges.skipped
+        ([1.5, 0.25], 1)
+        """
+        columns, conventions = axis_columns(axes), Conventions(missing, decimal, day_first)
+        table = as_table(table_or_path, wanted_columns(value, columns, error))
+        return tabulated(table, value, columns, error, unit, conventions)
+
     @property
     def digest(self) -> str:
-        """Equal for equal values, errors and positions, in the same order."""
-        lines = self.points.coordinates
-        numbers = np.stack([self.values, self.error, *(lines[name] for name in sorted(lines))])
-        text = repr(sorted(lines)).encode() + (numbers + 0.0).astype("<f8").tobytes()
-        return hashlib.sha256(text).hexdigest()[:32]
+        """Equal for equal values, errors and places, in the same order. Stores record it.
+
+        Examples
+        --------
+        >>> one, other = (Observations([0.2], Points(x=[3]), error) for error in (0.0, 0.1))
+        >>> one.digest == other.digest
+        False
+        """
+        return digest_of(self.values, self.error, self.points.labels)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -64,6 +130,86 @@ class Observations:
     def __repr__(self) -> str:
         skipped = f"; {self.skipped:,} missing were skipped" if self.skipped else ""
         return f"<{len(self):,} Observations in {', '.join(self.points.names)}{skipped}>"
+
+
+def digest_of(values: Floats, errors: Floats, labels: Mapping[str, Any]) -> str:
+    """Neither the order of the axes nor the unit of time matters."""
+    axes = sorted(labels.items())
+    kinds = [[name, is_dated(line), calendar_of(line)] for name, line in axes]
+    digest = hashlib.sha256(json.dumps(kinds).encode())
+    for line in (values, errors, *(line for _, line in axes)):
+        words = to_ticks(line).astype("<i8") if is_dated(line) else (line + 0.0).astype("<f8")
+        digest.update(words.tobytes())
+    return digest.hexdigest()[:32]
+
+
+def axis_columns(axes: Any) -> dict[str, Any]:
+    """For each axis, the name of its column."""
+    axes = [axes] if isinstance(axes, str) else axes
+    if not isinstance(axes, Iterable) or isinstance(axes, set | frozenset):
+        raise TypeError(
+            'axes must name columns in order, as in ["y", "x"] or {"y": "north", "x": "east"}, '
+            f"got {axes!r:.80}"
+        )
+    columns = dict(axes) if isinstance(axes, Mapping) else {name: name for name in axes}
+    check_names(columns, "a table of observations")
+    return columns
+
+
+def wanted_columns(value: Any, axes: Mapping[str, Any], error: Any) -> list[str]:
+    """The value's comes first."""
+    names = [value, *axes.values(), *[error] * isinstance(error, str)]
+    for name in names:
+        require(name, str | int, "a column goes by its name")
+    return list(map(str, names))
+
+
+def tabulated(
+    table: Table,
+    value: str,
+    axes: Mapping[str, Any],
+    error: Any,
+    unit: str | None,
+    conventions: Conventions,
+) -> Observations:
+    """`Observations.from_table` on a table that has been opened."""
+    places = [table.find(name) for name in wanted_columns(value, axes, error)]
+    if twice := [table.headings[place] for place in places if places.count(place) > 1]:
+        raise ValueError(f"the column {twice[0]!r} is named twice among value, axes and error")
+    values = table.numbers(places[0], None, conventions)
+    if not len(rows := np.flatnonzero(~np.isnan(values))):
+        raise ValueError(f"{table.source} has no value in its column {value!r}")
+    table.require_whole(rows)
+    own = dict(zip(axes, places[1:], strict=False))
+    labels = {axis: table.labels(place, rows, conventions) for axis, place in own.items()}
+    dated = [table.headings[own[axis]] for axis in axes if is_dated(labels[axis])]
+    if dated and unit is None:
+        raise ValueError(
+            f"the column {dated[0]!r} of {table.source} holds dates: state the unit that the model "
+            'counts time in, as in unit="days"'
+        )
+    if unit is not None and not dated:
+        raise ValueError(
+            f"a unit is for dates, and no axis in {table.source} holds any. If a spreadsheet "
+            "wrote them as numbers such as 45292, format them as dates and save it again"
+        )
+    if isinstance(error, str):
+        error = table.numbers(places[-1], rows, conventions)
+        if (bad := ~(error >= 0)).any():
+            rule = "a value needs an error of 0 or more"
+            raise table.error(places[-1], int(rows[bad.argmax()]), rule)
+    else:
+        error = real("error", error, 0)
+    found, points = (
+        Observations.__new__(Observations),
+        Points(**labels, **{"unit": unit} if unit else {}),
+    )
+    try:
+        found._take(values[rows], points, error, lambda number: table.row(rows[number]))
+    except ValueError as refusal:
+        raise ValueError(f"{table.source}: {refusal}") from None
+    found.skipped = len(values) - len(rows)
+    return found
 
 
 def _numbers(name: str, given: Any, points: Points, *, broadcast: bool = False) -> Floats:
@@ -85,7 +231,9 @@ def _numbers(name: str, given: Any, points: Points, *, broadcast: bool = False) 
     return numbers.ravel()
 
 
-def _distinct(known: Any, values: Floats, errors: Floats, points: Points) -> Any:
+def _distinct(
+    known: Any, values: Floats, errors: Floats, points: Points, row: Callable[[int], str]
+) -> Any:
     """`known` without the repeats of an exact value."""
     exact = known[errors[known] == 0]
     places = np.stack(list(points.positions(exact).values()), axis=1) + 0.0
@@ -94,7 +242,7 @@ def _distinct(known: Any, values: Floats, errors: Floats, points: Points) -> Any
     if len(clashes := np.flatnonzero(values[exact] != values[twins])):
         a, b = twins[clashes[0]], exact[clashes[0]]
         raise ValueError(
-            f"the values {values[a]:.15g} and {values[b]:.15g}, numbers {a} and {b}, are both at "
+            f"the values {values[a]:.15g} ({row(a)}) and {values[b]:.15g} ({row(b)}) are both at "
             f"{points.label(a)}. Give the measurement `error`, average them, or add the axis in "
             "which they differ"
         )

@@ -21,6 +21,7 @@ LAYERS = [
     "_random",
     "_quadrature",
     "_geometry",
+    "_tables",
     "_observations",
     "kernels",
     "measures",

@@ -36,6 +36,7 @@ METHODS = {
     if inspect.isfunction(member) and not name.startswith("_")
 } | {"Grid.like": dfield.Grid.like, "Axis.linspace": dfield.Axis.linspace}
 METHODS |= {"Points.like": dfield.Points.like, "Model.theory": dfield.Model.theory}
+METHODS |= {"Observations.from_table": dfield.Observations.from_table}
 PUBLIC = NAMES | RESULTS | METHODS
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from dfield._arguments import choice, positive, real
+from dfield._check.honouring import check_conditioned
 from dfield._check.report import Report
 from dfield._check.variable import check_variable
 from dfield._geometry.cells import slabs
@@ -74,15 +75,16 @@ def check(
     with warnings.catch_warnings(action="ignore"):  # the report states the model's errors
         models = dict.fromkeys(names, model) if model else _stored_models(dataset, names)
     reports = {
-        name: _report(dataset[name], models[name], false_alarm / len(names), sensitivity)
+        name: _report(dataset, name, models[name], false_alarm / len(names), sensitivity)
         for name in names
     }
     return reports[FIELD] if names == [FIELD] else Report.of(reports)
 
 
 def _report(
-    values: xr.DataArray, model: Simulation | str, false_alarm: float, sensitivity: float
+    dataset: xr.Dataset, name: str, model: Simulation | str, false_alarm: float, sensitivity: float
 ) -> Report:
+    values = dataset[name]
     if isinstance(model, str):
         return Report("not checked", model)
     if (expression := model._variables.get(str(values.name))) is None:
@@ -91,6 +93,8 @@ def _report(
     _require_points(values, domain)
     if values.dtype.kind not in ("fiu" if expression.dtype else "f"):
         raise TypeError(f"the field must hold floating-point numbers, got {values.dtype}")
+    if (conditioned := check_conditioned(dataset, name, model)) is not None:
+        return conditioned
     return check_variable(values, expression, found, domain, false_alarm, sensitivity)
 
 

@@ -16,7 +16,7 @@ from dfield._cli.errors import explain
 from dfield._cli.terminal import printable, tolerate_any_encoding
 from dfield._version import __version__
 
-COMMANDS = ("new", "types", "plan", "run", "verify", "check", "plot", "spec")
+COMMANDS = ("new", "fit", "types", "plan", "run", "verify", "check", "plot", "spec")
 
 #: Status 1 is left to the commands, for a store that they looked at and found wrong.
 ERROR = 2

@@ -36,6 +36,12 @@ x = { start = 0.0, step = 1.0, size = 2048 }
 #   file = "grid.nc"
 #   axes = { y = "lat_rho", x = "lon_rho" }
 #
+# Realisations that honour measurements (`dfield fit wells.csv` finds a model for them):
+#   [given]
+#   file = "wells.csv"
+#   value = "porosity"
+#   axes = { y = "north", x = "east" }
+#
 # A kernel of your own, from bump.py beside this file:
 #   type = "stationary"
 #   func = "bump:shape"

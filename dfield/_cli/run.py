@@ -10,7 +10,9 @@ import sys
 
 from dfield._cli.cluster import Cluster, importing, stopping_on_termination
 from dfield._cli.options import add_cluster_options, add_storage_options, storage_options
+from dfield._cli.plan import observation_lines
 from dfield._cli.progress import Display
+from dfield._cli.terminal import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +43,8 @@ def main(args: argparse.Namespace) -> int:
         from dfield._spec import load_spec
 
     simulation = load_spec(args.spec)
+    for line in observation_lines(simulation.given):
+        print(printable(line), file=sys.stderr)
     display = Display("writing")
     try:
         with stopping_on_termination(), display:

@@ -1,14 +1,17 @@
 """A whole spec as a Simulation."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from dfield._geometry.domains import Domain
-from dfield._graph.job import REALIZATION
+from dfield._graph.job import FIELD, REALIZATION
+from dfield._model.model import Model
 from dfield._simulation import Simulation, simulate
 from dfield._spec import domain_tables
 from dfield._spec.catalogue import FAMILIES
+from dfield._spec.given import given_options
 from dfield._spec.keys import Key, spelling
 from dfield._spec.models import whole_model
 from dfield._spec.parts import part
@@ -18,7 +21,7 @@ from dfield._spec.text import parse, read_text
 
 _OPTIONS = ("seed", "realizations", "dtype", "chunks", "halo")
 _DOMAINS = ("grid", "points", "template")
-_KEYS = (*FAMILIES, *_DOMAINS, "crs", "coords", *_OPTIONS)
+_KEYS = (*FAMILIES, *_DOMAINS, "crs", "coords", "given", *_OPTIONS)
 _WHOLE = ("terms", "variables")
 _LONE = ("kernel", "measure")
 #: Parameters that share their name with a key at the top.
@@ -60,8 +63,13 @@ def load_spec(path: str | os.PathLike[str]) -> Simulation:
     return simulation(parse(text, file), Key(str(file), text, file.absolute().parent))
 
 
-def simulation(table: dict[str, Any], place: Key, domain: Domain | None = None) -> Simulation:
-    """The Simulation in a spec's table, on `domain` if the table leaves that out."""
+def simulation(
+    table: dict[str, Any],
+    place: Key,
+    domain: Domain | None = None,
+    conditions: Callable[[Domain], dict[str, Any]] = lambda _: {},
+) -> Simulation:
+    """The Simulation in a spec's table, on `domain` and with `conditions` if it leaves those out."""
     _refuse_strays(table, place)
     is_whole = any(spelling(key) in _WHOLE for key in table)
     entries = place.entries(table, (*_KEYS, *_WHOLE), ["variables"] if is_whole else _LONE)
@@ -72,10 +80,16 @@ def simulation(table: dict[str, Any], place: Key, domain: Domain | None = None) 
     domain = domain or _domain(entries, place)
     options = {name: _option(name, *entries[name]) for name in _OPTIONS if name in entries}
     parts = {name: part(name, *entries[name], domain) for name in FAMILIES if name in entries}
-    if not is_whole:
+    if is_whole:
+        variables, attrs = whole_model(entries, domain)
+    else:
         with place.blamed(table):
-            return Simulation(domain=domain, **parts, **options)
-    variables, attrs = whole_model(entries, domain)
+            if "given" not in entries:
+                return Simulation(domain=domain, **parts, **options)
+            variables, attrs = {FIELD: Model(parts.pop("kernel"), parts.pop("measure"))}, {}
+    if "given" in entries:
+        options |= given_options(*entries["given"], variables, domain)
+    options |= conditions(domain)
     with place.blamed(table):
         return simulate(variables, domain, attrs=attrs, **parts, **options)
 
@@ -83,16 +97,22 @@ def simulation(table: dict[str, Any], place: Key, domain: Domain | None = None) 
 def _refuse_strays(table: dict[str, Any], place: Key) -> None:
     """In TOML, a line added at the end of a file joins the last [section]."""
     for section, content in table.items():
+        if spelling(section) == "sweeps":
+            raise (place / section).error("this belongs in [given], with the observations")
         if spelling(section) in (*FAMILIES, "grid", "template") and isinstance(content, dict):
             for key, value in content.items():
                 axis = isinstance(value, dict) and "size" in map(spelling, value)
                 nested = (spelling(section), spelling(key)) in _NESTED
                 if spelling(key) in _KEYS and not axis and not nested:
                     raise _stray(key, place / section)
+        elif spelling(section) == "given" and isinstance(content, dict):
+            for key in content:
+                if spelling(key) in _OPTIONS and not isinstance(content[key], dict):
+                    raise _stray(key, place / section)
         elif spelling(section) in _WHOLE and isinstance(content, dict):
             for name, model in content.items():
                 for key in model if isinstance(model, dict) else ():
-                    if spelling(key) in ("method", "crs", *_DOMAINS, *_OPTIONS):
+                    if spelling(key) in ("method", "crs", "given", *_DOMAINS, *_OPTIONS):
                         raise _stray(key, place / section / name)
 
 

@@ -1,10 +1,11 @@
 """The spec of a store, from its attributes. Nothing that they name is ever imported or read."""
 
 import contextlib
+import functools
 import json
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ import xarray as xr
 
 from dfield._geometry.auxiliary import TEXT
 from dfield._geometry.dates import as_dates, calendar_of, decoded, is_dated, to_ticks
+from dfield._geometry.domains import Domain
 from dfield._geometry.points import Points
 from dfield._graph.job import FIELD, REALIZATION
 from dfield._simulation import Simulation
+from dfield._spec.given import listed, printed_given, restored
 from dfield._spec.keys import Key, shown
 from dfield._spec.load import simulation
 from dfield._spec.parts import scipy_distributions
@@ -23,6 +26,8 @@ from dfield._spec.references import reference
 from dfield._spec.stored_models import model_tables
 from dfield._spec.text import MAX_SPEC_BYTES
 from dfield._storage import open_field
+from dfield._storage.observed import recorded
+from dfield._storage.reading import stored_observations
 from dfield._variables import checked_attribute
 
 #: Coordinates, at about 20 bytes each, may fill this much of a spec.
@@ -30,7 +35,7 @@ _MAX_PRINTED_VALUES = MAX_SPEC_BYTES // 32
 
 
 def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) -> str:
-    """TOML that runs the store again with the same bits, seed and chunks included.
+    """TOML that runs the store again with the same bits, seed, chunks and observations included.
 
     A store holds neither the user's own functions nor very large arrays. Each is left as a blank
     that `load_spec` refuses until it is filled in, and a comment and a warning say so.
@@ -56,6 +61,9 @@ def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) ->
         table["points"] = _printed_points(dataset, table["points"], blanks)
     if "coords" in table:
         table["coords"] = _printed_coords(dataset, table["coords"], blanks)
+    if observed := stored_observations(dataset):
+        tables = printed_given(observed, MAX_SPEC_BYTES - len(toml(table)), blanks)
+        table["given"] = {"sweeps": recorded(dataset.attrs)["sweeps"]} | tables
     if blanks:
         warnings.warn(f"fill in the blanks in this spec: {'; '.join(blanks)}", stacklevel=2)
     return "".join(f"# Fill in {blank}\n" for blank in blanks) + toml(table)
@@ -72,6 +80,11 @@ def toml(table: dict[str, Any]) -> str:
     for key, value in _without_nulls(table).items():
         if key in ("terms", "variables") and _holds_tables(value):
             sections += [line for name in value for line in _section(value[name], key, name)]
+        elif key == "given" and "file" not in value:
+            own = {name: one for name, one in value.items() if isinstance(one, dict)}
+            rest = {name: one for name, one in value.items() if name not in own}
+            sections += _section(rest, key) if rest else []
+            sections += [line for name in own for line in _section(own[name], key, name)]
         elif isinstance(value, dict) and key not in ("chunks", "realizations"):
             sections += _section(value, key)
         else:
@@ -112,11 +125,26 @@ def _without_nulls(value: Any) -> Any:
 
 def stored_simulation(store: Any, storage_options: Mapping[str, Any] | None = None) -> Simulation:
     """The Simulation that wrote the store, unless its model has a part that no store holds."""
-    return dataset_simulation(open_field(store, storage_options, complete=False))
+    dataset = open_field(store, storage_options, complete=False)
+    return dataset_simulation(dataset, functools.partial(_conditions, dataset))
 
 
-def dataset_simulation(dataset: xr.Dataset) -> Simulation:
-    """The Simulation that a dataset's attributes describe."""
+def _conditions(dataset: xr.Dataset, domain: Domain) -> dict[str, Any]:
+    given = {}
+    for name, columns in stored_observations(dataset).items():
+        if columns is None:
+            raise ValueError(
+                f"the store's observations of {name!r} are missing or damaged; give the spec file "
+                "(--spec) or the Simulation that made it"
+            )
+        given[name] = restored(columns, domain)
+    return {"given": given, "sweeps": recorded(dataset.attrs)["sweeps"]} if given else {}
+
+
+def dataset_simulation(
+    dataset: xr.Dataset, conditions: Callable[[Domain], dict[str, Any]] = lambda _: {}
+) -> Simulation:
+    """The Simulation that a dataset's attributes describe. They hold no observations."""
     blanks: list[str] = []
     table = _table(dataset, blanks)
     if blanks:
@@ -128,7 +156,9 @@ def dataset_simulation(dataset: xr.Dataset) -> Simulation:
         entry["data"] = _auxiliary(dataset, name, entry)
     described = table.pop("points", {})
     points = {name: _coordinate(dataset, name, given) for name, given in described.items()}
-    return simulation(table, Key("the stored model"), Points(**points) if points else None)
+    return simulation(
+        table, Key("the stored model"), Points(**points) if points else None, conditions
+    )
 
 
 def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
@@ -257,17 +287,13 @@ def _printed_points(dataset: xr.Dataset, points: dict[str, Any], blanks: list[st
     options = {name: given for name, given in points.items() if _is_option(name, given)}
     names = [name for name in points if name not in options]
     if (len(names) + bool(options)) * dataset.sizes["point"] <= _MAX_PRINTED_VALUES:
-        return {n: _listed(_coordinate(dataset, n, points[n])) for n in names} | options
+        return {n: listed(_coordinate(dataset, n, points[n])) for n in names} | options
     blanks += [f"the points' {json.dumps(name)}: save that coordinate as .npy" for name in names]
     return {name: {"file": ""} for name in names} | options
 
 
 def _is_option(name: str, described: Any) -> bool:
     return name in ("unit", "calendar") and isinstance(described, str)
-
-
-def _listed(values: Any) -> Any:
-    return (values.astype(str) if is_dated(values) else values).tolist()
 
 
 def _coordinate(dataset: xr.Dataset, name: str, described: Any) -> Any:

@@ -75,19 +75,22 @@ def open_differences(stored: Manifest, wanted: Manifest) -> list[str]:
 def spec_resumes(stored: Manifest, wanted: Manifest) -> bool:
     """Whether the store has the wanted types of parts, and its own spec is sure to resume it."""
     old, new = _facts(stored.attrs), _facts(wanted.attrs)
-    if "variables" in old or "variables" in new:
-        return False
-    parts = [old["kernel"], old["measure"], old["method"]]
-    types = list(_values(parts[:2], "type"))
+    parts = [old.get(key) for key in ("kernel", "measure", "variables", "method")]
     # dfield 0.1, which recorded no difference error, may have turned a kernel the other way.
-    turned = "difference_error" not in stored.attrs and any(_values(parts, "angle"))
+    turned = not {"difference_error", "errors"} & {*stored.attrs} and any(_values(parts, "angle"))
     return (
         bool(stored.arrays)
-        and types == list(_values([new["kernel"], new["measure"]], "type"))
+        and _term_types(old) == _term_types(new)
         and not any(":" in str(kind) for kind in _values(parts, "type"))
         and not any(found for key in ("function", "sha256") for found in _values(parts, key))
         and not turned
     )
+
+
+def _term_types(facts: dict[str, Any]) -> list[list[Any]]:
+    """Those of the kernels and of the measures, in one Model or in a whole one."""
+    models = facts.get("variables") or {key: facts.get(key) for key in ("kernel", "measure")}
+    return [[*_values([*_values(models, key)], "type")] for key in ("kernel", "measure")]
 
 
 def _ignore_added(old: dict[str, Any], new: dict[str, Any]) -> None:

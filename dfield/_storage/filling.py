@@ -12,6 +12,7 @@ from dfield._storage.array import Index, StoredArray
 from dfield._storage.batches import Mask, by_need, indices, label_writes, writes
 from dfield._storage.claim import Claim
 from dfield._storage.manifest import COMPLETE, UNFINISHED, Manifest, as_json, stored_array
+from dfield._storage.observed import save_observations
 from dfield._storage.preflight import sweep
 from dfield._storage.runner import Runner, logger
 from dfield._storage.survey import DAMAGED, MISSING, PRESENT, SHORT, States, examine_all, listed
@@ -65,6 +66,7 @@ class Filling:
         claim = self._claim
         for passes in range(_MOST_PASSES):
             self.changed |= update_metadata(claim)
+            self.changed |= save_observations(claim, self._job)
             if repair and not passes:
                 self._redraw_unsound((0,), self._progress)
             if (corner := claim.manifest().recheck_from) is not None:

@@ -15,6 +15,7 @@ from dfield._graph.labels import coordinates, field_attrs
 from dfield._storage.array import COMPRESSIONS, StoredArray
 from dfield._storage.coordinates import encoded_values, encoding
 from dfield._storage.manifest import Manifest
+from dfield._storage.observed import observed_arrays
 
 #: A worker holds a whole object in memory, and Blosc takes less than 2 GiB.
 MAX_OBJECT_BYTES = 2**31 - 2**20
@@ -57,7 +58,14 @@ def manifest_for(job: Job, shards: tuple[int, ...] | None, compression: str) -> 
         check_size(field)
     arrays = (*fields, *(_coordinate(name, variable) for name, variable in labels.items()))
     names, count = tuple(array.name for array in arrays), len(fields) if job.whole else None
-    return Manifest(job.attrs, job.realizations, arrays, names, variables=count)
+    return Manifest(
+        job.attrs,
+        job.realizations,
+        arrays,
+        names,
+        variables=count,
+        observed=observed_arrays(job, names),
+    )
 
 
 def check_size(array: StoredArray) -> None:

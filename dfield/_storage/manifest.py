@@ -24,8 +24,11 @@ CLEARING, UNFINISHED, COMPLETE = STATES = "clearing", "unfinished", "complete"
 
 #: What a killed run can leave behind: Zarr's temporary files, and probes.
 LITTER = re.compile(rf"(^|/)({re.escape(PROBE)}[^/]*|[^/]*\.[0-9a-f]{{32}}\.partial)$")
-#: The attributes that fix the field's values.
-IDENTITY = ("model", "method", "cell", "seed", "fingerprint")
+#: The attribute that says what a field is conditioned on, and the group that holds that.
+GIVEN = "given"
+GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+#: The attributes that fix the field's values. All fields have those before the last.
+IDENTITY = ("model", "method", "cell", "seed", "fingerprint", GIVEN)
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, RecursionError)
 
 
@@ -58,6 +61,8 @@ class Manifest:
     appended: Mapping[str, int] = field(default_factory=dict)
     #: The number of variables of a whole model. Any other store has just "field".
     variables: int | None = None
+    #: The arrays of observations, under names such as "given/rain/value".
+    observed: tuple[StoredArray, ...] = ()
 
     @property
     def field(self) -> StoredArray:
@@ -73,6 +78,17 @@ class Manifest:
         return self.arrays[self.variables or 1 :]
 
     @property
+    def groups(self) -> tuple[str, ...]:
+        """Those that hold the observations, the outer one first."""
+        inner = dict.fromkeys(array.name.rpartition("/")[0] for array in self.observed)
+        return (GIVEN, *inner) if inner else ()
+
+    @property
+    def folders(self) -> tuple[str, ...]:
+        """All at the top of the store that are dfield's."""
+        return (*self.names, *self.groups[:1])
+
+    @property
     def backup_key(self) -> str:
         return f"{self.names[0]}/{_BACKUP}"
 
@@ -86,10 +102,12 @@ class Manifest:
     @property
     def checksum(self) -> str:
         """Runs that agree in this write the same objects, and so may share a store."""
-        layouts = [dataclasses.replace(array, attrs={}).document() for array in self.arrays]
-        facts: list[Any]
-        facts = [[self.attrs.get(key) for key in IDENTITY], self._numbers(), self.names, layouts]
+        arrays = (*self.arrays, *self.observed)
+        layouts = [dataclasses.replace(array, attrs={}).document() for array in arrays]
+        *identity, given = map(self.attrs.get, IDENTITY)
+        facts: list[Any] = [identity, self._numbers(), self.names, layouts]
         facts += [self.variables] if self.variables else []
+        facts += [given, [array.name for array in self.observed]] if self.observed else []
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
     def _numbers(self) -> list[int] | None:
@@ -105,6 +123,7 @@ class Manifest:
             "resized_from": self.resized_from,
             "clipped": self.clipped,
             "variables": self.variables,
+            "observed": [array.name for array in self.observed],
         }
         record = {
             "arrays": self.names,
@@ -114,7 +133,8 @@ class Manifest:
             **{key: value for key, value in optional.items() if value},
         }
         attrs = {**self.attrs, STATUS: self.status, _RECORD: json.dumps(record)}
-        members = {array.name: array.document() for array in self.arrays} | dict(self.guests)
+        members = {array.name: array.document() for array in (*self.arrays, *self.observed)}
+        members |= dict.fromkeys(self.groups, GROUP) | dict(self.guests)
         consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
         group = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
         return as_json({**group, "consolidated_metadata": consolidated})
@@ -192,9 +212,10 @@ def _recovered(location: Location, root: dict[str, Any], reason: str) -> Manifes
         # Restoring would undo it if another program had resized or replaced one of the arrays.
         intact = all(
             StoredArray.parse(array.name, members.pop(array.name)) == array
-            for array in spare.arrays
+            for array in (*spare.arrays, *spare.observed)
             if array.name in members
         )
+        members = {name: node for name, node in members.items() if name not in spare.groups}
     except _MALFORMED:
         members, intact = {}, False
     attrs = root.get("attributes", {})
@@ -252,17 +273,23 @@ def _manifest(location: Location, attrs: dict[str, Any], consolidated: Any) -> M
     status, record = attrs.pop(STATUS), json.loads(attrs.pop(_RECORD))
     names, numbers, row = tuple(record["arrays"]), record["realizations"], record["recheck_from"]
     # These names are deleted on overwriting, so none may lead out of the store.
-    if any(not name.strip(". ") or {"/", "\\"} & set(name) for name in names):
+    paths = [path.split("/") for path in record.get("observed", ())]
+    words = (*names, *(word for path in paths for word in path))
+    if any(not word.strip(". ") or {"/", "\\"} & set(word) for word in words):
+        raise ValueError("bad array name")
+    if any(len(path) != 3 or path[0] != GIVEN for path in paths):
         raise ValueError("bad array name")
     count = record.get("variables")
     known = names[0] == FIELD if count is None else type(count) is int and 0 < count <= len(names)
     if status not in STATES or not known or not isinstance(row, int | None):
         raise ValueError("bad record")
     members = dict(consolidated.get("metadata", {}))
-    arrays = [
-        StoredArray.parse(name, members.pop(name) if name in members else _own(location, name))
-        for name in (() if status == CLEARING else names)
-    ]
+
+    def parsed(name: str) -> StoredArray:
+        return StoredArray.parse(name, members.pop(name, None) or _own(location, name))
+
+    arrays = [] if status == CLEARING else list(map(parsed, names))
+    observed = tuple(parsed("/".join(path)) for path in paths)
     realizations = None if numbers is None else range(*numbers)
     shape = arrays[0].shape if arrays else ()
     corner = tuple(record.get("recheck_corner", () if row is None else (row,)))
@@ -285,7 +312,10 @@ def _manifest(location: Location, attrs: dict[str, Any], consolidated: Any) -> M
         resized_from=record.get("resized_from"),
         clipped=tuple(record.get("clipped", ())),
         variables=count,
+        observed=observed,
     )
+    for group in manifest.groups:
+        members.pop(group, None)
     return dataclasses.replace(manifest, intact=manifest.checksum == record["checksum"])
 
 

@@ -30,7 +30,8 @@ def find_own(location: Location) -> Manifest | None:
         manifest = lengthened  # a run may yet show that what was appended is its own field
     elif reason := objection(location, manifest):
         raise ValueError(reason)
-    return replace(manifest, guests=dict(_nodes(location, "", manifest.names)))
+    nodes = _nodes(location, "", {*manifest.names, *(array.name for array in manifest.observed)})
+    return replace(manifest, guests={n: node for n, node in nodes if n not in manifest.groups})
 
 
 def objection(location: Location, manifest: Manifest) -> str | None:
@@ -111,9 +112,9 @@ def _begun(location: Location, manifest: Manifest) -> bool:
 def _nodes(location: Location, group: str, ours: Collection[str]) -> Iterator[tuple[str, Any]]:
     """The path and metadata of each array and group below `group`, consolidated or not."""
     for name in sorted(location.children(group)):
-        if name in ours or name == METADATA or LITTER.search(name):
-            continue
         path = f"{group}/{name}".lstrip("/")
+        if path in ours or name == METADATA or LITTER.search(name):
+            continue
         data = location.get(f"{path}/{METADATA}")
         try:
             document = None if data is None else json.loads(data.tobytes())
@@ -122,4 +123,4 @@ def _nodes(location: Location, group: str, ours: Collection[str]) -> Iterator[tu
         if isinstance(document, dict) and document.get("node_type") in ("array", "group"):
             yield path, document
             if document["node_type"] == "group":
-                yield from _nodes(location, path, ())
+                yield from _nodes(location, path, ours)

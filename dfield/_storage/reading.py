@@ -18,9 +18,10 @@ from dfield._storage.array import METADATA, TIME_ATTRS, StoredArray
 from dfield._storage.codec import decode
 from dfield._storage.location import Location
 from dfield._storage.manifest import CLEARING, COMPLETE, STATUS, read
+from dfield._storage.observed import Columns, read_observations, recorded
 
 UNFINISHED_ADVICE = "the store is unfinished; run its spec again to finish it"
-_FAULTS = "dfield_faults"
+_FAULTS, _OBSERVED = "dfield_faults", "dfield_observed"
 
 
 def open_field(
@@ -49,6 +50,10 @@ def open_field(
             loaded[array.name] = coordinate
         elif manifest.status == COMPLETE:
             faults.append(coordinate_fault(array.name))
+    observed = read_observations(location, manifest)
+    if manifest.status == COMPLETE:
+        lost = (name for name, columns in observed.items() if columns is None)
+        faults += [f"its observations of {name!r} are not sound" for name in lost]
     if faults and complete:
         raise OSError(f"cannot open {location}: {advice(faults[0])}")
     if (numbers := manifest.realizations) is not None:
@@ -60,7 +65,14 @@ def open_field(
     dataset = xr.Dataset(fields, loaded, {**manifest.attrs, STATUS: manifest.status})
     dataset = dataset.assign_coords(xr.Coordinates(lazy, indexes={}))
     dataset.encoding[_FAULTS] = faults
+    dataset.encoding[_OBSERVED] = observed
     return dataset
+
+
+def stored_observations(dataset: xr.Dataset) -> dict[str, Columns | None]:
+    """For each variable that was given any. Only a dataset from `open_field` holds them."""
+    found = dataset.encoding.get(_OBSERVED, {})
+    return {name: found.get(name) for name in recorded(dataset.attrs)["observations"]}
 
 
 def flaw(dataset: xr.Dataset) -> str | None:

@@ -8,6 +8,7 @@ from dfield._storage.differences import differences, spec_resumes
 from dfield._storage.layout import manifest_for, shard_shape
 from dfield._storage.location import Location
 from dfield._storage.manifest import CLEARING, Manifest
+from dfield._storage.observed import given_differences, read_observations
 from dfield._storage.ownership import appended_objection
 from dfield._storage.resizing import beginnings, extended, resized
 
@@ -44,13 +45,17 @@ class Request:
         self.location.check_writable({*wanted.names, *(stored.names if stored else ())})
         if kept is None:
             return job, wanted
-        if found := differences(kept, wanted, beginnings(self.location, kept, job)):
+        found = list(given_differences(self.location, kept, job))
+        if found := found + differences(kept, wanted, beginnings(self.location, kept, job)):
             listed = "; ".join(found[:_MOST_DIFFERENCES])
             hint = ". `dfield spec STORE` prints a spec that resumes the field that is there"
+            sure = spec_resumes(kept, wanted) and all(
+                read_observations(self.location, kept).values()
+            )
             raise ValueError(
                 f"{self.location} holds a different field: {listed}. Choose another path, or "
                 "replace the store with --overwrite (overwrite=True)"
-                f"{hint if spec_resumes(kept, wanted) else ''}"
+                f"{hint if sure else ''}"
             )
         if not kept.arrays:
             return job, wanted
@@ -74,7 +79,7 @@ class Request:
                 f"{self.location} holds arrays that dfield did not write "
                 f"({', '.join(stored.guests)}), so it is not replaced; choose another path"
             )
-        self.location.check_deletable(stored.names)
+        self.location.check_deletable(stored.folders)
 
     def _check_extensible(self, stored: Manifest, wanted: Manifest) -> None:
         added = [array.name for array in wanted.fields[len(stored.fields) :]]

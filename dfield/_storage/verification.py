@@ -16,6 +16,7 @@ from dfield._storage.claim import Claim
 from dfield._storage.filling import Progress, outdated
 from dfield._storage.location import Location
 from dfield._storage.manifest import COMPLETE, Manifest, backup, read
+from dfield._storage.observed import unsound_objects
 from dfield._storage.preflight import check_versions
 from dfield._storage.runner import WORKER_TIMEOUT, Runner, current_runner
 from dfield._storage.survey import DAMAGED, MISSING, SHORT, examine_all
@@ -131,17 +132,19 @@ def _verified(
     spare = claim.backed_up(manifest) if manifest.intact else backup(location, manifest.names[0])
     if manifest.arrays and not spare:
         wrong.append(manifest.backup_key)
-    for key in wrong + [array.metadata_key for array in outdated(claim, manifest)]:
+    wrong += [array.metadata_key for array in outdated(claim, manifest)]
+    for key in wrong + unsound_objects(location, manifest):
         (damaged if location.exists(key) else missing).add(key)
     found = examine_all(runner, claim, manifest, progress=progress)
     for array in manifest.arrays:
         states = found[array.name]
         missing.add_all(array, (states == MISSING) | (states == SHORT))
         damaged.add_all(array, states == DAMAGED)
+    arrays = (*manifest.arrays, *manifest.observed)
     return Verification(
         store=location.name,
         complete=manifest.status == COMPLETE,
-        objects=2 + sum(1 + math.prod(array.grid) for array in manifest.arrays),
+        objects=2 + len(manifest.groups) + sum(1 + math.prod(array.grid) for array in arrays),
         missing_count=missing.count,
         damaged_count=damaged.count,
         missing=tuple(missing.keys[:_MOST_NAMED]),

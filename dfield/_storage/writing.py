@@ -18,6 +18,7 @@ from dfield._storage.differences import open_differences
 from dfield._storage.filling import Filling, Progress, all_present, outdated, survey
 from dfield._storage.location import Location
 from dfield._storage.manifest import CLEARING, COMPLETE, Manifest, find, read
+from dfield._storage.observed import save_observations, stale_objects
 from dfield._storage.ownership import find_own
 from dfield._storage.preflight import check_store, check_versions, probe
 from dfield._storage.proof import prove, prove_appended
@@ -66,7 +67,7 @@ def write(
     adopted = job.dims if adopt_chunks is True else adopt_chunks or ()
     request = Request(job, location, overwrite, repair, shards, compression, adopt_seed, adopted)
     job, manifest = request.resolve(find_own(location))
-    finished = not repair and _finished(location, manifest)
+    finished = not repair and _finished(location, manifest, job)
     if finished and _fits_client(job, manifest):
         for field in manifest.fields:
             prove(LocalRunner(dask.get), job, Claim(location, manifest.checksum), field)
@@ -99,10 +100,11 @@ def _check_options(overwrite: Any, repair: Any, progress: Any) -> None:
         raise TypeError(f"progress must be a function of (done, total), got {progress!r}")
 
 
-def _finished(location: Location, manifest: Manifest) -> bool:
+def _finished(location: Location, manifest: Manifest, job: Job) -> bool:
     claim = Claim(location, manifest.checksum)
     marked = manifest.status == COMPLETE and claim.backed_up(manifest)
-    return marked and all_present(survey(claim, manifest)) and not outdated(claim, manifest)
+    present = marked and all_present(survey(claim, manifest))
+    return present and not (outdated(claim, manifest) or stale_objects(location, manifest, job))
 
 
 def _fits_client(job: Job, manifest: Manifest) -> bool:
@@ -121,6 +123,8 @@ def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
         location.put_if_absent(METADATA, wanted.serialized())
         written = (location.children(f"{array.name}/c") for array in wanted.fields)
         if read(location).checksum == wanted.checksum and not any(written):
+            # At once, so that `dfield spec` has them even if the run gets no further.
+            save_observations(Claim(location, wanted.checksum), job)
             return job, runner.share(job), wanted
     claim = Claim(location, read(location).checksum)
     stored = find_own(location) or claim.manifest()
@@ -153,8 +157,13 @@ def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
 def _clear(location: Location, stored: Manifest, wanted: Manifest) -> None:
     """The old arrays leave the manifest first, so that no reader takes them for the new field."""
     clearing = replace(
-        wanted, arrays=(), names=stored.names, variables=stored.variables, status=CLEARING
+        wanted,
+        arrays=(),
+        observed=(),
+        names=stored.folders,
+        variables=stored.variables,
+        status=CLEARING,
     )
     clearing.save(location)
-    for name in stored.names:
+    for name in stored.folders:
         Claim(location, clearing.checksum).delete_array(name)

@@ -19,6 +19,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from dfield._arguments import choice
 from dfield._arrays import Floats
 from dfield._cli.picture.colours import colour_classes, colour_values
+from dfield._cli.picture.marks import mark_observations
 from dfield._cli.picture.meshes import corners, is_folded, is_torn
 from dfield._cli.picture.scale import Scale
 from dfield._cli.picture.selection import CLASSES, MAX_SCATTERED, View
@@ -77,7 +78,8 @@ def _variable(figure: Figure, view: View, cmap: str | None, linear: bool) -> tup
     """Draws it; gives notes, and whether all that it shows has been written."""
     field, places = view.field, view.places
     if _is_path(view):
-        return _paths(figure, field, places, linear)
+        notes, written = _paths(figure, field, places, linear)
+        return notes + mark_observations(figure, view, path=True), written
     if len(places) < 2:
         values, notes = _maps(figure, field)
     else:
@@ -87,7 +89,7 @@ def _variable(figure: Figure, view: View, cmap: str | None, linear: bool) -> tup
         colour_classes(figure, field, count, cmap)
     else:
         colour_values(figure, field, values, cmap, linear)
-    return notes, not np.isnan(values).any()
+    return notes + mark_observations(figure, view, path=False), not np.isnan(values).any()
 
 
 def _paths(

@@ -1,0 +1,1 @@
+"""Columns of measurements: in memory, in NetCDF or Zarr, or in text as people save it."""
