@@ -8,6 +8,7 @@ from dfield._version import __version__
 if TYPE_CHECKING:
     from dfield import kernels, measures, transforms
     from dfield._check import check
+    from dfield._fitting import Fit, fit
     from dfield._geometry.axis import Axis
     from dfield._geometry.domains import Grid
     from dfield._geometry.points import Points
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Axis",
     "Exact",
+    "Fit",
     "Grid",
     "Model",
     "Multiscale",
@@ -36,6 +38,7 @@ __all__ = [
     "Wavelet",
     "__version__",
     "check",
+    "fit",
     "kernels",
     "load_spec",
     "measures",
@@ -49,6 +52,7 @@ __all__ = [
 _HOMES = {
     "Axis": "_geometry.axis",
     "Exact": "_methods.exact",
+    "Fit": "_fitting",
     "Grid": "_geometry.domains",
     "Model": "_model.model",
     "Multiscale": "_methods.multiscale.method",
@@ -59,6 +63,7 @@ _HOMES = {
     "Step": "_methods.step",
     "Wavelet": "_methods.wavelet",
     "check": "_check",
+    "fit": "_fitting",
     "load_spec": "_spec",
     "simulate": "_simulation",
     "stored_spec": "_spec",

@@ -40,6 +40,7 @@ LAYERS = [
     "_simulation",
     "_spec",
     "_check",
+    "_fitting",
     "_cli",
     "__main__",
     "__init__",

@@ -23,10 +23,10 @@ NAMES = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (dfield, kernels, measures, transforms)
     for name in module.__all__
-    if callable(getattr(module, name))
+    if callable(getattr(module, name)) and name != "Fit"
 }
 #: Users get these from other objects, and never make them.
-RESULTS = {"Plan": Plan, "Theory": Theory, "Report": Report}
+RESULTS = {"Plan": Plan, "Theory": Theory, "Report": Report, "Fit": dfield.Fit}
 #: Models and their parts have other methods, through which the layers call them.
 WITH_METHODS = (dfield.Simulation, *RESULTS.values())
 METHODS = {

@@ -1,0 +1,177 @@
+"""A family of models: named parameters, the numbers that a search moves, and the model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dfield import transforms
+from dfield._arguments import real
+from dfield._arrays import Floats
+from dfield._fitting.unknowns import (
+    MEASURES,
+    Sampling,
+    Unknown,
+    Values,
+    above_zero,
+    arguments,
+    kernel_start,
+    kernel_unknowns,
+    size_argument,
+)
+from dfield._geometry.roles import in_role_order
+from dfield._model.algebra import Expression
+from dfield._model.model import Model
+from dfield._model.nugget import Nugget
+from dfield.kernels._base import StationaryKernel
+from dfield.measures._base import Measure
+
+
+@dataclass(frozen=True)
+class Family:
+    """transform(mean + Model(kernel, measure) + Nugget), with classes in place of the parts.
+
+    `values` map keys such as "kernel.radius" or "kernel.radius.x" to numbers, the fixed ones too.
+    `numbers` hold the free ones alone, each on a scale where a step of 0.1 is a modest change.
+    Any vector of numbers gives a valid model, since it is clipped to `bounds`.
+    """
+
+    kernel: type
+    measure: type
+    sampling: Sampling
+    transform: type | None = None
+    nugget: bool = False
+    anisotropic: bool = False
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    #: About the deviation of the values before the transform: the unit of the mean and the nugget.
+    spread: float = 1.0
+
+    @cached_property
+    def unknowns(self) -> list[Unknown]:
+        """The fixed ones too."""
+        found = [
+            *MEASURES[self.measure].unknowns,
+            *kernel_unknowns(
+                self.kernel, self.measure, self.sampling, self.anisotropic, self._time
+            ),
+            Unknown("mean", unit=lambda _: self.spread),
+        ]
+        if self.nugget:
+            found.append(above_zero("nugget.variance", 1e-8, 1e4, unit=lambda _: self.spread**2))
+        if self.transform is transforms.Positive:
+            found.append(above_zero("transform.power", 0.2, 8.0))
+        return found
+
+    @cached_property
+    def held(self) -> dict[str, Any]:
+        """What is fixed, and what `Marginal` wipes out: the mean and the scale."""
+        wiped = {"mean": 0.0, MEASURES[self.measure].scale: 1.0}
+        return (wiped if self.transform is transforms.Marginal else {}) | dict(self.fixed)
+
+    @cached_property
+    def free(self) -> list[Unknown]:
+        return [unknown for unknown in self.unknowns if unknown.key not in self.held]
+
+    @property
+    def keys(self) -> list[str]:
+        """All that may be fixed: the unknowns, and arguments that otherwise keep their default."""
+        parts = {"kernel": self.kernel, "measure": self.measure}
+        others = [f"{part}.{name}" for part, cls in parts.items() for name in arguments(cls)]
+        return list(dict.fromkeys([*(unknown.key for unknown in self.unknowns), *others]))
+
+    @property
+    def name(self) -> str:
+        """As in a row of the comparison."""
+        inner = f"{self.kernel.__name__}, {self.measure.__name__}" + ", nugget" * self.nugget
+        return f"{self.transform.__name__}({inner})" if self.transform else inner
+
+    @property
+    def _time(self) -> str:
+        return self.fixed.get("kernel.time", "time")
+
+    def fixing(self, values: Values) -> "Family":
+        """With these fixed too, unless they are already."""
+        return replace(self, fixed={**values, **self.fixed})
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        return np.array([u.low for u in self.free]), np.array([u.high for u in self.free])
+
+    def values(self, numbers: Floats) -> dict[str, float]:
+        known = dict(self.held)
+        for unknown, number in zip(self.free, numbers, strict=True):
+            known[unknown.key] = unknown.value(number, known)
+        return known
+
+    def numbers(self, values: Values) -> Floats:
+        known, numbers = dict(self.held), []
+        for unknown in self.free:
+            numbers.append(unknown.number(known | {unknown.key: values[unknown.key]}))
+            known[unknown.key] = unknown.value(numbers[-1], known)
+        return np.array(numbers)
+
+    def start(self, sizes: Mapping[str, float] | float, excess: float = 1.0) -> dict[str, float]:
+        """Values for a field of about the deviation `spread` and this excess kurtosis.
+
+        `sizes` are the kernel's, by axis. The "mean" is 0, and the nugget a tenth of the variance.
+        """
+        axes = self.sampling.axes
+        sizes = sizes if isinstance(sizes, Mapping) else dict.fromkeys(axes, sizes)
+        own = [unknown.key for unknown in self.unknowns if unknown.key.startswith("kernel.")]
+        values = {key: kernel_start(self.kernel, key, sizes, self._time) for key in own}
+        kernel = self.kernel_of(values | self.held)
+        volume = math.prod(2 * size for size in sizes.values())
+        square = kernel.autocorrelation(dict.fromkeys(axes, 0.0))
+        variance = self.spread**2 * (1.0 if square is None else volume / float(square))
+        measure = MEASURES[self.measure].start(volume, variance, excess)
+        values |= {f"measure.{name}": value for name, value in measure.items()}
+        values |= {"mean": 0.0, "nugget.variance": self.spread**2 / 10, "transform.power": 1.0}
+        return self.values(self.numbers(values))
+
+    def kernel_of(self, values: Values) -> StationaryKernel:
+        return self.kernel(**_arguments_of("kernel", values))
+
+    def measure_of(self, values: Values) -> Measure:
+        return self.measure(**_arguments_of("measure", values))
+
+    def latent(self, values: Values) -> Expression:
+        """The model before the transform."""
+        total: Expression = Model(self.kernel_of(values), self.measure_of(values))
+        if mean := real("mean", values["mean"]):
+            total = mean + total
+        variance = values.get("nugget.variance", 0.0)
+        return total + Nugget(variance) if variance else total
+
+    def model(self, values: Values, sample: Any = None) -> Expression:
+        """`sample` is the distribution of `Marginal`."""
+        if self.transform is None:
+            return self.latent(values)
+        extra = [sample] if self.transform is transforms.Marginal else []
+        return self.transform(self.latent(values), *extra, **_arguments_of("transform", values))
+
+    def upright(self, values: Values) -> dict[str, float]:
+        """The same kernel with its angle within ±45°, where the sizes can swap, or else ±90°."""
+        found, free = dict(values), {unknown.key for unknown in self.free}
+        if "kernel.angle" not in free:
+            return found
+        size = size_argument(self.kernel)
+        x, y = (f"kernel.{size}.{axis}" for axis in in_role_order(self.sampling.axes)[:2])
+        period = 90 if {x, y} <= free else 180
+        turns = round(found["kernel.angle"] / period)
+        found["kernel.angle"] -= turns * period
+        if period == 90 and turns % 2:
+            found[x], found[y] = found[y], found[x]
+        return found
+
+
+def _arguments_of(part: str, values: Values) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in values.items():
+        owner, *path = key.split(".", 2)
+        if owner == part and len(path) == 1:
+            found[path[0]] = value
+        elif owner == part:
+            found.setdefault(path[0], {})[path[1]] = value
+    return found

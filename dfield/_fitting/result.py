@@ -1,0 +1,220 @@
+"""What a fit found, how sure that is, and what the data cannot tell."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dfield._arguments import real
+from dfield._arrays import Floats
+from dfield._fitting.families import Family
+from dfield._fitting.unknowns import Unknown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: A number with a larger standard error is not known to within a factor of 3, or its whole range.
+_VAGUE = 0.67
+
+
+class Candidate(NamedTuple):
+    """A row of the comparison. A lower `score` is better, and `error` is its standard error."""
+
+    name: str
+    score: float
+    error: float = math.nan
+    chosen: bool = False
+
+
+class Curve(NamedTuple):
+    """One quantity in the data and in the model, at the same `x`."""
+
+    label: str
+    x: Floats
+    data: Floats
+    model: Floats
+
+
+class Diagnostics(NamedTuple):
+    """What the figure shows."""
+
+    #: x holds probabilities, and the others their quantiles.
+    quantiles: Curve
+    #: x holds lags, and the others what `measured` names.
+    dependence: Sequence[Curve]
+    measured: str = "semivariance"
+
+
+class Fit:
+    """A model that was fitted to data, as `fit` returns it. Print it for a summary.
+
+    Attributes
+    ----------
+    model : Model, sum or transform
+        Ready for `simulate`.
+    parameters : dict of str to float
+        Keyed like "kernel.radius", "measure.alpha", "mean", "nugget.variance" and
+        "transform.power". A size by axis has keys like "kernel.radius.x".
+    axes : tuple of str
+        The axes of the data.
+    notes : tuple of str
+        What the data cannot tell.
+    comparison : tuple of (name, score, error, chosen)
+        The models that were tried, best first, if there was a choice.
+
+    Examples
+    --------
+    >>> truth = Model(kernels.Epanechnikov(8.0), measures.Stable(1.5))
+    >>> data = simulate(truth, Grid(x=Axis(0, 1, 50_000)), seed=1).to_xarray()
+    >>> found = fit(data, kernel=kernels.Epanechnikov, measure=measures.Stable)
+    >>> round(found.parameters["measure.alpha"], 1), found.axes
+    (1.5, ('x',))
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        values: Mapping[str, float],
+        covariance: Floats,
+        diagnostics: Any,
+        *,
+        sample: Any = None,
+        freedom: float = math.inf,
+        comparison: Sequence[Candidate] = (),
+        score: str = "score",
+        notes: Sequence[str] = (),
+    ) -> None:
+        """`covariance` is that of the family's numbers, with `freedom` degrees of freedom.
+
+        `diagnostics` is called without arguments when a figure is wanted.
+        """
+        self._family, self._freedom, self._score = family, freedom, score
+        self._diagnostics, self._numbers = diagnostics, family.numbers(values)
+        order = ["kernel", "measure", "mean", "nugget", "transform"]
+        keys = [key for key in family.keys if key in values]
+        keys.sort(key=lambda key: order.index(key.partition(".")[0]))
+        self.parameters = {key: values[key] for key in keys}
+        self.model = family.model(values, sample)
+        self.axes = family.sampling.axes
+        self.comparison = tuple(sorted(comparison, key=lambda row: row.score))
+        self._errors = self._standard_errors(np.asarray(covariance))
+        self.notes = (*self._doubts(np.sqrt(np.abs(np.diag(covariance)))), *notes)
+
+    def intervals(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
+        """For each parameter, an interval that holds the true value with about this probability.
+
+        It supposes that the data come from a model of the fitted classes. A fixed parameter has
+        its value at both ends.
+
+        Parameters
+        ----------
+        level : float
+            Between 0 and 1.
+
+        Examples
+        --------
+        >>> truth = Model(kernels.Gaussian(3.0), measures.Gaussian())
+        >>> data = simulate(truth, Grid(x=Axis(0, 1, 50_000)), seed=1).to_xarray()
+        >>> found = fit(data, kernel=kernels.Gaussian, measure=measures.Gaussian)
+        >>> low, high = found.intervals(0.99)["kernel.sigma"]
+        >>> 2.8 < low < 3.0 < high < 3.2
+        True
+        """
+        if not 0 < real("level", level) < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, as 0.9 does; got {level!r}")
+        width = float(stdtrit(self._freedom, (1 + level) / 2))
+        found = {key: (value, value) for key, value in self.parameters.items()}
+        for unknown, error in zip(self._family.free, self._errors, strict=True):
+            value, half = self.parameters[unknown.key], width * float(error)
+            if unknown.log:
+                factor = math.exp(half) if half < 700 else math.inf
+                found[unknown.key] = value / factor, value * factor
+            else:
+                unit = unknown.unit(self.parameters)
+                low, high = unknown.low * unit, unknown.high * unit
+                found[unknown.key] = max(value - half, low), min(value + half, high)
+        return found
+
+    def figure(self) -> "Figure":
+        """The data against the model: both tails of the marginal law, and dependence by lag.
+
+        It needs matplotlib, as from `pip install "dfield[plot]"`.
+
+        Examples
+        --------
+        >>> truth = Model(kernels.Gaussian(3.0), measures.Gaussian())
+        >>> data = simulate(truth, Grid(x=Axis(0, 1, 5_000)), seed=1).to_xarray()
+        >>> fit(data, kernel=kernels.Gaussian, measure=measures.Gaussian).figure().savefig("a.png")
+        """
+        try:
+            from dfield._fitting.panels import draw
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError(
+                'a figure needs matplotlib: pip install "dfield[plot]"', name=error.name
+            ) from error
+        return draw(self._family.name, self._diagnostics())
+
+    def _standard_errors(self, covariance: Floats) -> Floats:
+        """Of each free value, or of its logarithm."""
+        family, errors = self._family, []
+        steps = 1e-6 * np.where(self._numbers + 1e-6 > family.bounds()[1], -1, 1)
+        here, *moved = map(family.values, [self._numbers, *(self._numbers + np.diag(steps))])
+        for unknown in family.free:
+            slopes = np.array([one[unknown.key] - here[unknown.key] for one in moved]) / steps
+            used = np.flatnonzero(slopes)
+            slopes = slopes[used] / (here[unknown.key] if unknown.log else 1.0)
+            with np.errstate(invalid="ignore"):
+                variance = slopes @ covariance[np.ix_(used, used)] @ slopes
+            errors.append(math.sqrt(variance) if variance >= 0 else math.inf)
+        return np.array(errors)
+
+    def _doubts(self, errors: Floats) -> Iterator[str]:
+        for unknown, number, error in zip(self._family.free, self._numbers, errors, strict=True):
+            if doubt := _doubt(unknown, self.parameters[unknown.key], number, error):
+                yield f"{unknown.key} {doubt}"
+
+    def table(self) -> str:
+        """The comparison as text, with a star on the chosen model; empty if there was no choice.
+
+        Examples
+        --------
+        >>> truth = Model(kernels.Gaussian(3.0), measures.Gaussian())
+        >>> data = simulate(truth, Grid(x=Axis(0, 1, 5_000)), seed=1).to_xarray()
+        >>> fit(data, kernel=kernels.Gaussian, measure=measures.Gaussian).table()
+        ''
+        """
+        if not self.comparison:
+            return ""
+        width = max(len(row.name) for row in self.comparison)
+        lines = [f"  {'kernel, measure':<{width}}  {self._score}"]
+        for name, score, error, chosen in self.comparison:
+            margin = f" ± {error:.2g}" if error > 0 else ""
+            lines.append(f"{'*' if chosen else ' '} {name:<{width}}  {score:.4g}{margin}")
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        width, intervals = max(map(len, self.parameters)), self.intervals()
+        lines = [f"Fit of {self._family.name} on {', '.join(self.axes)}"]
+        lines.append(f"  {'':<{width}}  {'value':>10}  90 % interval")
+        for key, value in self.parameters.items():
+            held = key in self._family.held
+            known = "fixed" if held else "{:.4g} to {:.4g}".format(*intervals[key])
+            text = f"{value:.4g}" if isinstance(value, float) else str(value)
+            lines.append(f"  {key:<{width}}  {text:>10}  {known}")
+        return "\n".join([*lines, *(f"Note: {note}." for note in self.notes)])
+
+    __repr__ = __str__
+
+
+def _doubt(unknown: Unknown, value: float, number: float, error: float) -> str | None:
+    if unknown.between and value < unknown.between[0]:
+        return f"is below the distance between points, {unknown.between[0]:.3g}, so it is a guess"
+    if unknown.between and value > unknown.between[1]:
+        return f"is beyond the span of the data, {unknown.between[1]:.3g}, so it is a guess"
+    if min(number - unknown.low, unknown.high - number) < 1e-3:
+        return f"is at the limit of its range, {value:.3g}, where its interval is rough"
+    if not error < _VAGUE and unknown.key != "mean":
+        return "is hardly determined by these data; fix it if you know it"
+    return None
