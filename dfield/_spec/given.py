@@ -134,7 +134,7 @@ def restored(columns: Columns, domain: Domain) -> Observations:
     return Observations(columns[VALUE], Points(**axes_of(columns), **unit), columns[ERROR])
 
 
-def _inline_table(columns: Columns) -> dict[str, Any]:
+def inline_table(columns: Columns) -> dict[str, Any]:
     errors = np.unique(columns[ERROR])
     return {
         "values": columns[VALUE].tolist(),
@@ -153,7 +153,7 @@ def printed_given(
         if columns is None:
             blanks.append(f"{what}, which are missing or damaged in the store")
             tables[name] = {"file": "", "value": ""}
-        elif (size := len(json.dumps(table := _inline_table(columns))) + 1000) <= room:
+        elif (size := len(json.dumps(table := inline_table(columns))) + 1000) <= room:
             tables[name], room = table, room - size
         else:
             blanks.append(f"{what}: their folder in the store, below given, will do")

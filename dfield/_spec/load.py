@@ -69,7 +69,7 @@ def simulation(
     domain: Domain | None = None,
     conditions: Callable[[Domain], dict[str, Any]] = lambda _: {},
 ) -> Simulation:
-    """The Simulation in a spec's table, on `domain` and with `conditions` if it leaves those out."""
+    """The Simulation in a spec's table, with `domain` and `conditions` if it lacks those."""
     _refuse_strays(table, place)
     is_whole = any(spelling(key) in _WHOLE for key in table)
     entries = place.entries(table, (*_KEYS, *_WHOLE), ["variables"] if is_whole else _LONE)

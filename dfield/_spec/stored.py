@@ -80,7 +80,7 @@ def toml(table: dict[str, Any]) -> str:
     for key, value in _without_nulls(table).items():
         if key in ("terms", "variables") and _holds_tables(value):
             sections += [line for name in value for line in _section(value[name], key, name)]
-        elif key == "given" and "file" not in value:
+        elif key == "given" and not any(isinstance(one, str | list) for one in value.values()):
             own = {name: one for name, one in value.items() if isinstance(one, dict)}
             rest = {name: one for name, one in value.items() if name not in own}
             sections += _section(rest, key) if rest else []
@@ -228,12 +228,12 @@ def _coords(described: Any) -> dict[str, dict[str, Any]]:
         data = entry.get("data") if isinstance(entry, dict) else None
         # Text may look like a function's name, but is never taken for one.
         text = isinstance(entry, dict) and entry.get("dtype") == TEXT and not isinstance(data, dict)
-        if data is None or not (text or _is_digest(data) or _blanked(data, Key(""), []) == data):
+        if data is None or not (text or is_digest(data) or _blanked(data, Key(""), []) == data):
             raise ValueError("the attribute 'model' is damaged, so the coordinates are unknown")
     return described
 
 
-def _is_digest(described: Any) -> bool:
+def is_digest(described: Any) -> bool:
     return isinstance(described, dict) and "sha256" in described
 
 
@@ -311,7 +311,7 @@ def _coordinate(dataset: xr.Dataset, name: str, described: Any) -> Any:
 def _printed_coords(dataset: xr.Dataset, coords: dict[str, Any], blanks: list[str]) -> Any:
     room = _MAX_PRINTED_VALUES
     for name, entry in coords.items():
-        if not _is_digest(entry["data"]):
+        if not is_digest(entry["data"]):
             continue
         if name in dataset.coords and dataset[name].size <= room:
             room -= dataset[name].size
@@ -324,7 +324,7 @@ def _printed_coords(dataset: xr.Dataset, coords: dict[str, Any], blanks: list[st
 
 def _auxiliary(dataset: xr.Dataset, name: str, entry: dict[str, Any]) -> Any:
     """As for `_coordinate`, but dates stay the numbers that the store holds."""
-    if not _is_digest(entry["data"]):
+    if not is_digest(entry["data"]):
         return entry["data"]
     if name not in dataset.coords:
         raise ValueError(

@@ -81,6 +81,11 @@ class Table:
         if doubted := self.doubts.keys() & rows.tolist():
             raise ValueError(f"{self.source}, {self.row(min(doubted))} {self.doubts[min(doubted)]}")
 
+    def distinct(self, names: Sequence[str]) -> bool:
+        """Whether no two rows have the same cells in these columns."""
+        rows = list(zip(*(self._column(self.find(name)) for name in names), strict=True))
+        return len(set(rows)) == len(rows)
+
     def kind(self, place: int) -> str:
         """ "numbers", "dates", "text" or "nothing", by what most of its cells hold."""
         column = self._column(place)
@@ -113,7 +118,7 @@ class Table:
                 marks += np.array(marks, np.float32).tolist()
             return np.where(np.isin(values, marks), np.nan, values)
         if (row := numerals.placeholder(values)) is not None:
-            mark = repr(float(values[row])).removesuffix(".0")
+            mark = numerals.as_typed(values[row])
             raise refusal(
                 row,
                 f"{mark} lies far from the other numbers, and often stands for a missing one. If "
@@ -139,7 +144,9 @@ class Table:
         elif isinstance(values, list) or not is_dated(values):
             cells = _as_text(values)
             if not (gaps := np.array([*map(numerals.is_missing, cells)])).any():
-                return timestamps.dates(cells, conventions.day_first, conventions.calendar, refusal)
+                if (day_first := conventions.day_first) is None:  # skipped rows can tell it too
+                    day_first = timestamps.shown_order(_as_text(self._column(place)))
+                return timestamps.dates(cells, day_first, conventions.calendar, refusal)
         else:
             gaps = np.array([date is None for date in values]) | (values != values)
         if gaps.any():

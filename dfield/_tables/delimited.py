@@ -212,7 +212,9 @@ def _without_units(rows: list[Row]) -> list[Row]:
     def holds_units(row: Row) -> bool:
         cells = [cell for cell, number in zip(row.cells, numeric, strict=False) if number]
         words = [cell for cell in cells if not is_missing(cell) and cell != "1"]
-        return bool(words) and not any(re.match(r"[-+<>(]?\d[\d.,]*\)?-?$|\d{4}", w) for w in words)
+        numeral = any(re.match(r"[-+<>(]?\d[\d.,]*\)?-?$|\d{4}", word) for word in words)
+        dashes = not "".join(row.cells).strip("-=: ")
+        return dashes or (len(words) > cells.count("1") and not numeral)
 
     return rows[next((k for k, row in enumerate(rows[:3]) if not holds_units(row)), 3) :]
 

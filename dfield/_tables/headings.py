@@ -31,6 +31,11 @@ def without_units(name: str) -> str:
     return _UNITS.sub("", name) or name
 
 
+def units_in(name: str) -> str:
+    found = _UNITS.search(name)
+    return found[1][1:-1].strip() if found else ""
+
+
 def matches(name: str, headings: Sequence[str]) -> list[int]:
     """The places of the headings that are closest to this name, if any means it."""
     spellings = {name}

@@ -113,7 +113,7 @@ def placeholder(values: Floats) -> int | None:
         return None
     ends = {*distinct[:3].tolist(), *distinct[-3:].tolist()}
     huge = [end for end in ends if abs(end) >= _HUGE]
-    nines = [end for end in ends if _PLACEHOLDER.fullmatch(_digits(end))]
+    nines = [end for end in ends if _PLACEHOLDER.fullmatch(as_typed(end))]
     others = np.setdiff1d(distinct, huge + nines)
     if not others.size:
         return None
@@ -124,6 +124,9 @@ def placeholder(values: Floats) -> int | None:
     return int(np.isin(values, odd).argmax()) if odd else None
 
 
-def _digits(value: float) -> str:
-    """As it was typed, even if it has been through float32."""
-    return f"{value:.0f}" if value.is_integer() else f"{value:.7g}"
+def as_typed(value: float) -> str:
+    """The fewest digits for a number, even if it has been through float32."""
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    exact = float(single) != value or 2**24 < abs(value) < 2**53
+    return repr(float(value if exact else str(single))).removesuffix(".0")

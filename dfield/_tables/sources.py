@@ -20,19 +20,19 @@ def as_table(given: Any, wanted: Sequence[str] = ()) -> Table:
         if not holds_dataset(path):
             return _from_text(path, wanted)
         with open_dataset(path) as dataset:
-            return _from_dataset(dataset, wanted, str(path))
+            return from_dataset(dataset, wanted, str(path))
     if hasattr(given, "coords"):
         named = (
             given if hasattr(given, "data_vars") else given.to_dataset(name=given.name or wanted[0])
         )
-        return _from_dataset(named, wanted, "the dataset")
+        return from_dataset(named, wanted, "the dataset")
     if hasattr(given, "iloc") and hasattr(given, "columns"):
         levels = [name for name in given.index.names if name and name not in given.columns]
         frame = given.reset_index(levels) if levels else given
         names, index = [str(name).strip() for name in frame.columns], given.index
         return Table("the table", names, lambda at: frame.iloc[:, at], lambda n: f"row {index[n]}")
-    if names := getattr(getattr(given, "dtype", None), "names", None):
-        given = {name: given[name] for name in names}
+    if fields := getattr(getattr(given, "dtype", None), "names", None):
+        given = {name: given[name] for name in fields}
     if not isinstance(given, Mapping):
         raise TypeError(
             "a table is a path, a pandas DataFrame, an xarray Dataset or a mapping of columns, "
@@ -86,7 +86,7 @@ def _from_text(path: Path, wanted: Sequence[str]) -> Table:
     return table
 
 
-def _from_dataset(dataset: Any, wanted: Sequence[str], source: str) -> Table:
+def from_dataset(dataset: Any, wanted: Sequence[str], source: str) -> Table:
     names = list(dict.fromkeys([*dataset.variables, *dataset.dims]))
     headings, columns = list(map(str, names)), dict[int, Any]()
 

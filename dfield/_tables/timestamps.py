@@ -42,6 +42,14 @@ def is_compact(cell: str) -> bool:
     return bool(_COMPACT.fullmatch(cell))
 
 
+def shown_order(cells: Sequence[str]) -> bool | None:
+    """Whether the day comes first, if a number above 12 tells it."""
+    for found in filter(None, map(_FORMS[1].fullmatch, dict.fromkeys(cells))):
+        if max(first := int(found["first"]), int(found["next"])) > 12:
+            return first > 12
+    return None
+
+
 def dates(
     cells: Sequence[str], day_first: bool | None, calendar: str | None, refusal: Refusal
 ) -> Any:
@@ -50,8 +58,14 @@ def dates(
     for row, cell in enumerate(cells):
         rows.setdefault(cell, row)
     parts = {cell: _parts(cell, row, refusal) for cell, row in rows.items()}
-    if day_first is None:
-        day_first = _day_first(parts, rows, refusal)
+    for cell, own in parts.items() if day_first is None else ():
+        if int(own.get("first", 0)) != int(own.get("next", 0)):
+            raise refusal(
+                rows[cell],
+                f"{cell!r} can have the day or the month first, and no date in the column settles "
+                "it; give day_first as true or false (--day-first, --no-day-first), or write dates "
+                + _EXAMPLE,
+            )
     zoned = {"zone" in own: cell for cell, own in reversed(parts.items())}
     if len(zoned) > 1:
         raise refusal(
@@ -61,7 +75,7 @@ def dates(
     found = {}
     for cell, own in parts.items():
         try:
-            found[cell] = _date(own, day_first, calendar)
+            found[cell] = _date(own, bool(day_first), calendar)
         except ValueError as error:
             order = f", read with the {'day' if day_first else 'month'} first," * ("first" in own)
             limit = f" ({error})" if "1678" in str(error) else ""
@@ -82,23 +96,6 @@ def _parts(cell: str, row: int, refusal: Refusal) -> _Parts:
             raise refusal(row, f"{cell!r} has no English month; write it {_EXAMPLE}")
         parts["month"] = str(months[0])
     return parts
-
-
-def _day_first(parts: dict[str, _Parts], rows: dict[str, int], refusal: Refusal) -> bool:
-    """A number above 12 anywhere in the column tells which is the day."""
-    pairs = {c: (int(own["first"]), int(own["next"])) for c, own in parts.items() if "first" in own}
-    for first, second in pairs.values():
-        if max(first, second) > 12:
-            return first > 12
-    for cell, (first, second) in pairs.items():
-        if first != second:
-            raise refusal(
-                rows[cell],
-                f"{cell!r} can have the day or the month first, and no date in the column settles "
-                "it; give day_first as true or false (--day-first, --no-day-first), or write dates "
-                + _EXAMPLE,
-            )
-    return True
 
 
 def _date(parts: _Parts, day_first: bool, calendar: str | None) -> Any:

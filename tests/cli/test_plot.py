@@ -16,6 +16,7 @@ from dfield import (
     Grid,
     Model,
     Nugget,
+    Observations,
     Points,
     Simulation,
     Step,
@@ -275,3 +276,16 @@ def test_variables_can_be_chosen(domain, tmp_path, capsys):
     words = ["plot", str(tmp_path / "a.zarr"), "-o", str(tmp_path / "a.svg"), "--variable"]
     assert main([*words, "rain"]) == 0 and "rain" in (tmp_path / "a.svg").read_text()
     assert main([*words, "snow"]) == 2 and "rain" in capsys.readouterr().err
+
+
+def test_observations_are_marked_where_the_picture_shows_them(tmp_path):
+    domain = Grid(time=Axis("2024-01-01", 1, 3, unit="days"), **grid(y=8, x=12).axes)
+    times = ["2024-01-02", "2024-01-02T06", "2024-01-03", "2024-01-02"]
+    places = Points(time=times, y=[1, 5, 1, 2], x=[2, 7.5, 3, 14], unit="days")
+    rock, wells = Model(kernels.Ball(2.0), measures.Gaussian()), Observations([1, 2, 3, 4], places)
+    simulate(rock, domain, given=wells, method=Step(1.0), seed=1).to_zarr(tmp_path)
+    dataset = open_field(tmp_path)
+    marks = draw(*view.choose_views(dataset, {})).axes[0].lines[-1]
+    assert marks.get_xydata().tolist() == [[2, 1], [7.5, 5]]
+    marks = draw(*view.choose_views(dataset, {"time": 1, "y": 1})).axes[0].lines[-1]
+    assert marks.get_xydata().tolist() == [[2, 1]]

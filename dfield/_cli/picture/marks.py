@@ -1,5 +1,7 @@
 """The observations of a conditioned field, on its picture."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib import dates
@@ -36,14 +38,17 @@ def mark_observations(figure: Figure, view: View, path: bool) -> list[str]:
         chosen &= (min(limits) <= along) & (along <= max(limits))
     if not 0 < (count := int(chosen.sum())) <= _MOST_MARKED:
         return [f"{count:,} observations here are not marked"] * bool(count)
-    style = {"markeredgecolor": "black", "markerfacecolor": "white" if path else "none"}
+    style: dict[str, Any] = {
+        "markeredgecolor": "black",
+        "markerfacecolor": "white" if path else "none",
+    }
     for axes in panels:
         size = 5 if count < 300 else 3
         axes.plot(x[chosen], y[chosen], "o", ms=size, mew=0.8, scalex=False, scaley=False, **style)
     return ["rings: observations"]
 
 
-def _in_slice(line: Floats, here: xr.DataArray, axis: xr.DataArray) -> Floats:
+def _in_slice(line: Floats, here: xr.DataArray, axis: xr.DataArray) -> Any:
     """Whether each is within half a step of it."""
     first = axis.variable[(slice(2),) * axis.ndim].values
     step = np.ptp(_numbers(decoded(first, axis.attrs)))

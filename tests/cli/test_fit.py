@@ -1,0 +1,147 @@
+"""`dfield fit`: from a file to a spec that runs."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dfield
+from dfield import Axis, Grid, Model, Nugget, Points, kernels, measures, transforms
+from dfield._cli.data import read_data
+from dfield._cli.main import _parser, main
+from dfield._spec.fitted import fitted_spec, grid_around
+
+ROCK = Model(kernels.Gaussian(3.0), measures.Gaussian())
+PLAIN = ["--kernel", "gaussian", "--measure", "gaussian"]
+DAYS = np.array(["2024-01-01", "2024-01-02", "2024-01-04"], "M8[ns]")
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: (main(list(words)), *capsys.readouterr())
+
+
+@pytest.fixture
+def read(tmp_path):
+    """What the command would fit, for text or a dataset."""
+
+    def read(content, *flags):
+        path = tmp_path / "data"
+        path.write_text(content) if isinstance(content, str) else content.to_netcdf(path)
+        words = ["fit", str(path), *flags]
+        with read_data(_parser(words).parse_args(words), None) as data:
+            if data.given is None:
+                data.values.load()
+        return data
+
+    return read
+
+
+def test_from_a_table_of_stations_to_a_checked_store(cli):
+    x = np.random.default_rng(0).permutation(400)[:80] + 0.0
+    truth = dfield.simulate(10 + ROCK, Points(x=x), seed=2).to_xarray().field.values
+    rows = [f"S{k};{at:g};{value:.2f}" for k, (at, value) in enumerate(zip(x, truth, strict=True))]
+    text = "\n".join(["Gauges", "Station;East;Rain (mm)", *rows, "S;3;NA"]).replace(".", ",")
+    Path("gauges.csv").write_text(text, "utf-16")
+    status, out, err = cli("fit", "gauges.csv", *PLAIN, "-o", "specs/a.toml", "--figure", "a.png")
+    assert (status, out) == (0, "") and "80 rows of observations used, 1 without" in err
+    assert "90 % interval" in err and Path("a.png").read_bytes().startswith(b"\x89PNG")
+    assert 'file = "../gauges.csv"' in Path("specs/a.toml").read_text("utf-8")
+    sim = dfield.load_spec("specs/a.toml")
+    assert 2 < next(sim.model.terms()).kernel.sigma < 4.5
+    sim.to_zarr("rain.zarr")
+    assert xr.open_zarr("rain.zarr").rain.units == "mm"
+    status, out, _ = cli("check", "rain.zarr")
+    assert status == 0 and "all 80 exact observations" in out
+
+
+def test_a_grid_keeps_its_own_and_the_output_is_the_spec_alone(cli):
+    grid = Grid(x=Axis(100.0, -0.5, 4000))
+    dfield.simulate({"height": ROCK}, grid, seed=1).to_zarr("data.zarr")
+    status, out, err = cli("fit", "data.zarr", *PLAIN, "--fixed", "mean=0", "--no-nugget")
+    assert status == 0 and "on a grid of x 4,000" in err
+    Path("a.toml").write_text(out, "utf-8")
+    sim = dfield.load_spec("a.toml")
+    assert sim.domain == grid and not sim.given
+    assert sim.variables["height"].kernel.sigma == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("header", "flags", "value", "axes"),
+    [
+        ("X,Y,ID,rainfall", [], "rainfall", {"y": "Y", "x": "X"}),
+        ("x,y,z", [], "z", {"y": "y", "x": "x"}),
+        ("x,y", [], "y", {"x": "x"}),
+        ("x,y,depth (m),porosity", [], "porosity", {"depth": "depth (m)", "y": "y", "x": "x"}),
+        (",lon,lat,T", [], "T", {"lat": "lat", "lon": "lon"}),
+        ("year,flow,error", [], "flow", {"year": "year"}),
+        ("x,y,elevation,rain", ["--value", "RAIN"], "rain", {"y": "y", "x": "x"}),
+        ("a,b,c", ["--axes", "y=b,a"], "c", {"y": "b", "a": "a"}),
+    ],
+)
+def test_obvious_columns_need_no_flags(read, header, flags, value, axes):
+    rows = (",".join([str(k)] * (header.count(",") + 1)) for k in (1, 2, 4))
+    given = read("\n".join([header, *rows]), *flags).given
+    assert (given["value"], list(given["axes"].items())) == (value, list(axes.items()))
+    assert given["error"] == ("error" if "error" in header else None)
+
+
+def test_time_is_an_axis_where_places_repeat(read):
+    table = "date,x,rain\n2024-01-01 06:00,0,1\n2024-01-01 12:00,{},2\n"
+    assert read(table.format(5)).domain.names == ("x",)
+    data = read(table.format(0))
+    assert data.domain.axes["date"] == Axis("2024-01-01T06", 6, 2, unit="hours")
+    assert data.values.points.unit == "hours" and data.mixed
+
+
+def test_the_layouts_of_a_dataset(read):
+    values = np.arange(12.0).reshape(3, 4)
+    places = {"lon": ("station", [0, 5, 7, 9.5]), "lat": ("station", [1, 3, 2, 8.0])}
+    records = xr.Dataset({"rain": (("time", "station"), values), **places}, {"time": DAYS})
+    data = read(records)
+    assert (data.values.points.names, len(data.values)) == (("time", "lat", "lon"), 12)
+    assert read(records.isel(time=0)).values.points.names == ("lat", "lon")
+    image = xr.Dataset({"v": (("y", "x"), values)}, {"y": [4, 2, 0], "x": [0, 1, 2, 3]})
+    assert read(image).domain == Grid(y=Axis(4, -2, 3), x=Axis(0, 1, 4))
+    assert "scattered" in read(image.assign_coords(y=[0, 1, 5])).notes[-1]
+    with pytest.raises(ValueError, match=r"\[y=0, x=3\], column 'v': -9999 lies far"):
+        read(image.where(image.v != 3, -9999))
+    assert read(image.where(image.v != 3, -9999), "--missing=-9999").values.count() == 11
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        ("x,y,elevation,rain\n1,2,3,4", [], "could be 'elevation' or 'rain'; choose it with"),
+        ("a,b,c\n1,2,3", [], "it has 'a', 'b', 'c'. Give them as in --axes"),
+        ("x,v\n1,2\n2,-9999\n3,1", [], "line 3, column 'v': -9999 lies far"),
+        ("x,v\n1,2", ["--kernel", "matren"], "did you mean 'matern'"),
+        ("x,v\n1,2", ["-o", "data.csv"], "ends in .toml"),
+    ],
+)
+def test_refusals(cli, content, flags, message):
+    Path("data.csv").write_text(content)
+    status, out, err = cli("fit", "data.csv", *flags)
+    assert (status, out) == (2, "") and message in err
+
+
+def test_a_long_sample_survives_the_spec(tmp_path):
+    sample = np.random.default_rng(0).gamma(2.0, size=10_001)
+    model = transforms.Marginal(ROCK + Nugget(0.1), sample)
+    text = fitted_spec(model, "x", {}, Grid(x=Axis(0, 1, 10)), None, "α\nβ", tmp_path)
+    (tmp_path / "a.toml").write_text(text, "utf-8")
+    assert dfield.load_spec(tmp_path / "a.toml").variables == {"field": model}
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1.0, 3e5])
+def test_the_grid_encloses_the_stations_in_round_steps(scale):
+    y, x, z = scale * np.random.default_rng(1).random((3, 50)) * [[1], [3], [0.01]] + 7 * scale
+    axes = grid_around(Points(z=z, y=y, x=x)).axes
+    assert axes["y"].step == axes["x"].step > 20 * axes["z"].step
+    for axis, line in zip(axes.values(), (z, y, x), strict=True):
+        assert axis.start < line.min() < line.max() < axis.labels()[-1] and 10 < axis.size < 105
+        assert f"{axis.step:.3e}"[:5] in ("1.000", "2.000", "5.000")
