@@ -1,0 +1,195 @@
+"""Which families are tried at scattered points, and which one wins.
+
+There are three rounds: transforms, then kernels, then measures. Each starts from the winner so far.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dfield import kernels, measures, transforms
+from dfield._arrays import Floats
+from dfield._fitting.options import Request
+from dfield._fitting.result import Candidate, Fit
+from dfield._fitting.stations import composite
+from dfield._fitting.stations.curves import diagnostics
+from dfield._fitting.stations.links import LINKS
+from dfield._fitting.stations.sites import Sites
+from dfield._fitting.stations.variants import Estimate, Variant
+from dfield._fitting.stations.vecchia import GaussianFit
+from dfield._observations import Observations
+
+KERNELS = (kernels.Matern, kernels.Gaussian, kernels.Epanechnikov)
+MEASURES = (measures.Gaussian, measures.NormalInverseGaussian, measures.Stable)
+TRANSFORMS = (None, transforms.Exp, transforms.Positive, transforms.Marginal)
+#: The most points in the likelihood of a candidate and of the winner, and in cross-validation.
+_TRIAL, _FINAL, _SCORED = 1500, 100_000, 2000
+#: Fewer points than this cannot speak for jumps.
+_FEWEST_FOR_JUMPS = 150
+
+
+class Entry(NamedTuple):
+    method: GaussianFit | composite.JumpFit
+    estimate: Estimate
+    #: For each point that was left out, its CRPS and its standardised error.
+    scores: Floats
+    errors: Floats
+
+    @property
+    def family(self) -> Variant:
+        return self.estimate.family
+
+    def expected(self) -> float:
+        """The mean score at new points. The parameters saw the points that were left out."""
+        return float(self.scores.mean()) * (1 + len(self.family.free) / len(self.method.sites))
+
+    def beats(self, other: "Entry") -> bool:
+        """By more than the standard error of the difference."""
+        gains = other.scores - self.scores
+        return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))
+
+
+def fit_stations(observations: Observations, request: Request) -> Fit:
+    sites = Sites(observations)
+    if request.unit not in (None, observations.points.unit):
+        raise ValueError(f"unit={request.unit!r} is for arrays; give the Points their own unit")
+    if request.anisotropic:
+        sites.require_spread()
+    families, notes = _families(sites, request), []
+    if len(families) == 1:
+        estimate, rows = _method(sites, families[0], request).run(_FINAL), []
+    else:
+        winner, entries, notes = _contest(sites, families, request)
+        estimate = winner.estimate if len(sites) <= _TRIAL else winner.method.run(_FINAL)
+        rows = [_row(entry, winner) for entry in entries]
+    family, sample = estimate.family, np.sort(sites.values)
+    return Fit(
+        family,
+        estimate.values,
+        estimate.covariance,
+        partial(diagnostics, sites, family.model(estimate.values, sample), family.directed),
+        sample=sample,
+        comparison=rows,
+        score="CRPS of points left out",
+        notes=[*_notes(sites, estimate, request), *notes],
+    )
+
+
+def _families(sites: Sites, request: Request) -> list[Variant]:
+    """Those that can give these values."""
+    found = request.families(sites.sampling, KERNELS, MEASURES, TRANSFORMS, nuggets=(True,))
+    kept, refusals = [], []
+    for family in (Variant.of(one, sites.time) for one in found):
+        if family.measure is measures.Stable:  # only a symmetric one can be conditioned
+            family = family.fixing({"measure.beta": 0.0})  # type: ignore[assignment]
+        if _gaussian(family) or request.transform or not family.transform:
+            refusals.append(_refusal(sites, family))
+            kept += [family] * (refusals[-1] is None)
+        # A shift would put values below a lowest one that repeats, such as 0.
+        if _gaussian(family) and family.transform is transforms.Exp and not request.transform:
+            shifted = replace(family, shifted=True)
+            lone = (sites.values == sites.values.min()).sum() <= 1 + len(sites) // 100
+            kept += [shifted] * bool(lone and not _too_few(sites, shifted))
+    if not kept:
+        raise ValueError(refusals[0])
+    return kept
+
+
+def _gaussian(family: Variant) -> bool:
+    return family.measure is measures.Gaussian
+
+
+def _refusal(sites: Sites, family: Variant) -> str | None:
+    if "measure.mean" in family.fixed or "measure.mu" in family.fixed:
+        return 'at scattered points, fix the field\'s "mean" and not that of the measure'
+    found = LINKS[family.transform](sites).refusal() or _too_few(sites, family)
+    return found or (None if _gaussian(family) else composite.refusal(sites, family))
+
+
+def _too_few(sites: Sites, family: Variant) -> str | None:
+    if len(sites) >= (needed := 2 * len(family.free)):
+        return None
+    return (
+        f"{family.name} has {len(family.free)} parameters, which need at least {needed} "
+        f"observations; got {len(sites)}. Give some of them in `fixed`"
+    )
+
+
+def _method(sites: Sites, family: Variant, request: Request) -> GaussianFit | composite.JumpFit:
+    if not _gaussian(family):
+        return composite.JumpFit(sites, family)
+    method = GaussianFit(sites, family)
+    if request.kernel is None and family.nugget:
+        # A rougher field is dear to simulate, and the nugget does as well.
+        method.at_least("kernel.nu", 0.5)
+    return method
+
+
+def _contest(
+    sites: Sites, families: Sequence[Variant], request: Request
+) -> tuple[Entry, list[Entry], list[str]]:
+    def tried(family: Variant) -> Entry:
+        method = _method(sites, family, request)
+        estimate = method.run(_TRIAL)
+        return Entry(method, estimate, *method.left_out(estimate, sites.first(_SCORED)))
+
+    def challenged(holder: Entry, others: Sequence[Variant]) -> Entry:
+        entries.extend(challengers := [tried(family) for family in others])
+        better = [entry for entry in challengers if entry.beats(holder)]
+        return min(better, key=Entry.expected, default=holder)
+
+    kernel, measure = families[0].kernel, families[0].measure
+    entries = [tried(f) for f in families if (f.kernel, f.measure) == (kernel, measure)]
+    plain, winner = entries[0], min(entries, key=Entry.expected)
+    outer = winner.family.transform, winner.family.shifted, measure
+    others = [f for f in families if (f.transform, f.shifted, f.measure) == outer]
+    winner = challenged(winner, [f for f in others if f.kernel is not kernel])
+    # Without a transform only, since scores inside one cannot be compared.
+    jumps = [f for f in families if f.measure is not measure and f.transform is None]
+    if not jumps:
+        return winner, entries, []
+    if note := _no_jumps(plain):
+        return winner, entries, [note]
+    return challenged(winner, [f for f in jumps if f.kernel is winner.family.kernel]), entries, []
+
+
+def _no_jumps(plain: Entry) -> str | None:
+    """Why measures with jumps are not worth a trial."""
+    errors = plain.errors - plain.errors.mean()
+    if len(errors) < _FEWEST_FOR_JUMPS:
+        return f"{len(errors)} points say too little of tails, so no measure with jumps was tried"
+    excess = np.mean(errors**4) / np.mean(errors**2) ** 2 - 3
+    if _gaussian(plain.family) and excess < max(4 * math.sqrt(24 / len(errors)), 0.5):
+        return "the errors of kriging have Gaussian tails, so no measure with jumps was tried"
+    return None
+
+
+def _row(entry: Entry, winner: Entry) -> Candidate:
+    """The error is that of the difference from the winner, which is what decides."""
+    error = (entry.scores - winner.scores).std() / math.sqrt(len(entry.scores))
+    return Candidate(entry.family.name, entry.expected(), float(error), entry is winner)
+
+
+def _notes(sites: Sites, estimate: Estimate, request: Request) -> Iterator[str]:
+    family, values = estimate.family, estimate.values
+    if not estimate.converged:
+        yield "the search did not settle, so these values may not be the best; fix some of them"
+    if family.transform is transforms.Marginal:
+        yield (
+            f"Marginal keeps the field between the observed {sites.values.min():.4g} and "
+            f"{sites.values.max():.4g}, and the intervals take the sample's law as known"
+        )
+    if family.transform and sites.errors.any():
+        yield "the measurement error is carried through the transform to first order"
+    if family.measure is measures.Stable and "measure.beta" not in request.fixed:
+        yield "measure.beta is held at 0, since only a symmetric stable field can be conditioned"
+    if family.measure is measures.Gamma or (
+        family.measure is measures.Stable and values["measure.beta"]
+    ):
+        yield "simulate cannot condition on this measure; a skewed NormalInverseGaussian is near it"
+    if not _gaussian(family) and len(sites) < 1000:
+        yield f"{len(sites)} points say little of the far tails"

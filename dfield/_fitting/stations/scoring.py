@@ -1,0 +1,120 @@
+"""Fisher scoring within bounds, for a log-likelihood that is a sum of many terms."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfield._arrays import Floats, Integers
+
+_ROUNDS, _LONGEST_STEP = 60, 1.5
+#: A gain in log-likelihood that is not worth another round. One standard error costs 0.5.
+_SMALL_GAIN = 0.005
+
+
+class Terms(NamedTuple):
+    """Negative log-likelihoods (T,), whose information is Σ weights·∇outputs ∇outputsᵀ, (T, K)."""
+
+    losses: Floats
+    outputs: Floats
+    weights: Floats
+
+
+class Optimum(NamedTuple):
+    position: Floats
+    loss: float
+    #: The gradient of each term, (T, parameters).
+    scores: Floats
+    information: Floats
+    converged: bool
+
+    def covariance(self, groups: Integers | None = None) -> Floats:
+        """The sandwich estimate, for terms that are independent between `groups`, or all of them.
+
+        It rests on few terms for some parameters, so it is never let fall below the model's own.
+        """
+        sums = self.scores - self.scores.mean(axis=0)
+        if groups is not None:
+            sums = np.stack([np.bincount(groups, score) for score in sums.T], axis=1)
+        units = np.sqrt(np.maximum(np.diag(self.information), 1e-30))
+        values, vectors = np.linalg.eigh(self.information / np.outer(units, units))
+        root = vectors / np.sqrt(np.maximum(values, 1e-12)) / units[:, None]
+        # With few groups the estimate is noisy; this widens it as Student's law would.
+        spread = (sums @ root).T @ (sums @ root) * len(sums) / max(len(sums) - 3, 1)
+        ratios, directions = np.linalg.eigh(spread)
+        root = root @ directions * np.sqrt(np.maximum(ratios, 1.0))
+        return root @ root.T
+
+
+def minimise(
+    terms: Callable[[Floats], Terms], start: Floats, low: Floats, high: Floats, step: Any = 1e-4
+) -> Optimum:
+    """The coordinates should change the model by about its own size when they change by 1."""
+    position = np.clip(start, low, high)
+    here, converged = terms(position), False
+    for round_ in range(_ROUNDS + 1):
+        steps = np.where(position + step > high, -step, step)
+        scores, information = _derivatives(terms, position, here, steps)
+        gradient = scores.sum(axis=0)
+        move = _newton(gradient, information, low - position, high - position)
+        expected = -(gradient @ move + move @ information @ move / 2)
+        if (converged := expected < _SMALL_GAIN) or round_ == _ROUNDS:
+            break
+        better = _along(terms, position, here, move, float(gradient @ move), low, high)
+        if better is None:
+            converged = expected < 1 + 1e-4 * len(scores)
+            break
+        position, here = better
+    return Optimum(position, float(here.losses.sum()), scores, information, bool(converged))
+
+
+def _derivatives(
+    terms: Callable[[Floats], Terms], position: Floats, here: Terms, steps: Floats
+) -> tuple[Floats, Floats]:
+    scores = np.empty((len(here.losses), len(position)))
+    slopes, roots = np.empty((len(position), here.outputs.size)), np.sqrt(here.weights)
+    for i, move in enumerate(np.diag(steps)):
+        there = terms(position + move)
+        scores[:, i] = (there.losses - here.losses) / steps[i]
+        slopes[i] = (roots * (there.outputs - here.outputs)).ravel() / steps[i]
+    return scores, slopes @ slopes.T
+
+
+def _newton(gradient: Floats, information: Floats, low: Floats, high: Floats) -> Floats:
+    """The best step of the quadratic model, within bounds on the step."""
+    from scipy.optimize import lsq_linear  # slow to import
+
+    if not len(gradient):
+        return gradient
+    values, vectors = np.linalg.eigh(information)
+    roots = np.sqrt(np.maximum(values, 0.0) + 1e-3)
+    bounds = np.maximum(low, -_LONGEST_STEP), np.minimum(high, _LONGEST_STEP)
+    return lsq_linear((vectors * roots).T, -(gradient @ vectors) / roots, bounds, "bvls").x
+
+
+def _along(
+    terms: Callable[[Floats], Terms],
+    position: Floats,
+    here: Terms,
+    move: Floats,
+    slope: float,
+    low: Floats,
+    high: Floats,
+) -> tuple[Floats, Terms] | None:
+    """A lower point in this direction. Under a wrong model the full step is too long or short."""
+    best, least, length = None, 0.0, 1.0
+    for _ in range(8):
+        trial = np.clip(position + length * move, low, high)
+        there = terms(trial)
+        change = float((there.losses - here.losses).sum())
+        if not change < least:
+            if best is not None:
+                break
+            length /= 3
+            continue
+        best, least = (trial, there), change
+        share = change / (slope * length)  # a half at the bottom of a parabola
+        if 0.3 < share < 0.7 or length * np.abs(move).max() > _LONGEST_STEP:
+            break
+        length /= max(2 * (1 - share), 1 / 3)
+    return best

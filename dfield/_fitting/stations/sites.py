@@ -1,0 +1,95 @@
+"""Observations as a fit needs them: checked, and in a random order."""
+
+import numpy as np
+
+from dfield._arrays import Floats, Integers
+from dfield._fitting.stations.kriging import Neighbourhoods
+from dfield._fitting.unknowns import Sampling
+from dfield._geometry.roles import named_roles
+from dfield._observations import Observations
+
+FEWEST, MOST = 10, 1_000_000
+
+
+class Sites:
+    """A random order spreads the first points over the whole region, as Vecchia's method needs.
+
+    It does not depend on the order in which the points were given.
+    """
+
+    def __init__(self, observations: Observations) -> None:
+        _require_enough(observations)
+        points = observations.points
+        places = np.stack(list(points.coordinates.values()), axis=1)
+        order = np.lexsort([observations.error, observations.values, *places.T])
+        order = order[np.random.default_rng(0).permutation(len(order))]
+        self.axes, self.points = points.names, points.take(order)
+        self.values, self.errors = observations.values[order], observations.error[order]
+        self.places = places[order] - places.min(axis=0)
+        self.spans = self.places.max(axis=0)
+        self.sampling = self._sampling()
+        #: The axis of time, if the points differ both in time and in space.
+        self.time = next(iter(points.dated), named_roles(self.axes).get("time"))
+        if self.time and not 0 < self.spans[self.axes.index(self.time)] < self.spans.sum():
+            self.time = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def _sampling(self) -> Sampling:
+        spans = np.where(self.spans > 0, self.spans, self.spans.max() or 1.0)
+        distinct = np.unique(self.places, axis=0) / spans
+        if len(distinct) < FEWEST:
+            raise ValueError(
+                f"fit needs at least {FEWEST} distinct locations, and the {len(self)} "
+                f"observations lie at {len(distinct)}"
+            )
+        some = np.arange(0, len(distinct), len(distinct) // 1000 + 1)
+        pairs = distinct[Neighbourhoods.others(distinct, some, 1).members]
+        step = np.median(np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1))
+        return Sampling(self.axes, tuple((step * spans).tolist()), tuple(spans.tolist()))
+
+    def require_spread(self) -> None:
+        """Sizes by axis need points that leave every line and plane."""
+        scaled = (self.places - self.places.mean(axis=0)) / self.sampling.spans
+        widths = np.linalg.svd(scaled, compute_uv=False)
+        if (rank := int((widths > 1e-4 * widths[0]).sum())) < len(self.axes):
+            shape = ("line", "plane", "space of three dimensions")[rank - 1]
+            raise ValueError(
+                f"the points lie in one {shape}, so they cannot tell the kernel's size on each of "
+                f"the axes {', '.join(self.axes)}; drop anisotropic=True, or use fewer axes"
+            )
+
+    def first(self, most: int) -> Integers:
+        """A random sample of the points."""
+        return np.arange(min(most, len(self)))
+
+    def across_scales(self, most: int) -> Integers:
+        """Early points, which are far from those before them, and a sample of the late ones."""
+        if len(self) <= most:
+            return self.first(most)
+        late = np.linspace(most // 3, len(self) - 1, most - most // 3).astype(int)
+        return np.r_[np.arange(most // 3), late]
+
+    def lags(self, ends: Integers) -> Floats:
+        """The differences of pairs of points, (axes, pairs)."""
+        return np.stack([line[ends[:, 0]] - line[ends[:, 1]] for line in self.places.T])
+
+
+def _require_enough(observations: Observations) -> None:
+    values = observations.values
+    if len(values) < FEWEST:
+        raise ValueError(f"fit needs at least {FEWEST} observations, got {len(values)}")
+    if len(values) > MOST:
+        raise ValueError(
+            f"fit takes at most {MOST:,} scattered points, got {len(values):,}; give a random "
+            "sample of them, or a DataArray if they lie on a grid"
+        )
+    size = np.abs(values).max()
+    if np.ptp(values) <= 1e-13 * size:
+        raise ValueError(f"all {len(values):,} values are {values[0]:g}: there is nothing to fit")
+    if not 1e-30 < size < 1e30:
+        raise ValueError(
+            f"the largest value has the size {size:.3g}, and fit takes 1e-30 to 1e30; change the "
+            "unit, or mark a fill value as missing"
+        )
