@@ -94,7 +94,7 @@ class Table:
                 "dates" if is_dated(column) else "numbers" if column.dtype.kind == "f" else "text"
             )
         cells = [cell for cell in column if not numerals.is_missing(cell)][:_SAMPLE]
-        for kind, test in (("dates", timestamps.is_date), ("numbers", numerals.is_number)):
+        for kind, test in (("dates", timestamps.is_date), ("numbers", numerals.resembles_number)):
             if 2 * sum(map(test, cells)) > len(cells):
                 return kind
         return "text" if cells else "nothing"
@@ -180,8 +180,11 @@ class Table:
             return min(marks)
         # Thousands would hardly be in every cell.
         everywhere = all(sign in cell or numerals.is_missing(cell) for cell in cells)
-        natural = self._separator in (None, ",", " ") or (self._separator != ";" and everywhere)
-        return "." if sign == "." and natural and not marks else None
+        if sign == ",":
+            natural = self._separator == ";" and everywhere
+        else:
+            natural = self._separator in (None, ",", " ") or (self._separator != ";" and everywhere)
+        return sign if natural and not marks else None
 
 
 def _cleaned(given: Any) -> Any:

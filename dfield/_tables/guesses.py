@@ -13,6 +13,7 @@ _LABEL = re.compile(
     r"|#|row|station|site|well|sample|name|realization",
     re.IGNORECASE,
 )
+_SURELY_HORIZONTAL = ("x", "y", "lon", "lat", "longitude", "latitude", "easting", "northing")
 _ERROR = ("error", "err")
 #: An elevation or a pressure is as often a value, or mere information on a station.
 _SURELY_VERTICAL = ("z", "depth")
@@ -47,11 +48,13 @@ def guess_axes(
     """
     numeric = values_among(kinds)
     dated = [name for name, kind in kinds.items() if kind == "dates"]
-    names = {without_units(name): name for name in numeric + dated}
+    # A column called x that holds no numbers is a faulty axis, and must not be passed over.
+    faulty = [name for name in kinds if short_name(name) in _SURELY_HORIZONTAL]
+    names = {without_units(name): name for name in numeric + dated + faulty}
     roles = {role: names[name] for role, name in named_roles(list(names)).items()}
     time = roles.get("time") if len(dated) != 1 else dated[0]
     axes = [roles[role] for role in "yx" if role in roles]
-    spare = len(numeric) - len(axes) + has_value
+    spare = len({*numeric} - {*axes}) + has_value
     if "z" in roles and short_name(roles["z"]) in _SURELY_VERTICAL and spare > 1:
         axes.insert(0, roles["z"])
     if time and not (axes and distinct(axes)):

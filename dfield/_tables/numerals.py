@@ -42,7 +42,7 @@ Refusal = Callable[[int, str], ValueError]
 
 def plain(cell: str) -> str:
     """Without padding and typography. Unicode's own folding would turn 10² into 102."""
-    return cell.translate(_PLAIN).strip()
+    return (cell if cell.isascii() and cell.isprintable() else cell.translate(_PLAIN)).strip()
 
 
 def is_missing(cell: str) -> bool:
@@ -51,6 +51,11 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return any(form.fullmatch(cell) for form in _FORMS.values())
+
+
+def resembles_number(cell: str) -> bool:
+    """Also one that will be refused, such as <0.1 or (12)."""
+    return is_number(cell) or bool(re.fullmatch(r"[<>≤≥(]? ?[-+]?\d[\d.,' ]*[)%-]?", cell))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

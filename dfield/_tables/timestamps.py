@@ -115,4 +115,6 @@ def _date(parts: _Parts, day_first: bool, calendar: str | None) -> Any:
         minutes -= int(offset[1] + "1") * (60 * int(offset[2]) + int(offset[3] or 0))
     text = f"{parts['year']}-{int(month):02}-{int(day):02}T{hour:02}:{minute:02}:{second}"
     shift = np.timedelta64(minutes, "m")
+    if calendar is None and 1678 < int(parts["year"]) < 2261:  # far quicker than the full check
+        return np.datetime64(text, "ns") + shift
     return as_dates(text, calendar)[()] + (shift.item() if calendar else shift)

@@ -119,6 +119,7 @@ def test_the_layouts_of_a_dataset(read):
         ("x,y,elevation,rain\n1,2,3,4", [], "could be 'elevation' or 'rain'; choose it with"),
         ("a,b,c\n1,2,3", [], "it has 'a', 'b', 'c'. Give them as in --axes"),
         ("x,v\n1,2\n2,-9999\n3,1", [], "line 3, column 'v': -9999 lies far"),
+        ("x,y,v\n1,47°N,3", [], "line 2, column 'y': '47°N' is not a number"),
         ("x,v\n1,2", ["--kernel", "matren"], "did you mean 'matern'"),
         ("x,v\n1,2", ["-o", "data.csv"], "ends in .toml"),
     ],

@@ -93,7 +93,7 @@ def test_each_form_gives_the_same_observations(read, form):
         (CLEAN.replace("B", '"B').replace("D", 'D"'), "line 3 opens a quote"),
         (CLEAN.replace("B", '"B'), "line 3 opens a quote"),
         (GERMAN.replace("12,25", "12.25"), "line 4, .* decimal comma, which '1,5' has"),
-        ("x;y;rain\n1;2;1,234\n", "line 2, column 'rain': '1,234' can mean 1.234 or 1234"),
+        ("x;y;rain\n1;2;1,234\n2;2;950\n", "line 2, column 'rain': '1,234' can mean 1.234 or 1234"),
         ("x;y;rain\n1;2;1.234\n", "line 2, column 'rain': '1.234' can mean"),
         ("x;y;rain\n1.5;2;1,234\n", "'1,234' can mean"),
         ("x\ty\train\n1\t2\t950\n2\t3\t1.234\n", "line 3, column 'rain': '1.234' can mean"),
@@ -118,7 +118,7 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
 @pytest.mark.parametrize(
     ("content", "options", "values"),
     [
-        ("x;y;rain\n1;2;1,234\n", {"decimal": ","}, [1.234]),
+        ("x;y;rain\n1;2;1,234\n", {}, [1.234]),
         ("x;y;rain\n1;2;1,234\n", {"decimal": "."}, [1234]),
         ("x;y;rain\n1,5;2;1,234\n", {}, [1.234]),
         ("x,y,rain\n1,2,1.234\n", {}, [1.234]),
