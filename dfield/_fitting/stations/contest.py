@@ -30,6 +30,8 @@ TRANSFORMS = (None, transforms.Exp, transforms.Positive, transforms.Marginal)
 _TRIAL, _FINAL, _SCORED = 1500, 100_000, 2000
 #: Fewer points than this cannot speak for jumps.
 _FEWEST_FOR_JUMPS = 150
+#: A transform that gains less than this share of the CRPS is not worth having.
+_SLIGHT = 0.005
 
 
 class Entry(NamedTuple):
@@ -43,9 +45,8 @@ class Entry(NamedTuple):
     def family(self) -> Variant:
         return self.estimate.family
 
-    def expected(self) -> float:
-        """The mean score at new points. The parameters saw the points that were left out."""
-        return float(self.scores.mean()) * (1 + len(self.family.free) / len(self.method.sites))
+    def score(self) -> float:
+        return float(self.scores.mean())
 
     def beats(self, other: "Entry") -> bool:
         """By more than the standard error of the difference."""
@@ -140,15 +141,17 @@ def _contest(
     def challenged(holder: Entry, others: Sequence[Variant]) -> Entry:
         entries.extend(challengers := [tried(family) for family in others])
         better = [entry for entry in challengers if entry.beats(holder)]
-        return min(better, key=Entry.expected, default=holder)
+        return min(better, key=Entry.score, default=holder)
 
     kernel, measure = families[0].kernel, families[0].measure
     entries = [tried(f) for f in families if (f.kernel, f.measure) == (kernel, measure)]
-    plain, winner = entries[0], min(entries, key=Entry.expected)
+    plain, winner = entries[0], min(entries, key=Entry.score)
+    if plain.score() < (1 + _SLIGHT) * winner.score():
+        winner = plain
     outer = winner.family.transform, winner.family.shifted, measure
     others = [f for f in families if (f.transform, f.shifted, f.measure) == outer]
     winner = challenged(winner, [f for f in others if f.kernel is not kernel])
-    # Without a transform only, since scores inside one cannot be compared.
+    # Only without a transform is the CRPS on the data's scale known for jumps.
     jumps = [f for f in families if f.measure is not measure and f.transform is None]
     if not jumps:
         return winner, entries, []
@@ -171,7 +174,7 @@ def _no_jumps(plain: Entry) -> str | None:
 def _row(entry: Entry, winner: Entry) -> Candidate:
     """The error is that of the difference from the winner, which is what decides."""
     error = (entry.scores - winner.scores).std() / math.sqrt(len(entry.scores))
-    return Candidate(entry.family.name, entry.expected(), float(error), entry is winner)
+    return Candidate(entry.family.name, entry.score(), float(error), entry is winner)
 
 
 def _notes(sites: Sites, estimate: Estimate, request: Request) -> Iterator[str]:

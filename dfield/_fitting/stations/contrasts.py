@@ -5,7 +5,7 @@ That needs only the volume on which h has each size, which is found once for eac
 """
 
 import math
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import special
 from dfield._arrays import Floats, Integers, Names
 from dfield._compile import compiled
 from dfield._fitting.stations.covariances import own_axes, sphere_area
-from dfield._fitting.stations.kriging import Neighbourhoods
+from dfield._fitting.stations.scoring import Latest
 from dfield._fitting.stations.sites import Sites
 from dfield._fitting.stations.vecchia import Pairs
 from dfield._quadrature.rules import low_discrepancy
@@ -44,7 +44,7 @@ class Contrasts:
         self.members = np.where(members >= 0, members, members[:, -1:])
         self._lags, self._volumes = _nodes(sites, self.members, kernel, nodes)
         self._white = self.variances(1.0, pairs.together.astype(float))
-        self._histogram = lru_cache(2)(self._sizes)
+        self._histogram = Latest()
 
     def of(self, values: Floats) -> Floats:
         return (self.weights * values[self.members]).sum(axis=1)
@@ -67,7 +67,7 @@ class Contrasts:
 
     def mass(self, kernel: StationaryKernel) -> float:
         """∫ h on average."""
-        return self._histogram(kernel)[2]
+        return self._histogram.of(kernel, self._sizes)[2]
 
     def _sizes(self, kernel: StationaryKernel) -> tuple[Floats, int, float]:
         h = np.zeros(self._volumes.shape)
@@ -82,7 +82,7 @@ class Contrasts:
 
     def exponents(self, kernel: StationaryKernel, measure: Measure) -> Any:
         """ln of the characteristic functions at `FREQUENCIES`, less the measure's mean."""
-        squares, first, _ = self._histogram(kernel)
+        squares, first, _ = self._histogram.of(kernel, self._sizes)
         sizes = _RATIO ** np.arange(first, first + _SIZES, dtype=float)[:, None]
         u = FREQUENCIES[0] * sizes[0] * _RATIO ** np.arange(_SIZES + len(FREQUENCIES) - 1.0)
         psi = measure.cumulant(u) - 1j * u * (measure.unit_mean() or 0.0)
@@ -212,7 +212,7 @@ def _cosine_tail(start: float, z: Floats) -> Floats:
 
 def kriging_errors(pairs: Pairs, kernel: StationaryKernel, noise: Floats, nugget: float) -> Floats:
     """The weights of each target less its simple kriging. Variances are shares of the field's."""
-    sets: Neighbourhoods = pairs.sets
+    sets = pairs.sets
     square, overlaps = pairs.overlaps(kernel)
     matrices = sets.matrices(1 + nugget, overlaps / square + nugget * pairs.together)
     matrices += noise[sets.members, None] * np.eye(matrices.shape[1])

@@ -20,6 +20,18 @@ class Terms(NamedTuple):
     weights: Floats
 
 
+class Latest:
+    """The results for the two keys that were used last: a slope moves one parameter at a time."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[Any, Any]] = []
+
+    def of(self, key: Any, function: Callable[[Any], Any]) -> Any:
+        pair = next((pair for pair in self._known if pair[0] == key), None) or (key, function(key))
+        self._known = [pair, *(other for other in self._known if other is not pair)][:2]
+        return pair[1]
+
+
 class Optimum(NamedTuple):
     position: Floats
     loss: float

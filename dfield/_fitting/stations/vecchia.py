@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from dfield._arrays import Floats, Integers
 from dfield._fitting.stations.covariances import covariance_of, own_axes
 from dfield._fitting.stations.kriging import Known, Neighbourhoods, between
 from dfield._fitting.stations.links import LINKS, Inside
-from dfield._fitting.stations.scoring import Terms, minimise
+from dfield._fitting.stations.scoring import Latest, Terms, minimise
 from dfield._fitting.stations.sites import Sites
 from dfield._fitting.stations.variants import Estimate, Variant
 from dfield._fitting.unknowns import Values
@@ -34,7 +33,11 @@ class Pairs:
         self._lags = np.c_[np.zeros(len(sites.axes)), sites.lags(sets.ends)]
         #: A nugget has one value at one location, however often that is measured.
         self.together = ~self._lags[:, 1:].any(axis=0)
-        self.overlaps = lru_cache(2)(self._overlaps)
+        self._latest = Latest()
+
+    def overlaps(self, kernel: Any) -> tuple[float, Floats]:
+        """∫ g², and ∫ g(u) g(u + lag) du for each pair."""
+        return self._latest.of(kernel, self._overlaps)
 
     def _overlaps(self, kernel: Any) -> tuple[float, Floats]:
         found = covariance_of(kernel, self._axes)(self._lags)
@@ -180,7 +183,7 @@ class GaussianFit:
 class _Likelihood:
     def __init__(self, fit: GaussianFit, pairs: Pairs) -> None:
         self._fit, self._pairs = fit, pairs
-        self._inside = lru_cache(2)(self._undone)
+        self._inside = Latest()
 
     def _undone(self, parameter: float | None) -> Inside:
         link = self._fit.link
@@ -189,7 +192,7 @@ class _Likelihood:
 
     def __call__(self, position: Floats) -> Terms:
         values = self._fit.values(position)
-        inside = self._inside(values.get(str(self._fit.link.key)))
+        inside = self._inside.of(values.get(str(self._fit.link.key)), self._undone)
         means, deviations = self._fit.predict(values, self._pairs, inside)
         low, high = ((bound[:, -1] - means) / deviations for bound in inside[:2])
         bounded = low != high
