@@ -51,8 +51,7 @@ class Tally:
             zip(self.expectation.u, self.expectation.expected, strict=True)
         ):
             turns = np.clip(y, -1e18 / u, 1e18 / u) * (u / math.tau) - np.angle(expected) / math.tau
-            # Within one turn single precision is ample, and several times faster.
-            angle = ((turns - np.rint(turns)) * math.tau).astype(np.float32)
+            angle = angles(turns)
             for part, terms in enumerate([np.cos(angle) - np.abs(expected), np.sin(angle)]):
                 self._count(part, k, groups, terms)
             self.rounding[k] += (np.minimum(blur, 2 / u) * u).sum()
@@ -112,6 +111,11 @@ class Tally:
         student = -stdtrit(used - 1, chance / 2) * grouped + edge * share
         better = usable & (student < margin)
         return np.where(better, student, margin), np.where(better, grouped, error)
+
+
+def angles(turns: Floats) -> Any:
+    """In radians. Within one turn single precision is ample, and several times faster."""
+    return ((turns - np.rint(turns)) * math.tau).astype(np.float32)
 
 
 def _blurred(values: Any) -> tuple[Floats, Floats]:

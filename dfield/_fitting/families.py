@@ -153,17 +153,30 @@ class Family:
 
     def upright(self, values: Values) -> dict[str, float]:
         """The same kernel with its angle within ±45°, where the sizes can swap, or else ±90°."""
-        found, free = dict(values), {unknown.key for unknown in self.free}
+        return self.turned(values, self.quarter_turns(values))
+
+    def quarter_turns(self, values: Values) -> int:
+        """Those that `upright` takes off the angle."""
+        free = {unknown.key for unknown in self.free}
         if "kernel.angle" not in free:
-            return found
-        size = size_argument(self.kernel)
-        x, y = (f"kernel.{size}.{axis}" for axis in in_role_order(self.sampling.axes)[:2])
-        period = 90 if {x, y} <= free else 180
-        turns = round(found["kernel.angle"] / period)
-        found["kernel.angle"] -= turns * period
-        if period == 90 and turns % 2:
+            return 0
+        each = 1 if set(self._turning) <= free else 2
+        return each * round(values["kernel.angle"] / 90 / each)
+
+    def turned(self, values: Values, turns: int) -> dict[str, float]:
+        """The same kernel, with so many quarter turns taken off its angle."""
+        found = dict(values)
+        if turns:
+            found["kernel.angle"] -= 90 * turns
+        if turns % 2:
+            x, y = self._turning
             found[x], found[y] = found[y], found[x]
         return found
+
+    @property
+    def _turning(self) -> list[str]:
+        plane = in_role_order(self.sampling.axes, self.sampling.dated)[:2]
+        return [f"kernel.{size_argument(self.kernel)}.{axis}" for axis in plane]
 
 
 def _arguments_of(part: str, values: Values) -> dict[str, Any]:

@@ -26,6 +26,8 @@ class Candidate(NamedTuple):
     score: float
     error: float = math.nan
     chosen: bool = False
+    #: What the score is, if there are several kinds. Only those of one kind can be compared.
+    kind: str = ""
 
 
 class Curve(NamedTuple):
@@ -61,7 +63,7 @@ class Fit:
         The axes of the data.
     notes : tuple of str
         What the data cannot tell.
-    comparison : tuple of (name, score, error, chosen)
+    comparison : tuple of (name, score, error, chosen, kind)
         The models that were tried, best first, if there was a choice.
 
     Examples
@@ -98,7 +100,8 @@ class Fit:
         self.parameters = {key: values[key] for key in keys}
         self.model = family.model(values, sample)
         self.axes = family.sampling.axes
-        self.comparison = tuple(sorted(comparison, key=lambda row: row.score))
+        kinds = list(dict.fromkeys(row.kind for row in comparison))
+        self.comparison = tuple(sorted(comparison, key=lambda r: (kinds.index(r.kind), r.score)))
         self._errors = self._standard_errors(np.asarray(covariance))
         self.notes = (*self._doubts(np.sqrt(np.abs(np.diag(covariance)))), *notes)
 
@@ -188,8 +191,11 @@ class Fit:
         if not self.comparison:
             return ""
         width = max(len(row.name) for row in self.comparison)
-        lines = [f"  {'kernel, measure':<{width}}  {self._score}"]
-        for name, score, error, chosen in self.comparison:
+        lines, last = [], None
+        for name, score, error, chosen, kind in self.comparison:
+            if kind != last:
+                lines.append(f"  {'kernel, measure':<{width}}  {kind or self._score}")
+            last = kind
             margin = f" ± {error:.2g}" if error > 0 else ""
             lines.append(f"{'*' if chosen else ' '} {name:<{width}}  {score:.4g}{margin}")
         return "\n".join(lines)

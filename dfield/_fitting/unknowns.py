@@ -21,6 +21,8 @@ class Sampling(NamedTuple):
     axes: Names
     steps: tuple[float, ...]
     spans: tuple[float, ...]
+    #: The axis that holds dates.
+    dated: str | None = None
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,9 @@ def kernel_unknowns(
 ) -> list[Unknown]:
     """The arguments without a default, and with anisotropy the angle."""
     whole = min(sampling.steps), max(sampling.spans)
-    by_axis = dict(zip(sampling.axes, zip(*sampling[1:], strict=True), strict=True))
+    by_axis = dict(
+        zip(sampling.axes, zip(sampling.steps, sampling.spans, strict=True), strict=True)
+    )
     if issubclass(kernel, kernels.AmbitCone):
         moving = [f".{axis}" for axis in by_axis if axis != time] if anisotropic else [""]
         duration = _size("kernel.duration", by_axis.get(time, whole))

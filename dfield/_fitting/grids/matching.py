@@ -1,0 +1,189 @@
+"""The values of one family whose statistics are nearest to the array's: the method of moments."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from dfield._arrays import Floats
+from dfield._fitting.families import Family
+from dfield._fitting.grids.contrasts import PER_OCTAVE, ladder
+from dfield._fitting.grids.evidence import Evidence, Statistics
+from dfield._fitting.grids.starts import starts
+from dfield._fitting.unknowns import Values
+
+#: A number that the data do not determine stays within about this of where it started.
+_LEASH = 4.0
+_MAX_STEPS, _LONGEST_STEP = 40, 1.5
+
+
+class Match:
+    """The search moves the family's numbers, but in place of the mean the centre of the law.
+
+    The two are far apart under a gamma measure, and under a skewed stable one with α near 1.
+    """
+
+    def __init__(
+        self, family: Family, statistics: Statistics, evidence: Evidence, widths: Floats
+    ) -> None:
+        self.statistics, self.evidence = statistics, evidence
+        keys = [unknown.key for unknown in family.free]
+        if len(evidence.observed) < len(keys):
+            raise ValueError(
+                f"the data give {len(evidence.observed)} usable statistics, too few for the "
+                f"{len(keys)} parameters of {family.name}; fix some, or give more data"
+            )
+        self._mean = keys.index("mean") if "mean" in keys else None
+        rough = np.diag(1 / (evidence.deviations + 0.02))
+        with np.errstate(all="ignore"):
+            self.family, self.numbers = self._start(family, widths, rough)
+            self._descend(rough, evidence.observed, enough=0.1)
+            found = statistics.freedoms(self.family, self.values)
+            self._freedoms = None if found is None else found[evidence.kept]
+            self._whitener = evidence.whitener(None, self._freedoms)
+            self._anchor = self.numbers
+            self._descend(self._whitener, evidence.observed, enough=0.02)
+
+    @property
+    def values(self) -> dict[str, float]:
+        return self.values_at(self.numbers)
+
+    def values_at(self, numbers: Floats) -> dict[str, float]:
+        values = self.family.values(numbers)
+        if self._mean is not None:
+            centre, spread = self.statistics.latent(self.family, values)
+            below, share = divmod(-math.log2(spread) * PER_OCTAVE, 1)
+            rungs = int(below) + np.arange(2)
+            (law,) = self.statistics.contrasts.logarithms(self.family, values, rungs, 1)
+            drift = (law.imag / ladder(rungs)) @ [1 - share, share]
+            values["mean"] = float(centre + spread * numbers[self._mean] - drift)
+        return values
+
+    def _predicted(self, numbers: Floats) -> Floats:
+        return self.statistics.predict(self.family, self.values_at(numbers))[self.evidence.kept]
+
+    def _start(self, family: Family, widths: Floats, whitener: Floats) -> tuple[Family, Floats]:
+        def cost(family: Family, values: Values) -> float:
+            self.family = family
+            miss = whitener @ (self.evidence.observed - self._predicted(family.numbers(values)))
+            return float(np.nan_to_num(miss @ miss, nan=np.inf))
+
+        family, values = starts(family, self.statistics, widths, cost)
+        self._anchor = family.numbers(values)
+        return family, self._anchor
+
+    def slopes(self, function: Callable[[Floats], Floats]) -> Floats:
+        """Of a function of the numbers, where they are now."""
+        kernel = self.family.kernel_of(self.values)
+        # The rule's nodes cross the edge of a kernel one by one, so its steps must be wide.
+        edged = kernel.holder_constants(self.family.sampling.axes) is None
+        wide = edged and getattr(kernel, "nu", None) is None
+        here, columns = function(self.numbers), []
+        for k, unknown in enumerate(self.family.free):
+            step = 0.02 if wide and unknown.key.startswith("kernel.") else 1e-3
+            step *= -1 if self.numbers[k] + step > unknown.high else 1
+            moved = self.numbers + step * (np.arange(len(self.numbers)) == k)
+            columns.append((function(moved) - here) / step)
+        return np.nan_to_num(np.reshape(columns, (len(columns), len(here))).T, posinf=0, neginf=0)
+
+    def _descend(self, whitener: Floats, target: Floats, enough: float) -> None:
+        """Gauss–Newton steps within a box, until one promises to gain less than `enough` in χ²."""
+
+        def miss(numbers: Floats) -> Floats:
+            found = whitener @ (target - self._predicted(numbers))
+            return np.r_[found, (self._anchor - numbers) / _LEASH]
+
+        (low, high), reach = self.family.bounds(), _LONGEST_STEP
+        here = miss(self.numbers)
+        if not np.isfinite(here).all():
+            raise ValueError(f"{self.family.name} is nowhere near these data; check `fixed`")
+        self.settled = True
+        for _ in range(_MAX_STEPS):
+            self._slopes = self.slopes(self._predicted)
+            design = np.vstack([whitener @ self._slopes, np.eye(len(low)) / _LEASH])
+            while True:
+                box = np.maximum(low - self.numbers, -reach), np.minimum(high - self.numbers, reach)
+                step = optimize.lsq_linear(design, here, box, "bvls").x if len(low) else low
+                promised = here @ here - np.square(here - design @ step).sum()
+                if promised < enough * max(1, here @ here / len(here)) or reach < 1e-4:
+                    return
+                there = miss(self.numbers + step)
+                if (gained := here @ here - there @ there) > 0:
+                    break
+                reach = np.abs(step).max() / 4
+            self.numbers, here = np.clip(self.numbers + step, low, high), there
+            if gained < 0.25 * promised:
+                reach = np.abs(step).max() / 2
+            elif gained > 0.6 * promised:
+                reach = min(2 * reach, _LONGEST_STEP)
+        self.settled = False
+
+    def _gain(self, whitener: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+        """How the numbers follow the statistics, and the inverse of the information."""
+        design = whitener @ slopes
+        inverse = np.linalg.inv(design.T @ design + np.eye(design.shape[1]) / _LEASH**2)
+        return inverse @ design.T @ whitener, inverse
+
+    @cached_property
+    def _whiteners(self) -> list[Floats]:
+        folds = range(len(self.evidence.fold_shares))
+        return [self.evidence.whitener(fold, self._freedoms) for fold in folds]
+
+    def finish(self) -> tuple[dict[str, float], Floats, float]:
+        """The values, the covariance of the family's numbers, and its degrees of freedom.
+
+        Weights that come from the same blocks as the statistics would bias the values and narrow
+        the intervals. So each fold is weighted as the other folds suggest.
+        """
+        evidence, slopes = self.evidence, self._slopes
+        miss = evidence.observed - self._predicted(self.numbers)
+        gain, inverse = self._gain(self._whitener, slopes)
+        effects, shift = np.zeros((len(gain), len(evidence.folds))), -gain @ miss
+        for fold, whitener in enumerate(self._whiteners):
+            own, members = self._gain(whitener, slopes)[0], evidence.folds == fold
+            effects[:, members] = own @ evidence.parts[:, members]
+            shift += own @ (evidence.fold_parts[:, fold] + evidence.fold_shares[fold] * miss)
+        with np.errstate(all="ignore"):
+            self._descend(self._whitener, evidence.observed + slopes @ shift, enough=0.002)
+        values = self.family.upright(self.values)
+        if not len(gain):
+            return values, inverse, math.inf
+        covariance, freedom = evidence.covariance(effects)
+        covariance += inverse @ inverse / _LEASH**2
+        family, turns = self.family, self.family.quarter_turns(self.values)
+        change = self.slopes(lambda at: family.numbers(family.turned(self.values_at(at), turns)))
+        return values, change @ covariance @ change.T, freedom
+
+    def held_out(self, statistics: Statistics, evidence: Evidence) -> Floats:
+        """For each fold, the misfit of its statistics to the model as fitted to the other folds.
+
+        It is per statistic, and less that of the fold to the whole array, which no model can help.
+        Refits are to first order.
+        """
+
+        def predicted(numbers: Floats) -> Floats:
+            return statistics.predict(self.family, self.values_at(numbers))[evidence.kept]
+
+        own = evidence is self.evidence
+        low, high = self.family.bounds()
+        inside = np.minimum(self.numbers - low, high - self.numbers) > 1e-6
+        with np.errstate(all="ignore"):
+            slopes = (self._slopes if own else self.slopes(predicted))[:, inside]
+            miss = evidence.observed - predicted(self.numbers)
+        mine = self._slopes[:, inside]
+        whitener = self.evidence.whitener()
+        if self._freedoms is not None:
+            slopes = mine = np.hstack([mine, self._freedoms])
+        gain = self._gain(whitener, mine)[0]
+        if self._freedoms is not None:
+            miss = miss - slopes @ gain @ miss
+        shares, whitener = evidence.fold_shares, evidence.whitener()
+        refits = -slopes @ gain @ self.evidence.fold_parts / (1 - shares)
+        noise = whitener @ evidence.fold_parts / shares
+        misses = noise + whitener @ (miss[:, None] - refits)
+        found = (np.square(misses) - np.square(noise)).sum(axis=0) / len(miss)
+        return np.nan_to_num(found, nan=1e30, posinf=1e30)
