@@ -27,8 +27,8 @@ LITTER = re.compile(rf"(^|/)({re.escape(PROBE)}[^/]*|[^/]*\.[0-9a-f]{{32}}\.part
 #: The attribute that says what a field is conditioned on, and the group that holds that.
 GIVEN = "given"
 GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
-#: The attributes that fix the field's values. All fields have those before the last.
-IDENTITY = ("model", "method", "cell", "seed", "fingerprint", GIVEN)
+#: The attributes that fix the values of any field.
+IDENTITY = ("model", "method", "cell", "seed", "fingerprint")
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, RecursionError)
 
 
@@ -89,6 +89,11 @@ class Manifest:
         return (*self.names, *self.groups[:1])
 
     @property
+    def identity(self) -> dict[str, Any]:
+        """The attributes that fix the field's values. Without observations, "given" is a user's."""
+        return {key: self.attrs.get(key) for key in (*IDENTITY, *self.groups[:1])}
+
+    @property
     def backup_key(self) -> str:
         return f"{self.names[0]}/{_BACKUP}"
 
@@ -104,10 +109,9 @@ class Manifest:
         """Runs that agree in this write the same objects, and so may share a store."""
         arrays = (*self.arrays, *self.observed)
         layouts = [dataclasses.replace(array, attrs={}).document() for array in arrays]
-        *identity, given = map(self.attrs.get, IDENTITY)
-        facts: list[Any] = [identity, self._numbers(), self.names, layouts]
+        facts: list[Any] = [[*self.identity.values()], self._numbers(), self.names, layouts]
         facts += [self.variables] if self.variables else []
-        facts += [given, [array.name for array in self.observed]] if self.observed else []
+        facts += [array.name for array in self.observed]
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
     def _numbers(self) -> list[int] | None:

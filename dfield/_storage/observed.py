@@ -37,7 +37,7 @@ def axes_of(columns: Columns) -> Columns:
 
 
 def recorded(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """The attribute `given` of a store or a dataset, which may have none."""
+    """The attribute `given` of a store or a dataset. Anything else of that name is the user's."""
     try:
         record = {"observations": {}} | json.loads(attrs.get(GIVEN, "{}"))
         own = {
@@ -46,7 +46,7 @@ def recorded(attrs: Mapping[str, Any]) -> dict[str, Any]:
         }
         return {"observations": own, "sweeps": record.get("sweeps") and int(record["sweeps"])}
     except (LookupError, TypeError, ValueError, AttributeError):
-        raise ValueError(f"the attribute {GIVEN!r} is damaged") from None
+        return {"observations": {}, "sweeps": None}
 
 
 def observed_arrays(job: Job, taken: tuple[str, ...]) -> tuple[StoredArray, ...]:
@@ -107,14 +107,17 @@ def save_observations(claim: Claim, job: Job) -> bool:
 
 def read_observations(location: Location, manifest: Manifest) -> dict[str, Columns | None]:
     """By variable; None for one whose observations are missing or damaged."""
-    names = recorded(manifest.attrs)["observations"]
-    return {name: _read(location, manifest, name)[0] for name in names}
+    return {name: _read(location, manifest, name)[0] for name in _variables(manifest)}
+
+
+def _variables(manifest: Manifest) -> list[str]:
+    return [group.partition("/")[2] for group in manifest.groups[1:]]
 
 
 def unsound_objects(location: Location, manifest: Manifest) -> list[str]:
     """The keys of those that are missing or damaged."""
     keys = [key for key, _ in _stale_metadata(location, manifest)]
-    for variable in dict.fromkeys(array.name.split("/")[1] for array in manifest.observed):
+    for variable in _variables(manifest):
         keys += _read(location, manifest, variable)[1]
     return keys
 

@@ -11,7 +11,6 @@ from dfield._storage.array import METADATA
 from dfield._storage.location import Location
 from dfield._storage.manifest import (
     CLEARING,
-    IDENTITY,
     LITTER,
     UNFINISHED,
     Manifest,
@@ -75,8 +74,7 @@ def appended_objection(location: Location, manifest: Manifest) -> str:
 def _credible(manifest: Manifest, spare: Manifest | None) -> bool:
     if not manifest.intact or spare is None:
         return manifest.intact
-    same = all(spare.attrs.get(key) == manifest.attrs.get(key) for key in IDENTITY)
-    return same or spare.checksum == manifest.resized_from
+    return spare.identity == manifest.identity or spare.checksum == manifest.resized_from
 
 
 def _lengthened(location: Location, manifest: Manifest) -> Manifest | None:

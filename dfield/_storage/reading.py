@@ -71,8 +71,8 @@ def open_field(
 
 def stored_observations(dataset: xr.Dataset) -> dict[str, Columns | None]:
     """For each variable that was given any. Only a dataset from `open_field` holds them."""
-    found = dataset.encoding.get(_OBSERVED, {})
-    return {name: found.get(name) for name in recorded(dataset.attrs)["observations"]}
+    named = dict.fromkeys(recorded(dataset.attrs)["observations"])
+    return named | dataset.encoding.get(_OBSERVED, {})
 
 
 def flaw(dataset: xr.Dataset) -> str | None:

@@ -99,7 +99,14 @@ class Table:
                 return kind
         return "text" if cells else "nothing"
 
-    def numbers(self, place: int, rows: Integers | None, conventions: Conventions) -> Floats:
+    def numbers(
+        self,
+        place: int,
+        rows: Integers | None,
+        conventions: Conventions,
+        *,
+        coordinate: bool = False,
+    ) -> Floats:
         """On these rows or on all, with NaN for what is missing."""
         values, refusal = self._part(place, rows, conventions)
         if isinstance(values, list):
@@ -117,7 +124,7 @@ class Table:
             with np.errstate(over="ignore"):
                 marks += np.array(marks, np.float32).tolist()
             return np.where(np.isin(values, marks), np.nan, values)
-        if (row := numerals.placeholder(values)) is not None:
+        if (row := numerals.placeholder(values, coordinate)) is not None:
             mark = numerals.as_typed(values[row])
             raise refusal(
                 row,
@@ -140,7 +147,7 @@ class Table:
         """A coordinate's numbers or dates on rows that have a value."""
         values, refusal = self._part(place, rows, conventions)
         if not self.holds_dates(place, rows):
-            gaps = np.isnan(values := self.numbers(place, rows, conventions))
+            gaps = np.isnan(values := self.numbers(place, rows, conventions, coordinate=True))
         elif isinstance(values, list) or not is_dated(values):
             cells = _as_text(values)
             if not (gaps := np.array([*map(numerals.is_missing, cells)])).any():

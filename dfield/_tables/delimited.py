@@ -27,7 +27,7 @@ _COMMENT = re.compile(r"\s*(#+|%+|//|```\w*)")
 _WORD = re.compile(r'"([^"]*)"|(#\s.*)|(\S+)')
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|mittelwert"
-    r"|moyenne|итого|合计|合計)\b.{0,12}",
+    r"|moyenne|итого|合计|合計)( ?\(.*\))?\W*",
     re.IGNORECASE,
 )
 _SIGNATURES = {
@@ -72,10 +72,10 @@ def read_sheet(raw: bytes, source: str, wanted: Sequence[str] = ()) -> Sheet:
     separator, header = _geo_eas(lines) or _layout(lines[:_SAMPLE], separators, wanted, source)
     headings = header.cells[: header.width]
     rows = [row for row in _rows(lines, separator, source) if row.line > header.line]
-    for row in rows:
-        if row.comment and row.width == len(headings) and row._replace(comment=False).is_data:
-            warnings.warn(f"{source}, line {row.line} is left out as a comment", stacklevel=2)
-            break
+    comments = (row._replace(comment=False) for row in rows if row.comment)
+    if hidden := [row.line for row in comments if row.width == len(headings) and row.is_data]:
+        more = f", and so are {len(hidden) - 1:,} more that look like data" * (len(hidden) > 1)
+        warnings.warn(f"{source}, line {hidden[0]} is left out as a comment{more}", stacklevel=2)
     rows = [row for row in rows if not row.comment and row.cells[: row.width] != headings]
     if not (rows := _without_footer(_without_units(rows), source)):
         raise ValueError(f"{source} has no rows below its header in line {header.line}")

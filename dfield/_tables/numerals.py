@@ -111,21 +111,26 @@ def _no_number(cell: str) -> str:
     return f"{cell[:40]!r} is not a number; {remedy}"
 
 
-def placeholder(values: Floats) -> int | None:
-    """The first row with a number that is commonly written for "missing" and fits no others."""
+def placeholder(values: Floats, coordinate: bool) -> int | None:
+    """The first row with a number that is commonly written for "missing" and fits no others.
+
+    As a `coordinate`, 999 or −99 is too likely to be real.
+    """
     distinct = np.unique(values[np.isfinite(values)])
     if not distinct.size:
         return None
     ends = {*distinct[:3].tolist(), *distinct[-3:].tolist()}
     huge = [end for end in ends if abs(end) >= _HUGE]
     nines = [end for end in ends if _PLACEHOLDER.fullmatch(as_typed(end))]
+    nines = [end for end in nines if not (coordinate and -999 < end < 9999)]
     others = np.setdiff1d(distinct, huge + nines)
     if not others.size:
         return None
     low, high = others[0], others[-1]
     # The far tail of a stable field is huge too, but it is reached by steps.
     odd = [end for end in huge if abs(end) > 1e10 * max(-low, high) and len(huge) < 3]
-    odd += [end for end in nines if max(low - end, end - high) > high - low or end < 0 <= low]
+    below = low - (high - low) / (1 if coordinate else 4)
+    odd += [end for end in nines if not below <= end <= 2 * high - low or end < 0 <= low]
     return int(np.isin(values, odd).argmax()) if odd else None
 
 

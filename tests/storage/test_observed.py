@@ -12,7 +12,7 @@ import dfield
 from dfield import Axis, Grid, Model, Nugget, Observations, Points, Step, kernels, measures
 from dfield._cli.main import main
 from dfield._spec import stored_simulation
-from tests.storage.stores import contents, crashed_after, flip_bit, stamps
+from tests.storage.stores import contents, crashed_after, edit_attributes, flip_bit, stamps
 
 ROCK = Model(kernels.Pyramid(4.0), measures.Gaussian())
 TIMES = np.array(["2024-01-02", "2024-01-03T06:00:00.000000001", "2024-01-04"], "M8[ns]")
@@ -148,6 +148,13 @@ def test_overwriting_without_observations_removes_them(store):
     assert not (store / "given").exists() and "given" not in xr.open_zarr(store).attrs
     with pytest.raises(ValueError, match="no observations in the store and 3 here"):
         conditioned().to_zarr(store)
+
+
+def test_the_attribute_is_the_users_own_in_a_store_without_observations(tmp_path):
+    conditioned(given=None).to_zarr(tmp_path)
+    edit_attributes(tmp_path, given="to Ann")
+    conditioned(20, given=None).to_zarr(tmp_path)
+    assert dfield.verify(tmp_path) and "given" not in dfield.stored_spec(tmp_path)
 
 
 def test_object_storage(s3):
