@@ -16,6 +16,7 @@ from dfield._model.algebra import Expression
 from dfield._observations import Observations
 from dfield._simulation import Simulation
 from dfield._spec.given import restored
+from dfield._storage.observed import columns_of
 from dfield._storage.reading import stored_observations
 
 #: Of a value's size plus the spread of all. It allows for float32, and for a steep transform.
@@ -31,13 +32,12 @@ _UNTESTED = (
 def check_conditioned(dataset: xr.Dataset, name: str, model: Simulation) -> Report | None:
     """None for a variable that shares no noise with any that was observed."""
     domain, variables = model.domain, model.variables
-    given: dict[str, Observations | None] = dict(model.given) or {
-        variable: restored(columns, domain) if columns else None
-        for variable, columns in stored_observations(dataset).items()
-    }
+    own = {variable: columns_of(one) for variable, one in model.given.items()}
+    given = own or stored_observations(dataset)
     if not any(_related(variables.get(other), variables[name]) for other in given):
         return None
-    observations, values = given.get(name), dataset[name]
+    columns, values = given.get(name), dataset[name]
+    observations = restored(columns, domain) if columns else None  # in the domain's unit of time
     rows, flats = _on_output(observations, domain) if observations else (np.zeros(0, int),) * 2
     try:
         miss = _worst_miss(values, domain, observations, rows, flats)

@@ -71,10 +71,9 @@ def _from_file(entries: _Entries, place: Key, domain: Domain) -> Observations:
         raise at.error(f"there is no file or folder {shown(name)}, looking from the spec's own")
     unit, calendar = time_of(domain)
     if "unit" in entries:
-        stated = entries["unit"][1].word(given["unit"], TIME_UNITS, "unit of time")
-        if stated != unit:
-            counted = f"counts time in {unit}" if unit else "has no axis of dates"
-            raise entries["unit"][1].error(f"the domain {counted}; change one, or remove this line")
+        if unit is None:
+            raise entries["unit"][1].error("the domain has no axis of dates; remove this line")
+        unit = entries["unit"][1].word(given["unit"], TIME_UNITS, "unit of time")
     error = number(*entries["error"]) if "error" in entries else 0.0
     with place.blamed(entries):
         axes = axis_columns(given.get("axes", domain.names))

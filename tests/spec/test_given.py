@@ -32,6 +32,7 @@ value = "rain"
 axes = { time = "when", x = "east" }
 error = "sd"
 missing = -9999
+unit = "days"
 
 [given.values]
 values = [0.3, nan]
@@ -69,7 +70,7 @@ def test_plan_counts_the_rows(tmp_path, capsys):
 @pytest.mark.parametrize("calendar", ["", ', calendar = "360_day"'])
 def test_a_stores_spec_needs_no_file_and_resumes_it(load, tmp_path, calendar):
     sim = load(WHOLE.replace('"hours"', '"hours"' + calendar) + BOTH)
-    assert sim.given["a"].values.tolist() == [1.5, 0.1] and sim.given["a"].points.unit == "hours"
+    assert sim.given["a"].values.tolist() == [1.5, 0.1]
     assert sim.given["a"].error.tolist() == [0, 0.2] and sim.given["values"].skipped == 1
     sim.to_zarr(store := tmp_path / "store")
     before = contents(store)
@@ -120,7 +121,10 @@ def test_sweeps_are_kept_and_compared(load, tmp_path):
             WHOLE + BOTH.replace("missing = -9999", ""),
             "given.a: .*gauges.csv, line 3, column 'Rain'",
         ),
-        (WHOLE + BOTH.replace("missing = -9999", 'unit = "days"'), "counts time in hours"),
+        (
+            LONE + 'given = { file = "wells.csv", value = "depth", unit = "days" }',
+            "no axis of dates",
+        ),
         (WHOLE + BOTH.replace('time = "when", x', 'x = "when", time'), "'x' holds numbers"),
     ],
 )
