@@ -131,7 +131,9 @@ class Fit:
         found = {key: (value, value) for key, value in self.parameters.items()}
         for unknown, error in zip(self._family.free, self._errors, strict=True):
             value, half = self.parameters[unknown.key], width * float(error)
-            if unknown.log:
+            if unknown.key == "nugget.variance" and half > 0.5:  # the data may allow none at all
+                found[unknown.key] = value * max(1 - half, 0.0), value * (1 + half)
+            elif unknown.log:
                 factor = math.exp(half) if half < 700 else math.inf
                 found[unknown.key] = value / factor, value * factor
             else:

@@ -1,5 +1,5 @@
 """Fitting at scattered points."""
 
-from dfield._fitting.stations.contest import fit_stations
+from dfield._fitting.stations.rounds import fit_stations
 
 __all__ = ["fit_stations"]

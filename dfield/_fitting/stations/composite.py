@@ -6,12 +6,13 @@ needs no moment and no density. A Gaussian fit to the ranks, which no tail upset
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dfield import measures, transforms
 from dfield._arrays import Floats, Integers
-from dfield._fitting.stations.contrasts import (
+from dfield._fitting.stations.combinations import (
     FREQUENCIES,
     Contrasts,
     chances,
@@ -19,10 +20,10 @@ from dfield._fitting.stations.contrasts import (
     crps,
     kriging_errors,
 )
-from dfield._fitting.stations.covariances import covariance_of, own_axes
+from dfield._fitting.stations.covariances import own_axes, square_of
 from dfield._fitting.stations.kriging import Neighbourhoods
 from dfield._fitting.stations.links import LINKS
-from dfield._fitting.stations.scoring import Terms, minimise
+from dfield._fitting.stations.scoring import Optimum, Terms, minimise
 from dfield._fitting.stations.sites import Sites
 from dfield._fitting.stations.variants import Estimate, Variant
 from dfield._fitting.stations.vecchia import LEAST_NUGGET, GaussianFit, Pairs, scaled
@@ -33,6 +34,7 @@ from dfield.kernels._base import StationaryKernel
 _MOST, _PILOT = 3000, 1000
 #: The search for the measure stays within this factor of its start, in logarithms.
 _LEEWAY = 9.0
+_REPLICAS = 100
 
 
 def refusal(sites: Sites, family: Variant) -> str | None:
@@ -62,10 +64,10 @@ class JumpFit:
     def __init__(self, sites: Sites, family: Variant) -> None:
         self.sites = sites
         inside = LINKS[family.transform](sites).inside(family.held, sites.first(len(sites)))
-        self._centre = float(np.median(inside.high))
-        self._data, self._errors = inside.high - self._centre, inside.noise
-        self.family = replace(family, spread=_spread(self._data))
-        self._keys = [unknown.key for unknown in family.free]
+        self.centre = float(np.median(inside.high))
+        self.data, self.noise = inside.high - self.centre, inside.noise
+        self.family = replace(family, spread=_spread(self.data))
+        self.keys = [unknown.key for unknown in family.free]
         self._last: dict[str, float] | None = None
 
     def run(self, most: int) -> Estimate:
@@ -78,13 +80,12 @@ class JumpFit:
             low, high = self._bounds(start)
             # Nodes cross the rim of a kernel with a jump one by one, so slopes need a long step.
             rough = kernel.holder_constants(self.sites.axes) is None
-            steps = [0.02 if rough and key.startswith("kernel.") else 1e-3 for key in self._keys]
+            steps = [0.02 if rough and key.startswith("kernel.") else 1e-3 for key in self.keys]
             optimum = minimise(terms, start, low, high, np.array(steps))
             self._last = values = terms.values(optimum.position)
             if self._alike(kernel, self.family.kernel_of(values)):
                 break
-        groups = np.tile(_blocks(self._scaled(values)[targets]), len(terms.kinds))
-        return Estimate.at(optimum, optimum.covariance(groups), self.family, terms.values, high)
+        return Estimate.at(optimum, partial(terms.spread, optimum), self.family, terms.values, high)
 
     def _alike(self, laid_out: StationaryKernel, found: StationaryKernel) -> bool:
         """Whether the nodes of one kernel still cover the other."""
@@ -92,7 +93,7 @@ class JumpFit:
         growth = np.linalg.svd(np.linalg.solve(*units), compute_uv=False)
         return bool(growth.max() < 1.5 and growth.min() > 0.4)
 
-    def _scaled(self, values: Values) -> Floats:
+    def scaled(self, values: Values) -> Floats:
         return scaled(self.sites, own_axes(self.family.kernel_of(values), self.sites.axes))
 
     def _pilot(self) -> dict[str, float]:
@@ -117,15 +118,13 @@ class JumpFit:
 
     def _start(self, terms: "_Likelihood", pilot: Values) -> Floats:
         """The best of a few tails and scales."""
-        axes, trials = self.sites.axes, []
-        kernel = self.family.kernel_of(pilot)
-        square = float(covariance_of(kernel, axes)(np.zeros((len(axes), 1)))[0])
+        square, trials = square_of(self.family.kernel_of(pilot), self.sites.axes), []
         for excess, factor in ((0.5, 1.0), (4.0, 1.0), (4.0, 3.0), (30.0, 0.5), (30.0, 10.0)):
             variance = factor * self.family.spread**2 * terms.volume / square
             measure = MEASURES[self.family.measure].start(terms.volume, variance, excess)
             values = {f"measure.{name}": value for name, value in measure.items()}
             position = terms.position({**values, **pilot, "mean": 0.0, **self.family.held})
-            trials.append(np.where(np.array(self._keys) == "mean", 0.0, position))
+            trials.append(np.where(np.array(self.keys) == "mean", 0.0, position))
         return min(trials, key=lambda position: terms(position).losses.sum())
 
     def _bounds(self, start: Floats) -> tuple[Floats, Floats]:
@@ -147,19 +146,19 @@ class JumpFit:
         kernel, pairs = self.family.kernel_of(values), Pairs(self.sites, sets)
         nugget = max(values.get("nugget.variance", 0.0), LEAST_NUGGET * variance)
         if sets.members.shape[1] > 2:
-            weights = kriging_errors(pairs, kernel, self._errors / variance, nugget / variance)
+            weights = kriging_errors(pairs, kernel, self.noise / variance, nugget / variance)
         else:
             weights = np.broadcast_to([-1.0, 1.0][-sets.members.shape[1] :], sets.members.shape)
         found = Contrasts(self.sites, pairs, weights, kernel, nodes)
         squares = found.squares(kernel) * variance / pairs.overlaps(kernel)[0]
-        scales = np.sqrt(squares + found.noise(nugget, self._errors) + 1e-12 * variance)
-        found.rescale(scales * (_spread(found.of(self._data) / scales) or 1.0))
+        scales = np.sqrt(squares + found.noise(nugget, self.noise) + 1e-12 * variance)
+        found.rescale(scales * (_spread(found.of(self.data) / scales) or 1.0))
         return found
 
     def exponents(self, contrasts: Contrasts, values: Values, location: float) -> np.ndarray:
         """`location` is the field's mean, if it has one, counted from the data's median."""
         kernel, measure = self.family.kernel_of(values), self.family.measure_of(values)
-        noise = contrasts.noise(values.get("nugget.variance", 0.0), self._errors)
+        noise = contrasts.noise(values.get("nugget.variance", 0.0), self.noise)
         shifts = location * contrasts.weights.sum(axis=1)
         found = contrasts.exponents(kernel, measure) + 1j * np.outer(shifts, FREQUENCIES)
         return found - np.outer(noise, FREQUENCIES**2 / 2)
@@ -172,14 +171,14 @@ class JumpFit:
         values, kernel = estimate.values, estimate.kernel
         lone = Neighbourhoods(targets[:, None], len(self.sites))
         alone = self.contrasts(lone, values, 32, 1.0)
-        location = values["mean"] - self._centre + self.drift(alone, values)
+        location = values["mean"] - self.centre + self.drift(alone, values)
         # The variance of the Gaussian law with the same characteristic function at a low frequency.
         k = int(np.searchsorted(FREQUENCIES, 0.25))
         exponent = alone.exponents(kernel, self.family.measure_of(values))[:, k].real
         variance = float(np.mean(-2 * exponent / (FREQUENCIES[k] * alone.weights[:, 0]) ** 2))
-        sets = Neighbourhoods.others(self._scaled(values), targets, 16)
+        sets = Neighbourhoods.others(self.scaled(values), targets, 16)
         errors = self.contrasts(sets, values, 128, variance)
-        found = errors.of(self._data)
+        found = errors.of(self.data)
         return crps(self.exponents(errors, values, location), found) / errors.weights[:, -1], found
 
     def drift(self, alone: Contrasts, values: Values) -> float:
@@ -195,7 +194,7 @@ class _Likelihood:
     """
 
     def __init__(self, fit: JumpFit, targets: Integers, values: Values) -> None:
-        self._fit, sites, places = fit, fit.sites, fit._scaled(values)
+        self._fit, sites, places = fit, fit.sites, fit.scaled(values)
         d, variance = len(sites.axes), fit.family.spread**2
         kernel = fit.family.kernel_of(values)
         self.volume = 2**d * abs(float(np.linalg.det(own_axes(kernel, sites.axes))))
@@ -206,20 +205,39 @@ class _Likelihood:
             (Neighbourhoods.others(places, targets, d + 3), 48 * d),
         ]
         self.kinds = [fit.contrasts(each, values, nodes, variance) for each, nodes in sets]
-        self._classes = classes_of(np.concatenate([kind.of(fit._data) for kind in self.kinds]))
+        self._classes = self._classified(fit.data)
+
+    def _classified(self, data: Floats) -> Floats:
+        return classes_of(np.concatenate([kind.of(data) for kind in self.kinds]))
+
+    def spread(self, optimum: Optimum) -> Floats:
+        """The covariance of the gradient, from simulations of the model at the same points.
+
+        The data's own blocks would not do: they seldom hold the large jumps that matter most.
+        """
+        fit, position = self._fit, optimum.position
+        used = np.unique(np.concatenate([kind.members.ravel() for kind in self.kinds]))
+        model = fit.family.latent(self.values(position))
+        slopes = optimum.slopes * (2 / self(position).outputs.ravel())
+        data, gradients = np.zeros(len(fit.sites)), []
+        for field in fit.sites.replicas(model, used, np.sqrt(fit.noise), _REPLICAS, rtol=0.2):
+            data[used] = field - fit.centre
+            gradients.append(slopes @ self._classified(data).ravel())
+        centred = np.array(gradients) - np.mean(gradients, axis=0)
+        return centred.T @ centred / (_REPLICAS - 1)
 
     def _factor(self, values: Values) -> float:
-        free = "measure.scale" in self._fit._keys
+        free = "measure.scale" in self._fit.keys
         return self.volume ** (-1 / values["measure.alpha"]) if free else 1.0
 
     def _offset(self, values: Values) -> float:
-        return self._fit._centre - self._fit.drift(self.kinds[0], values)
+        return self._fit.centre - self._fit.drift(self.kinds[0], values)
 
     def values(self, position: Floats) -> dict[str, float]:
         values = self._fit.family.values(position)
         if "measure.scale" in values:
             values["measure.scale"] *= self._factor(values)
-        if "mean" in self._fit._keys:
+        if "mean" in self._fit.keys:
             values["mean"] += self._offset(values)
         return values
 
@@ -242,14 +260,3 @@ class _Likelihood:
 def _spread(values: Floats) -> float:
     """The standard deviation of a centred Gaussian sample, in a way that no tail upsets."""
     return float(np.quantile(np.abs(values), 0.6827))
-
-
-def _blocks(places: Floats) -> Integers:
-    """Halves of halves of the points, each cut across its longest side: 8 to 32 compact groups."""
-    groups = np.zeros(len(places), np.int64)
-    for level in range(3 + (len(places) >= 200) + (len(places) >= 1000)):
-        for group in range(2**level):
-            members = np.flatnonzero(groups == group)
-            line = places[members, np.ptp(places[members], axis=0).argmax()]
-            groups[members[np.argsort(line)[len(line) // 2 :]]] += 2**level
-    return groups

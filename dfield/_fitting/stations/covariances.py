@@ -31,6 +31,11 @@ def covariance_of(kernel: StationaryKernel, axes: Names) -> Covariance:
     )
 
 
+def square_of(kernel: StationaryKernel, axes: Names) -> float:
+    """∫ g²."""
+    return float(covariance_of(kernel, axes)(np.zeros((len(axes), 1)))[0])
+
+
 def own_axes(kernel: Any, axes: Names) -> Floats:
     """A matrix whose columns are the kernel's axes, each as long as its size."""
     if hasattr(kernel, "frame"):

@@ -1,6 +1,5 @@
 """The data of the figure: the observations against simulations of the model at their points."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,9 +7,7 @@ import numpy as np
 from dfield._arrays import Floats
 from dfield._fitting.result import Curve, Diagnostics
 from dfield._fitting.stations.sites import Sites
-from dfield._methods.multiscale.method import Multiscale
 from dfield._model.algebra import Expression
-from dfield._simulation import simulate
 
 _POINTS, _REALIZATIONS, _BINS, _FEWEST_PAIRS = 800, 30, 12, 20
 
@@ -18,11 +15,7 @@ _POINTS, _REALIZATIONS, _BINS, _FEWEST_PAIRS = 800, 30, 12, 20
 def diagnostics(sites: Sites, model: Expression, directed: bool) -> Diagnostics:
     """Simulation treats all transforms, measures and measurement errors alike."""
     some = _some(sites)
-    options = {"method": Multiscale(rtol=0.1), "seed": 0, "realizations": _REALIZATIONS}
-    with warnings.catch_warnings(action="ignore"):  # of close pairs, which hardly show here
-        sim = simulate(model, sites.points.take(some), **options)  # type: ignore[arg-type]
-    fields = sim.to_xarray()["field"].transpose("realization", ...).values
-    fields = fields + sites.errors[some] * np.random.default_rng(0).standard_normal(fields.shape)
+    fields = sites.replicas(model, some, sites.errors, _REALIZATIONS, rtol=0.1)
     tail = np.geomspace(max(1 / (len(sites) + 1), 1e-3), 0.5, 12)
     p = np.r_[tail, 1 - tail[-2::-1]]
     quantiles = Curve("values", p, np.quantile(sites.values, p), np.quantile(fields, p))

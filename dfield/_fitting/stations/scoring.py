@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfield._arrays import Floats, Integers
+from dfield._arrays import Floats
 
 _ROUNDS, _LONGEST_STEP = 60, 1.5
 #: A gain in log-likelihood that is not worth another round. One standard error costs 0.5.
@@ -37,23 +37,20 @@ class Optimum(NamedTuple):
     loss: float
     #: The gradient of each term, (T, parameters).
     scores: Floats
-    information: Floats
+    #: The gradients of √weights·outputs, with the weights held, (parameters, T·K).
+    slopes: Floats
     converged: bool
 
-    def covariance(self, groups: Integers | None = None) -> Floats:
-        """The sandwich estimate, for terms that are independent between `groups`, or all of them.
+    def covariance(self, spread: Floats) -> Floats:
+        """The sandwich estimate, from the covariance matrix of the whole gradient.
 
-        It rests on few terms for some parameters, so it is never let fall below the model's own.
+        That rests on few terms for some parameters, so it is never let fall below the information.
         """
-        sums = self.scores - self.scores.mean(axis=0)
-        if groups is not None:
-            sums = np.stack([np.bincount(groups, score) for score in sums.T], axis=1)
-        units = np.sqrt(np.maximum(np.diag(self.information), 1e-30))
-        values, vectors = np.linalg.eigh(self.information / np.outer(units, units))
+        information = self.slopes @ self.slopes.T
+        units = np.sqrt(np.maximum(np.diag(information), 1e-30))
+        values, vectors = np.linalg.eigh(information / np.outer(units, units))
         root = vectors / np.sqrt(np.maximum(values, 1e-12)) / units[:, None]
-        # With few groups the estimate is noisy; this widens it as Student's law would.
-        spread = (sums @ root).T @ (sums @ root) * len(sums) / max(len(sums) - 3, 1)
-        ratios, directions = np.linalg.eigh(spread)
+        ratios, directions = np.linalg.eigh(root.T @ spread @ root)
         root = root @ directions * np.sqrt(np.maximum(ratios, 1.0))
         return root @ root.T
 
@@ -66,8 +63,8 @@ def minimise(
     here, converged = terms(position), False
     for round_ in range(_ROUNDS + 1):
         steps = np.where(position + step > high, -step, step)
-        scores, information = _derivatives(terms, position, here, steps)
-        gradient = scores.sum(axis=0)
+        scores, slopes = _derivatives(terms, position, here, steps)
+        gradient, information = scores.sum(axis=0), slopes @ slopes.T
         move = _newton(gradient, information, low - position, high - position)
         expected = -(gradient @ move + move @ information @ move / 2)
         if (converged := expected < _SMALL_GAIN) or round_ == _ROUNDS:
@@ -77,7 +74,7 @@ def minimise(
             converged = expected < 1 + 1e-4 * len(scores)
             break
         position, here = better
-    return Optimum(position, float(here.losses.sum()), scores, information, bool(converged))
+    return Optimum(position, float(here.losses.sum()), scores, slopes, bool(converged))
 
 
 def _derivatives(
@@ -89,7 +86,7 @@ def _derivatives(
         there = terms(position + move)
         scores[:, i] = (there.losses - here.losses) / steps[i]
         slopes[i] = (roots * (there.outputs - here.outputs)).ravel() / steps[i]
-    return scores, slopes @ slopes.T
+    return scores, slopes
 
 
 def _newton(gradient: Floats, information: Floats, low: Floats, high: Floats) -> Floats:

@@ -1,12 +1,17 @@
 """Observations as a fit needs them: checked, and in a random order."""
 
+import warnings
+
 import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._fitting.stations.kriging import Neighbourhoods
 from dfield._fitting.unknowns import Sampling
 from dfield._geometry.roles import named_roles
+from dfield._methods.multiscale.method import Multiscale
+from dfield._model.algebra import Expression
 from dfield._observations import Observations
+from dfield._simulation import simulate
 
 FEWEST, MOST = 10, 1_000_000
 
@@ -29,7 +34,7 @@ class Sites:
         self.spans = self.places.max(axis=0)
         self.sampling = self._sampling()
         #: The axis of time, if the points differ both in time and in space.
-        self.time = next(iter(points.dated), named_roles(self.axes).get("time"))
+        self.time = self.sampling.dated or named_roles(self.axes).get("time")
         if self.time and not 0 < self.spans[self.axes.index(self.time)] < self.spans.sum():
             self.time = None
 
@@ -47,7 +52,8 @@ class Sites:
         some = np.arange(0, len(distinct), len(distinct) // 1000 + 1)
         pairs = distinct[Neighbourhoods.others(distinct, some, 1).members]
         step = np.median(np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1))
-        return Sampling(self.axes, tuple((step * spans).tolist()), tuple(spans.tolist()))
+        dated = next(iter(self.points.dated), None)
+        return Sampling(self.axes, tuple((step * spans).tolist()), tuple(spans.tolist()), dated)
 
     def require_spread(self) -> None:
         """Sizes by axis need points that leave every line and plane."""
@@ -74,6 +80,16 @@ class Sites:
     def lags(self, ends: Integers) -> Floats:
         """The differences of pairs of points, (axes, pairs)."""
         return np.stack([line[ends[:, 0]] - line[ends[:, 1]] for line in self.places.T])
+
+    def replicas(
+        self, model: Expression, which: Integers, errors: Floats, count: int, rtol: float
+    ) -> Floats:
+        """Rough simulations (count, points) of what would be measured at some of the points."""
+        points, method = self.points.take(which), Multiscale(rtol=rtol)
+        with warnings.catch_warnings(action="ignore"):  # of close pairs, which matter little here
+            sim = simulate(model, points, method=method, seed=0, realizations=count)
+        fields = sim.to_xarray()["field"].transpose("realization", ...).values
+        return fields + errors[which] * np.random.default_rng(0).standard_normal(fields.shape)
 
 
 def _require_enough(observations: Observations) -> None:

@@ -10,15 +10,15 @@ import numpy as np
 from dfield._arrays import Floats
 from dfield._fitting.families import Family
 from dfield._fitting.stations.scoring import Optimum
-from dfield._fitting.unknowns import Unknown, Values, kernel_unknowns, size_argument
+from dfield._fitting.unknowns import Sampling, Unknown, Values, kernel_unknowns, size_argument
 from dfield._model.algebra import Expression
 from dfield.kernels._base import StationaryKernel
 
 
 @dataclass(frozen=True)
 class Variant(Family):
-    #: Whether "transform.shift" is added after the transform.
-    shifted: bool = False
+    #: If "transform.shift" is added after the transform: its upper bound, and its unit.
+    shifted: tuple[float, float] | None = None
     #: An axis that has a size of its own, while the others share one.
     apart: str | None = None
 
@@ -43,21 +43,25 @@ class Variant(Family):
     def unknowns(self) -> list[Unknown]:
         found = list(Family.unknowns.func(self))
         if self.apart:
-            by_axis = {u.key: u for u in kernel_unknowns(*self._parts, self.sampling, True)}
-            others = [i for i, axis in enumerate(self.sampling.axes) if axis != self.apart]
-            space = type(self.sampling)(*(tuple(s[i] for i in others) for s in self.sampling))
-            shared = {u.key: u for u in kernel_unknowns(*self._parts, space, False)}[self._size]
-            at = [u.key for u in found].index(self._size)
-            found[at : at + 1] = shared, by_axis[f"{self._size}.{self.apart}"]
-        return [*found, Unknown("transform.shift")] if self.shifted else found
+            axes, steps, spans, _ = self.sampling
+            rows = [row for row in zip(axes, steps, spans, strict=True) if row[0] != self.apart]
+            at = [unknown.key for unknown in found].index(self._size)
+            found[at : at + 1] = [
+                self._unknown(self._size, Sampling(*zip(*rows, strict=True)), False),
+                self._unknown(f"{self._size}.{self.apart}", self.sampling, True),
+            ]
+        if self.shifted:
+            lowest, unit = self.shifted
+            found.append(Unknown("transform.shift", high=lowest / unit, unit=lambda _: unit))
+        return found
 
-    @property
-    def _parts(self) -> tuple[type, type]:
-        return self.kernel, self.measure
+    def _unknown(self, key: str, sampling: Sampling, by_axis: bool) -> Unknown:
+        found = kernel_unknowns(self.kernel, self.measure, sampling, by_axis)
+        return next(unknown for unknown in found if unknown.key == key)
 
     @property
     def name(self) -> str:
-        return super().name + " + shift" * self.shifted
+        return super().name + " + shift" * bool(self.shifted)
 
     @property
     def directed(self) -> bool:
@@ -89,42 +93,40 @@ class Variant(Family):
 class Estimate(NamedTuple):
     family: Variant
     values: dict[str, float]
-    #: Of the family's numbers.
-    covariance: Floats
+    #: Gives that of the family's numbers. It may be dear, so only a winner is asked.
+    covariance: Callable[[], Floats]
     converged: bool
 
     @classmethod
     def at(
         cls,
         optimum: Optimum,
-        covariance: Floats,
+        spread: Callable[[], Floats],
         family: Variant,
         values: Callable[[Floats], dict[str, float]],
         high: Floats,
     ) -> "Estimate":
-        """From a search in coordinates of its own, which `values` reads."""
+        """From a search in coordinates of its own, which `values` reads.
+
+        `spread` gives the covariance matrix of the gradient.
+        """
         position = optimum.position
-        found = values(position)
-        upright = family.upright(found)
-        swapped = {
-            k: next(j for j in found if found[j] == upright[k]) for k in _moved(found, upright)
-        }
+        turns = family.quarter_turns(values(position))
 
         def numbers(position: Floats) -> Floats:
-            near = values(position)
-            return family.numbers(near | {key: near[other] for key, other in swapped.items()})
+            return family.numbers(family.turned(values(position), turns))
 
         steps = np.where(position + 1e-5 > high, -1e-5, 1e-5)
         slopes = np.zeros((len(steps), len(steps)))
         for i, move in enumerate(np.diag(steps)):
             slopes[:, i] = (numbers(position + move) - numbers(position)) / steps[i]
-        return cls(family, upright, slopes @ covariance @ slopes.T, optimum.converged)
+        found = family.turned(values(position), turns)
+
+        def covariance() -> Floats:
+            return slopes @ optimum.covariance(spread()) @ slopes.T
+
+        return cls(family, found, covariance, optimum.converged)
 
     @property
     def kernel(self) -> StationaryKernel:
         return self.family.kernel_of(self.values)
-
-
-def _moved(before: Values, after: Values) -> list[str]:
-    """The sizes that changed places when the angle was brought into its range."""
-    return [key for key in before if key != "kernel.angle" and before[key] != after[key]]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from dfield._arrays import Floats, Integers
-from dfield._fitting.stations.covariances import covariance_of, own_axes
+from dfield._fitting.stations.covariances import covariance_of, own_axes, square_of
 from dfield._fitting.stations.kriging import Known, Neighbourhoods, between
 from dfield._fitting.stations.links import LINKS, Inside
 from dfield._fitting.stations.scoring import Latest, Terms, minimise
@@ -85,7 +85,9 @@ class GaussianFit:
             if np.linalg.cond(np.linalg.solve(before, unit)) < 1.5:
                 break
         family = replace(self.family, spread=self._read(optimum.position)[1])
-        return Estimate.at(optimum, optimum.covariance(), family, self.values, self.high)
+        # Each term is given those before it, so their gradients are uncorrelated.
+        scores = optimum.scores - optimum.scores.mean(axis=0)
+        return Estimate.at(optimum, lambda: scores.T @ scores, family, self.values, self.high)
 
     def _unit(self) -> Floats:
         if self._position is not None:
@@ -101,8 +103,7 @@ class GaussianFit:
         values = self.family.values(position)
         if (key := self.link.key) and key in self._keys:
             values[key] = self.link.value(position[self._keys.index(key)])
-        axes = self.sites.axes
-        square = covariance_of(self.family.kernel_of(values), axes)(np.zeros((len(axes), 1)))[0]
+        square = square_of(self.family.kernel_of(values), self.sites.axes)
         if self.link.standardises:
             centre, spread = 0.0, math.sqrt(square * values["measure.variance"])
         else:
@@ -126,7 +127,7 @@ class GaussianFit:
         return self._placed(best(self._turned(found)))
 
     def _sizes(self) -> Iterator[Floats]:
-        steps, spans = map(np.array, self.sites.sampling[1:])
+        steps, spans = np.array(self.sites.sampling.steps), np.array(self.sites.sampling.spans)
         for share in np.geomspace(min(steps[0] / spans[0], 0.1) / 2, 0.4, 5):
             yield share * spans
             if self.family.anisotropic and not self.sites.time:
@@ -138,7 +139,7 @@ class GaussianFit:
         if "kernel.angle" in self._keys:
             x, y = (
                 next(key for key in values if key.count(".") > 1 and key.endswith(f".{axis}"))
-                for axis in in_role_order(self.sites.axes, self.sites.time)[:2]
+                for axis in in_role_order(self.sites.axes, self.sites.sampling.dated)[:2]
             )
             size = math.sqrt(values[x] * values[y])
             for angle in (-45.0, 0.0, 45.0, 90.0):

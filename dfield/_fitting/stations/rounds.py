@@ -16,6 +16,7 @@ from dfield._arrays import Floats
 from dfield._fitting.options import Request
 from dfield._fitting.result import Candidate, Fit
 from dfield._fitting.stations import composite
+from dfield._fitting.stations.covariances import square_of
 from dfield._fitting.stations.curves import diagnostics
 from dfield._fitting.stations.links import LINKS
 from dfield._fitting.stations.sites import Sites
@@ -71,7 +72,7 @@ def fit_stations(observations: Observations, request: Request) -> Fit:
     return Fit(
         family,
         estimate.values,
-        estimate.covariance,
+        estimate.covariance(),
         partial(diagnostics, sites, family.model(estimate.values, sample), family.directed),
         sample=sample,
         comparison=rows,
@@ -90,14 +91,19 @@ def _families(sites: Sites, request: Request) -> list[Variant]:
         if _gaussian(family) or request.transform or not family.transform:
             refusals.append(_refusal(sites, family))
             kept += [family] * (refusals[-1] is None)
-        # A shift would put values below a lowest one that repeats, such as 0.
         if _gaussian(family) and family.transform is transforms.Exp and not request.transform:
-            shifted = replace(family, shifted=True)
-            lone = (sites.values == sites.values.min()).sum() <= 1 + len(sites) // 100
-            kept += [shifted] * bool(lone and not _too_few(sites, shifted))
+            kept += _shifted(sites, family)
     if not kept:
         raise ValueError(refusals[0])
     return kept
+
+
+def _shifted(sites: Sites, family: Variant) -> list[Variant]:
+    """A shift gives values below the lowest, which is wrong if that is an atom or 0 is a floor."""
+    lowest = float(sites.values.min())
+    shifted = replace(family, shifted=(lowest, float(sites.values.std())))
+    repeats = (sites.values == lowest).sum() > 1 + len(sites) // 100
+    return [] if lowest >= 0 or repeats or _too_few(sites, shifted) else [shifted]
 
 
 def _gaussian(family: Variant) -> bool:
@@ -186,6 +192,11 @@ def _notes(sites: Sites, estimate: Estimate, request: Request) -> Iterator[str]:
             f"Marginal keeps the field between the observed {sites.values.min():.4g} and "
             f"{sites.values.max():.4g}, and the intervals take the sample's law as known"
         )
+    if sites.values.min() >= 0 and _gaussian(family) and (share := _negative(estimate)) > 0.001:
+        yield (
+            f"no observation is negative, but {share:.1%} of the model's values are; "
+            "transform=transforms.Positive rules that out"
+        )
     if family.transform and sites.errors.any():
         yield "the measurement error is carried through the transform to first order"
     if family.measure is measures.Stable and "measure.beta" not in request.fixed:
@@ -196,3 +207,13 @@ def _notes(sites: Sites, estimate: Estimate, request: Request) -> Iterator[str]:
         yield "simulate cannot condition on this measure; a skewed NormalInverseGaussian is near it"
     if not _gaussian(family) and len(sites) < 1000:
         yield f"{len(sites)} points say little of the far tails"
+
+
+def _negative(estimate: Estimate) -> float:
+    """The share of a Gaussian model's values that are below 0."""
+    family, values = estimate.family, estimate.values
+    if family.transform:
+        return 0.0
+    variance = values["measure.variance"] * square_of(estimate.kernel, family.sampling.axes)
+    deviation = math.sqrt(variance + values.get("nugget.variance", 0.0))
+    return math.erfc(values["mean"] / deviation / math.sqrt(2)) / 2
