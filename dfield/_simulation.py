@@ -23,22 +23,27 @@ from dfield._methods.multiscale.method import Multiscale
 from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._model.theory import Theory
-from dfield._plan import Plan, caution
+from dfield._observations import Observations
+from dfield._plan import Plan, caution, in_bytes
 from dfield._planning import Planned, plan_variables, term_alone
+from dfield._storage.chains import with_chains
 from dfield._storage.location import Location
 from dfield._storage.manifest import find
-from dfield._storage.runner import WORKER_TIMEOUT, logger
+from dfield._storage.runner import WORKER_TIMEOUT, current_runner, logger
 from dfield._variables import checked_options, checked_variables
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
 _INCREMENTS_PER_CHUNK = 2**22
+#: The most bytes of chains' results behind a lazy dataset.
+_MAX_HELD = 2**32
 
 
 def simulate(
     model: Expression | Mapping[str, Expression],
     domain: Domain,
     *,
+    given: Observations | Mapping[str, Observations] | None = None,
     method: Method | None = None,
     seed: int | None = None,
     realizations: int | range | None = None,
@@ -46,6 +51,7 @@ def simulate(
     chunks: Mapping[str, Any] | str = "auto",
     halo: str = "auto",
     attrs: Mapping[str, Mapping[str, Any]] | None = None,
+    sweeps: int | None = None,
 ) -> "Simulation":
     """Plan a model's variables on a domain. Everything is checked, and nothing is drawn yet.
 
@@ -56,6 +62,8 @@ def simulate(
         name the variable is "field". A term that several variables have is computed once.
     domain : Grid or Points
         Where the variables are wanted.
+    given : Observations, or a mapping of variables to Observations, optional
+        The realisations are then drawn from the model's law given these values.
     method : Multiscale, Step, Wavelet or Exact, optional
         How the integral becomes a sum. By default `Multiscale()`.
     seed : int, optional
@@ -71,6 +79,9 @@ def simulate(
         the same bits either way.
     attrs : mapping, optional
         By variable, attributes of your own, such as {"rain": {"units": "mm"}}.
+    sweeps : int, optional
+        Where `given` needs a Markov chain, its length before the first realisation. By default 200
+        on noise with jumps, and otherwise 48. Raise it if a warning says so.
 
     Returns
     -------
@@ -90,7 +101,7 @@ def simulate(
     """
     sim = Simulation.__new__(Simulation)
     method = Multiscale() if method is None else method
-    sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo, attrs)
+    sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo, attrs, given, sweeps)
     return sim
 
 
@@ -143,8 +154,8 @@ class Simulation:
         chunks: Mapping[str, Any] | str = "auto",
         halo: str = "auto",
     ) -> None:
-        model = Model(kernel, measure)
-        self._begin(model, domain, method, seed, realizations, dtype, chunks, halo, None)
+        options = seed, realizations, dtype, chunks, halo, None, None, None
+        self._begin(Model(kernel, measure), domain, method, *options)
 
     def _begin(self, model: Any, domain: Domain, method: Method | None, *given: Any) -> None:
         require(domain, Domain, "domain must be a dfield.Grid or dfield.Points")
@@ -157,11 +168,18 @@ class Simulation:
             if text := caution(approximation, self.method):
                 which = f"in term {planned.terms.index(term) + 1}, " * (len(planned.terms) > 1)
                 warnings.warn(which + text, stacklevel=3)
+        if planned.posterior and (text := planned.posterior.caution()):
+            warnings.warn(text, stacklevel=3)
 
     @property
     def variables(self) -> Mapping[str, Expression]:
         """The model of each variable, by its name."""
         return dict(self._variables)
+
+    @property
+    def given(self) -> Mapping[str, Observations]:
+        """The observations of each variable that has any."""
+        return dict(self._options.given)
 
     @property
     def model(self) -> Expression:
@@ -208,7 +226,7 @@ class Simulation:
         """The moments and laws of the model itself, by default at the first output point."""
         model: Any = self.model
         found = self._planned.approximations.get(model)
-        return model.theory(self.domain) if found is None else Theory(found.integrals)
+        return model.theory(self.domain) if found is None else Theory(found.integrals, model)
 
     def term(self, model: Term) -> "Simulation":
         """One term of a whole model by itself, with the noise that it has in the whole.
@@ -238,6 +256,8 @@ class Simulation:
     def to_xarray(self) -> xr.Dataset:
         """The lazy dataset, with each variable, and the model in its attributes.
 
+        Where observations need Markov chains, those are run first, on the current Dask scheduler.
+
         Examples
         --------
         >>> model = Model(kernels.Pyramid(20.0), measures.Gamma(1.0))
@@ -245,7 +265,7 @@ class Simulation:
         >>> sim.to_xarray().field.sel(x=slice(10, 19)).values.shape
         (10,)
         """
-        job, given = self._job, self._planned.chunking.given
+        job, given = self._ready(), self._planned.chunking.given
         sizes = tuple(given.get(dim, size) for dim, size in zip(job.dims, job.chunks, strict=True))
         return labelled(job, variable_arrays(job, normalize_chunks(sizes, job.shape)))
 
@@ -320,6 +340,7 @@ class Simulation:
         [-19.5, -18.5]
         """
         source, cell, hull = self._approximation.increments(level)
+        self._ready()
         job = self._job_with(source=source, cell=cell)
         room = _INCREMENTS_PER_CHUNK // min(job.chunks[0] if job.realizations else 1, 1024)
         chunks = [round(room ** (1 / len(hull)))] * len(hull)
@@ -371,6 +392,20 @@ class Simulation:
     @property
     def _job(self) -> Job:
         return self._planned.job
+
+    def _ready(self) -> Job:
+        """The job, once it holds the results of all its chains."""
+        job = self._job
+        if job.given and job.given.bytes_each:
+            numbers = job.realizations or range(1)
+            if (size := len(numbers) * job.given.bytes_each) > _MAX_HELD:
+                raise ValueError(
+                    f"the chains of {len(numbers):,} realizations would take {in_bytes(size)} of "
+                    "memory; use to_zarr, which runs them in stages, or a range of fewer"
+                )
+            job = with_chains(job, current_runner(), numbers)
+            self._planned = self._planned._replace(job=job)
+        return job
 
     def _job_with(self, **changes: Any) -> Job:
         return replace(self._job, terms=(replace(self._job.terms[0], **changes),))
