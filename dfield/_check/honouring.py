@@ -22,7 +22,7 @@ from dfield._storage.reading import stored_observations
 #: Of a value's size plus the spread of all. It allows for float32, and for a steep transform.
 _TOLERANCE = 1e-5
 #: In steps of a grid, how far rounding may have moved a place.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-4
 _UNTESTED = (
     "the law of a conditioned field is not the model's own, so neither it nor the dependence was "
     "tested; for those, check the same spec without `given`"

@@ -12,7 +12,7 @@ ROCK = Model(kernels.Pyramid(4.0), measures.Gaussian())
 GRID = Grid(y=Axis(3.0, -0.1, 20), x=Axis(0.0, 1.0, 30))
 #: Two on output points, one of those with an error, one between them and one outside.
 PLACES = Points(x=[4, 29, 11, 7.5, 33], y=[2.7, 1.1, 2.0, 2.0, 2.0])
-WELLS = Observations([30.0, -20.0, 5.0, 9.0, 1.0], PLACES, error=[0, 0, 1, 0, 0])
+WELLS = Observations([3.0, -2.0, 0.5, 0.9, 0.1], PLACES, error=[0, 0, 1, 0, 0])
 
 
 def conditioned(model=ROCK, domain=GRID, given=WELLS, **options):
@@ -26,9 +26,9 @@ def test_a_right_field_passes_and_a_missed_observation_fails(tmp_path, dtype):
     report = dfield.check(tmp_path)
     assert report and "all 2 exact observations" in report.reason and "other 3" in report.reason
     assert "neither it nor the dependence was tested" in report.reason
-    zarr.open_array(tmp_path / "field")[1, 19, 29] = -20.01
+    zarr.open_array(tmp_path / "field")[1, 19, 29] = -2.001
     report = dfield.check(tmp_path)
-    assert report.verdict == "fail" and "x=29.0, y=1.1, realisation 4 is -20.01" in report.reason
+    assert report.verdict == "fail" and "x=29.0, y=1.1, realisation 4 is -2.001" in report.reason
     (tmp_path / "field/c/0/0/1").unlink()
     assert "is nan" in dfield.check(tmp_path).reason
 

@@ -2,6 +2,7 @@
 
 import itertools
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from dfield._cli.main import main
 from dfield._spec import stored_simulation
 from tests.storage.stores import contents, crashed_after, edit_attributes, flip_bit, stamps
 
+#: Written by `conditioned().to_zarr(FORMAT_2)`, and never again.
+FORMAT_2 = Path(__file__).with_name("format2") / "conditioned.zarr"
 ROCK = Model(kernels.Pyramid(4.0), measures.Gaussian())
 TIMES = np.array(["2024-01-02", "2024-01-03T06:00:00.000000001", "2024-01-04"], "M8[ns]")
 
@@ -155,6 +158,16 @@ def test_the_attribute_is_the_users_own_in_a_store_without_observations(tmp_path
     edit_attributes(tmp_path, given="to Ann")
     conditioned(20, given=None).to_zarr(tmp_path)
     assert dfield.verify(tmp_path) and "given" not in dfield.stored_spec(tmp_path)
+
+
+def test_format_2_verifies_and_resumes_from_its_own_observations(tmp_path):
+    store = shutil.copytree(FORMAT_2, tmp_path / "store")
+    kept = xr.open_zarr(store).load()
+    assert dfield.verify(store) and kept.rain.sel(time=TIMES[0], x=2).item() == pytest.approx(1)
+    (store / "rain/c/0/1").unlink()
+    assert (sim := stored_simulation(store)).given["rain"].digest == wells().digest
+    sim.to_zarr(store)
+    xr.testing.assert_allclose(xr.open_zarr(store), kept)
 
 
 def test_object_storage(s3):
