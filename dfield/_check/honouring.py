@@ -111,6 +111,6 @@ def _worst_miss(
             )
             return (
                 f"at {observations.points.label(rows[inside][row])}, realisation {number} is "
-                f"{found[which, row]:.9g}, and the observation is {wanted[row]:.9g}"
+                f"{found[which, row]:.7g}, and the observation is {wanted[row]:.7g}"
             )
     return None

@@ -31,6 +31,7 @@ _MARGIN = 0.05
 _LEAST_SHARE = 1 / 20
 _MOST_DATES = 1000
 _REALIZATIONS = 10
+_SOURCE = "the fitted spec"
 
 
 def fitted_spec(
@@ -56,7 +57,8 @@ def fitted_spec(
             return _loaded(comments + toml(conditioned), folder)
         except ValueError as error:
             text = _loaded(comments + toml(table), folder)
-            warnings.warn(f"the spec's field does not honour the data: {error}", stacklevel=2)
+            cause = str(error).removeprefix(f"{_SOURCE}: ")
+            warnings.warn(f"the spec's field does not honour the data: {cause}", stacklevel=2)
             lines = ["", "This model cannot be conditioned:", *toml({GIVEN: given}).splitlines()]
             return text + "".join(f"# {line}\n" if line else "\n" for line in lines)
     return _loaded(comments + toml(table), folder)
@@ -65,7 +67,7 @@ def fitted_spec(
 def _loaded(text: str, folder: Path) -> str:
     if len(text) > MAX_SPEC_BYTES:
         raise ValueError("the fitted model is too large for a spec; use dfield.fit in Python")
-    simulation(parse(text, Path("the fitted spec")), Key("the fitted spec", folder=folder))
+    simulation(parse(text, Path(_SOURCE)), Key(_SOURCE, folder=folder))
     return text
 
 

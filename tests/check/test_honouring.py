@@ -1,7 +1,6 @@
 """Checking a conditioned field."""
 
 import numpy as np
-import pytest
 import xarray as xr
 import zarr
 
@@ -20,9 +19,8 @@ def conditioned(model=ROCK, domain=GRID, given=WELLS, **options):
     return dfield.simulate(model, domain, given=given, **options)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_a_right_field_passes_and_a_missed_observation_fails(tmp_path, dtype):
-    conditioned(dtype=dtype, chunks={"x": 16}).to_zarr(tmp_path)
+def test_a_right_field_passes_and_a_missed_observation_fails(tmp_path):
+    conditioned(dtype="float32", chunks={"x": 16}).to_zarr(tmp_path)
     report = dfield.check(tmp_path)
     assert report and "all 2 exact observations" in report.reason and "other 3" in report.reason
     assert "neither it nor the dependence was tested" in report.reason

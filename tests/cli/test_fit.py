@@ -138,6 +138,17 @@ def test_a_long_sample_survives_the_spec(tmp_path):
     assert dfield.load_spec(tmp_path / "a.toml").variables == {"field": model}
 
 
+def test_a_model_that_cannot_be_conditioned_still_gets_a_spec_that_runs(tmp_path):
+    model, given = (
+        Model(kernels.Pyramid(8.0), measures.Gamma(1.0)),
+        {"values": [1], "points": {"x": [2]}},
+    )
+    with pytest.warns(UserWarning, match="does not honour the data: .*Gamma"):
+        text = fitted_spec(model, "rain", {}, Grid(x=Axis(0, 1, 10)), given, "", tmp_path)
+    (tmp_path / "a.toml").write_text(text)
+    assert "# [given]" in text and not dfield.load_spec(tmp_path / "a.toml").given
+
+
 @pytest.mark.parametrize("scale", [1e-4, 1.0, 3e5])
 def test_the_grid_encloses_the_stations_in_round_steps(scale):
     y, x, z = scale * np.random.default_rng(1).random((3, 50)) * [[1], [3], [0.01]] + 7 * scale

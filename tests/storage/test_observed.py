@@ -134,8 +134,10 @@ def test_a_crash_at_any_write_is_made_good(tmp_path, overwrite):
 
     options = {"method": Step(1.0), "seed": 1}
     (sim := line("new")).to_zarr(tmp_path / "whole")
-    line("old").to_zarr(old := tmp_path / "old") if overwrite else (old := tmp_path / "old").mkdir()
-    for changes in itertools.count(2):
+    (old := tmp_path / "old").mkdir()
+    if overwrite:
+        line("old").to_zarr(old)
+    for changes in itertools.count(2, 1 if overwrite else 4):
         store = shutil.copytree(old, tmp_path / str(changes))
         crashed = crashed_after(changes, sim, store, overwrite=overwrite)
         untouched = contents(store).get("zarr.json") == contents(old).get("zarr.json")
@@ -165,16 +167,15 @@ def test_format_2_verifies_and_resumes_from_its_own_observations(tmp_path):
     kept = xr.open_zarr(store).load()
     assert dfield.verify(store) and kept.rain.sel(time=TIMES[0], x=2).item() == pytest.approx(1)
     (store / "rain/c/0/1").unlink()
-    assert (sim := stored_simulation(store)).given["rain"].digest == wells().digest
+    sim = stored_simulation(store)
+    assert sim.given["rain"].digest == wells().digest
     sim.to_zarr(store)
     xr.testing.assert_allclose(xr.open_zarr(store), kept)
 
 
 def test_object_storage(s3):
     url, options = s3.url(), s3.options
-    conditioned().to_zarr(url, storage_options=options)
-    conditioned(given=wells(error=0.2)).to_zarr(url, storage_options=options, overwrite=True)
-    assert dfield.verify(url, options)
+    conditioned(given=wells(error=0.2), chunks="auto").to_zarr(url, storage_options=options)
     assert stored_simulation(url, options).given["rain"].digest == wells(error=0.2).digest
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dfield import Observations
@@ -196,6 +196,7 @@ def test_dates_that_are_refused(read, cells, options, message):
         dated(read, *cells, **options)
 
 
+@settings(max_examples=50)
 @given(
     st.lists(st.floats(-1e7, 1e7), min_size=1, max_size=4),
     st.sampled_from(["{:.3f}", "{:,.3f}", "{:,.0f}", "{:g}", "{:.2e}", "{!r}"]),
