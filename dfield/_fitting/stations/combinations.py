@@ -14,8 +14,8 @@ from scipy import special
 from dfield._arrays import Floats, Integers, Names
 from dfield._compile import compiled
 from dfield._fitting.stations.covariances import own_axes, sphere_area
+from dfield._fitting.stations.network import Sites
 from dfield._fitting.stations.scoring import Latest
-from dfield._fitting.stations.sites import Sites
 from dfield._fitting.stations.vecchia import Pairs
 from dfield._quadrature.rules import low_discrepancy
 from dfield.kernels._base import StationaryKernel

@@ -23,8 +23,8 @@ from dfield._fitting.stations.combinations import (
 from dfield._fitting.stations.covariances import own_axes, square_of
 from dfield._fitting.stations.kriging import Neighbourhoods
 from dfield._fitting.stations.links import LINKS
+from dfield._fitting.stations.network import Sites
 from dfield._fitting.stations.scoring import Optimum, Terms, minimise
-from dfield._fitting.stations.sites import Sites
 from dfield._fitting.stations.variants import Estimate, Variant
 from dfield._fitting.stations.vecchia import LEAST_NUGGET, GaussianFit, Pairs, scaled
 from dfield._fitting.unknowns import MEASURES, Values

@@ -6,7 +6,7 @@ import numpy as np
 
 from dfield._arrays import Floats
 from dfield._fitting.result import Curve, Diagnostics
-from dfield._fitting.stations.sites import Sites
+from dfield._fitting.stations.network import Sites
 from dfield._model.algebra import Expression
 
 _POINTS, _REALIZATIONS, _BINS, _FEWEST_PAIRS = 800, 30, 12, 20

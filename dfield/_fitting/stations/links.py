@@ -8,7 +8,7 @@ from scipy import special
 
 from dfield import transforms
 from dfield._arrays import Floats, Integers
-from dfield._fitting.stations.sites import Sites
+from dfield._fitting.stations.network import Sites
 from dfield._fitting.unknowns import Values
 
 #: `Positive` needs this many different values above 0.

@@ -19,7 +19,7 @@ from dfield._fitting.stations import composite
 from dfield._fitting.stations.covariances import square_of
 from dfield._fitting.stations.curves import diagnostics
 from dfield._fitting.stations.links import LINKS
-from dfield._fitting.stations.sites import Sites
+from dfield._fitting.stations.network import Sites
 from dfield._fitting.stations.variants import Estimate, Variant
 from dfield._fitting.stations.vecchia import GaussianFit
 from dfield._observations import Observations

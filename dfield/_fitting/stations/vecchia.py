@@ -12,8 +12,8 @@ from dfield._arrays import Floats, Integers
 from dfield._fitting.stations.covariances import covariance_of, own_axes, square_of
 from dfield._fitting.stations.kriging import Known, Neighbourhoods, between
 from dfield._fitting.stations.links import LINKS, Inside
+from dfield._fitting.stations.network import Sites
 from dfield._fitting.stations.scoring import Latest, Terms, minimise
-from dfield._fitting.stations.sites import Sites
 from dfield._fitting.stations.variants import Estimate, Variant
 from dfield._fitting.unknowns import Values
 from dfield._geometry.roles import in_role_order
