@@ -130,6 +130,11 @@ class Family:
         values |= {"mean": 0.0, "nugget.variance": self.spread**2 / 10, "transform.power": 1.0}
         return self.values(self.numbers(values))
 
+    def scaled(self, values: Values, factor: float) -> dict[str, float]:
+        """With the measure multiplied by a factor."""
+        powers = MEASURES[self.measure].powers
+        return {**values, **{key: values[key] * factor**power for key, power in powers.items()}}
+
     def kernel_of(self, values: Values) -> StationaryKernel:
         return self.kernel(**_arguments_of("kernel", values))
 

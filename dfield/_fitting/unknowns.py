@@ -61,6 +61,8 @@ class MeasureClass(NamedTuple):
     scale: str
     #: Arguments for which Λ on a `volume` has about this variance and this excess kurtosis.
     start: Callable[[float, float, float], dict[str, float]]
+    #: c·Λ has each of these arguments multiplied by c to this power.
+    powers: Mapping[str, int]
 
 
 def _stable(volume: float, variance: float, excess: float) -> dict[str, float]:
@@ -86,6 +88,7 @@ MEASURES: Mapping[type, MeasureClass] = {
         (above_zero("measure.variance"),),
         "measure.variance",
         lambda volume, variance, _: {"variance": variance / volume},
+        {"measure.variance": 2},
     ),
     measures.Stable: MeasureClass(
         (
@@ -95,6 +98,7 @@ MEASURES: Mapping[type, MeasureClass] = {
         ),
         "measure.scale",
         _stable,
+        {"measure.scale": 1},
     ),
     measures.NormalInverseGaussian: MeasureClass(
         (
@@ -104,6 +108,7 @@ MEASURES: Mapping[type, MeasureClass] = {
         ),
         "measure.alpha",
         _inverse_gaussian_mixture,
+        {"measure.alpha": -1, "measure.beta": -1, "measure.delta": 1},
     ),
     measures.VarianceGamma: MeasureClass(
         (
@@ -118,9 +123,13 @@ MEASURES: Mapping[type, MeasureClass] = {
         ),
         "measure.sigma",
         _gamma_mixture,
+        {"measure.sigma": 1, "measure.theta": 1},
     ),
     measures.Gamma: MeasureClass(
-        (above_zero("measure.shape"), above_zero("measure.rate")), "measure.rate", _gamma
+        (above_zero("measure.shape"), above_zero("measure.rate")),
+        "measure.rate",
+        _gamma,
+        {"measure.rate": -1},
     ),
 }
 

@@ -11,7 +11,7 @@ from dfield._arrays import Floats, Integers
 from dfield._check.tally import angles
 from dfield._fitting.families import Family
 from dfield._fitting.grids.contrasts import Contrast, Contrasts, ladder, rung_of
-from dfield._fitting.grids.evidence import Evidence, Statistics, averaged
+from dfield._fitting.grids.evidence import Evidence, Statistics, averaged, slack_patterns
 from dfield._fitting.grids.pilot import Pilot
 from dfield._fitting.grids.raster import Tuples
 from dfield._fitting.unknowns import Values
@@ -19,7 +19,6 @@ from dfield._fitting.unknowns import Values
 #: Frequencies are chosen at which −ln|φ| is about these. The lowest see the tails.
 _LEVELS = (0.03, 0.13, 0.45, 1.2)
 _FACTORS = {0: (1.0,), 1: (-1.0, 1.0), 2: (1.0, -2.0, 1.0)}
-SLACK = [0.005, 0.0015, 0.08]
 
 
 class Characteristic(Statistics):
@@ -69,7 +68,7 @@ class Characteristic(Statistics):
             self._stacked(np.log(levels), found.imag),
             self._stacked(errors.real, errors.imag),
             sums[0][0],
-            self._slack(levels, found.imag),
+            self._slack(levels),
             self._stacked(kept, kept),
         )
 
@@ -77,19 +76,25 @@ class Characteristic(Statistics):
         both = np.concatenate([sizes, phases[self._orders != 1]])
         return both.reshape(-1, *both.shape[2:])
 
-    def _slack(self, levels: Floats, phases: Floats) -> Floats:
-        """Cells of finite size take a little from every contrast: most, relatively, from small ones."""
-        shrunk = ladder(self._rungs[:, 2] - self._rungs[0, 2]) ** 2
+    def _slack(self, levels: Floats) -> Floats:
+        """Cells of finite size take about the same from every contrast, so small ones lose most.
+
+        They change its scale, and less so the shape and the skewness of its law.
+        """
         squares = np.array([np.square(_FACTORS[order]).sum() for order in self._orders])
-        loss = squares * shrunk
-        loss = np.minimum(loss, np.where(self._orders == 2, 100, 20))
-        each = np.eye(len(loss)) * loss
-        columns = np.hstack([SLACK[0] * loss[:, None], SLACK[1] * each])[:, None]
-        found = self._stacked(columns + 0 * levels[..., None], 0 * columns * phases[..., None])
-        own = self._stacked(
-            loss[:, None] + 0 * levels, loss[:, None] * levels * (self._orders[:, None] > 0)
+        losses = squares * ladder(self._rungs[:, 2] - self._rungs[0, 2]) ** 2
+        losses = np.minimum(losses, np.where(self._orders == 2, 100, 20))
+        patterns, none = slack_patterns(losses)[:, None], np.zeros((*levels.shape, 1))
+        levels = levels[..., None]
+        sizes, tilts = patterns + none, 0.3 * patterns * np.log(levels / _LEVELS[2])
+        skews = 2 * patterns * levels**1.5
+        return np.hstack(
+            [
+                self._stacked(sizes, 0 * sizes),
+                self._stacked(tilts, 0 * sizes),
+                self._stacked(0 * sizes, skews),
+            ]
         )
-        return np.hstack([found, np.diag(own * SLACK[1] * SLACK[2])])
 
     def predict(self, family: Family, values: Values) -> Floats:
         found = self.contrasts.logarithms(family, values, self._distinct)

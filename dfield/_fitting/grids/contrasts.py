@@ -77,12 +77,12 @@ class Contrasts:
         squares = np.square(self._factors[:count]).sum(axis=1, keepdims=True)
         return found - values.get("nugget.variance", 0.0) / 2 * squares * ladder(rungs) ** 2
 
-    def falling(self, family: Family, values: Values) -> int:
-        """The rung at which |φ| of X(t) falls to about 0.6, which is 1/σ for a Gaussian law."""
-        rungs = np.arange(-1000, 1000, 16)
+    def spread(self, family: Family, values: Values) -> float:
+        """The 1/u at which |φ| of X(t) falls to about 0.6, which is σ for a Gaussian law."""
+        rungs = np.arange(-800, 800, 8)
         levels = -self.logarithms(family, values, rungs, 1)[0].real
         levels = np.log(np.fmax.accumulate(np.fmax(levels, 1e-300)).clip(max=1e300))
-        return round(np.interp(math.log(0.5), levels, rungs))
+        return float(ladder(-np.interp(math.log(0.5), levels, rungs)))
 
     def _weights(self, kernel: Any, normal: bool) -> Weights:
         """A search moves the measure's parameters one by one, while the kernel stays."""

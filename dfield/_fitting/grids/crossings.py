@@ -17,8 +17,8 @@ from scipy import special
 from dfield import transforms
 from dfield._arrays import Floats
 from dfield._fitting.families import Family
-from dfield._fitting.grids.contrasts import PER_OCTAVE, Contrast, Contrasts, ladder
-from dfield._fitting.grids.evidence import Evidence, Statistics, averaged
+from dfield._fitting.grids.contrasts import PER_OCTAVE, Contrast, Contrasts, ladder, rung_of
+from dfield._fitting.grids.evidence import Evidence, Statistics, averaged, slack_patterns
 from dfield._fitting.grids.pilot import Pilot
 from dfield._fitting.grids.raster import Tuples
 from dfield._fitting.unknowns import Values
@@ -34,7 +34,7 @@ _WIDE, _NARROW = np.arange(-150, 60), np.arange(-68, 44)
 _MIN_EVENTS = 8
 
 
-def _ratios(count: int = 10) -> tuple[Floats, Floats]:
+def _ratios(count: int = 14) -> tuple[Floats, Floats]:
     """For ∫ dr/r over (0, 1). The nodes crowd at 1, where X − rX′ becomes a small difference."""
     s, weights = np.polynomial.legendre.leggauss(count)
     angle = math.pi / 4 * (s + 1)
@@ -87,10 +87,9 @@ class Crossings(Statistics):
         far = 2 * self.below[self.crossed] * (1 - self.below[self.crossed])
         middle = np.argmax(far)
         loss = np.minimum((far[middle] / self.shares[:, middle].clip(1e-9)) ** 2, 20) / 2
-        rows = np.repeat(np.eye(len(loss)) * loss, len(self.crossed), axis=0)
-        rows = np.vstack([np.zeros((len(self.below), len(loss))), rows])
-        whole = rows.sum(axis=1)
-        return np.hstack([0.005 * whole[:, None], 0.0015 * rows, np.diag(0.001 * (1 + whole))])
+        rows = np.repeat(slack_patterns(loss), len(self.crossed), axis=0)
+        rows = np.vstack([np.zeros((len(self.below), rows.shape[1])), rows])
+        return np.hstack([rows, np.diag(0.002 + 0.3 * rows[:, 0])])
 
     def predict(self, family: Family, values: Values) -> Floats:
         return self._statistics(*self.chances(family, values))
@@ -112,7 +111,7 @@ class Crossings(Statistics):
         self, family: Family, values: Values, below: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Of lying below each threshold; and of a crossing, by lag and crossed threshold."""
-        rung = self.contrasts.falling(family, values)
+        rung = rung_of(1 / self.contrasts.spread(family, values))
         u, (law,) = ladder(rung + _WIDE), self.contrasts.logarithms(family, values, rung + _WIDE, 1)
         if family.transform is transforms.Marginal:
             below = self.below if below is None else below
@@ -137,7 +136,7 @@ class Crossings(Statistics):
 
     def latent(self, family: Family, values: Values) -> tuple[float, float]:
         if family.transform is transforms.Marginal:
-            return 0.0, float(ladder(-self.contrasts.falling(family, values)))
+            return 0.0, self.contrasts.spread(family, values)
         middle = np.argsort(np.abs(self.below - 0.5), kind="stable")[:4]
         scores = special.ndtri(self.below[middle])
         spread, centre = np.polyfit(scores, self._undone(family, values)[middle], 1)
@@ -150,8 +149,9 @@ def _thresholds(sample: Floats) -> tuple[Floats, Any]:
     atom = atom if atom > max(ATOM * len(sample), 1) else 0
     rest = sample[atom:]
     crossed, tails = (rest[(np.array(p) * len(rest)).astype(int)] for p in (_CROSSED, _TAILS))
-    if atom:
-        crossed = np.r_[sample[0], crossed[2 if atom > 0.05 * len(sample) else 0 :]]
+    if atom > 0.05 * len(sample):
+        crossed, tails = crossed[2:], np.r_[crossed[1], tails[2:]]
+    crossed = np.r_[sample[: min(atom, 1)], crossed]
     crossed = crossed[crossed < sample[-1]]
     crossed = crossed if crossed.size else sample[sample < sample[-1]][-1:]
     thresholds = np.unique(np.r_[crossed, tails[tails < sample[-1]]])
@@ -174,9 +174,10 @@ def _between(numbers: Sequence[int], classes: Sequence[Any], complete: Any) -> I
 def _resolved(laws: Any, shifts: Floats, wave: Any) -> Any:
     """|φ|·wave(arg φ − shifts), faded where it turns too fast for the ladder and so adds nothing."""
     phases = (laws.imag - shifts).clip(-1e6, 1e6).astype(np.float32)
-    turning = np.square(np.gradient(phases, axis=-1) / np.float32(3.2))
-    sizes = laws.real.clip(-80).astype(np.float32)
-    return np.exp(np.maximum(sizes - np.square(turning), -80)) * wave(phases)
+    # A normal distribution function of the turn from rung to rung, in radians.
+    z = np.minimum((np.abs(np.gradient(phases, axis=-1)) - 2.35) / 0.56, 7)
+    sizes = np.exp(laws.real.clip(-40).astype(np.float32))
+    return sizes * wave(phases) / (1 + np.exp(z * (1.5976 + 0.0706 * z * z)))
 
 
 def _cdf(u: Floats, law: Any, x: Floats) -> Floats:

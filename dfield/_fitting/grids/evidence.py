@@ -17,7 +17,8 @@ from dfield._fitting.grids.raster import Tuples
 from dfield._fitting.unknowns import Values
 
 FOLDS = 8
-SHRINK = 0.02
+#: The relative error that cells may cause in the values' variance: in all contrasts, and in one.
+_SHARED_SLACK, _OWN_SLACK = 0.002, 0.0005
 
 
 class Statistics(ABC):
@@ -50,6 +51,14 @@ def averaged(count: Floats, sums: Floats) -> tuple[Floats, Floats]:
     total = max(count.sum(), 1)
     means = sums.reshape(len(sums), -1).sum(axis=1) / total
     return means, (sums - np.multiply.outer(means, count)) / total
+
+
+def slack_patterns(losses: Floats) -> Floats:
+    """Columns of relative errors in contrasts: one that all share, and one for each.
+
+    `losses` say how many times more a contrast suffers from cells than the values do.
+    """
+    return np.hstack([_SHARED_SLACK * losses[:, None], _OWN_SLACK * np.diag(losses)])
 
 
 class Evidence:
@@ -90,13 +99,13 @@ class Evidence:
         scatter = self._scatters.sum(axis=0)
         if without is not None:
             scatter = (scatter - self._scatters[without]) / (1 - self.fold_shares[without])
-        # Blocks are too few to tell the smallest eigenvalues.
-        ridge = (SHRINK + len(scatter) / self.blocks * SHRINK2) * np.diag(
-            scatter
-        ) + 1e-6 * self.deviations**2
+        # Correlations from few blocks are mostly noise, and weights that trust them add bias.
+        doubt = 0.01 + 12 * (len(scatter) / self.blocks) ** 1.5
+        scatter = (scatter + doubt * np.diag(np.diag(scatter))) / (1 + doubt)
         columns = self.slack if freedoms is None else np.hstack([self.slack, freedoms])
         scales = 1 / self.deviations
-        covariance = (scatter + np.diag(ridge) + columns @ columns.T) * np.outer(scales, scales)
+        covariance = (scatter + columns @ columns.T) * np.outer(scales, scales)
+        covariance += 1e-6 * np.eye(len(scales))
         return linalg.solve_triangular(np.linalg.cholesky(covariance), np.diag(scales), lower=True)
 
     def covariance(self, effects: Floats) -> tuple[Floats, float]:
@@ -114,9 +123,6 @@ class Evidence:
         ratios, vectors = linalg.eigh(near / unit / max(1 - overlap, 0.25), alone)
         axes = alone @ vectors
         return (axes * np.maximum(ratios, 0.8)) @ axes.T * unit, max(1 / overlap - 1, 3.0)
-
-
-SHRINK2 = 0.1
 
 
 def _around(laid: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from dfield._arrays import Floats
 from dfield._fitting.families import Family
 from dfield._fitting.grids.contrasts import PER_OCTAVE, ladder
 from dfield._fitting.grids.evidence import Evidence, Statistics
+from dfield._fitting.grids.placing import Placing
 from dfield._fitting.grids.starts import starts
 from dfield._fitting.unknowns import Values
 
@@ -22,25 +23,22 @@ _MAX_STEPS, _LONGEST_STEP = 40, 1.5
 
 
 class Match:
-    """The search moves the family's numbers, but in place of the mean the centre of the law.
-
-    The two are far apart under a gamma measure, and under a skewed stable one with α near 1.
-    """
+    """A search with rough weights, and from its end one with weights from the blocks."""
 
     def __init__(
         self, family: Family, statistics: Statistics, evidence: Evidence, widths: Floats
     ) -> None:
         self.statistics, self.evidence = statistics, evidence
-        keys = [unknown.key for unknown in family.free]
-        if len(evidence.observed) < len(keys):
+        if len(evidence.observed) < len(family.free):
             raise ValueError(
                 f"the data give {len(evidence.observed)} usable statistics, too few for the "
-                f"{len(keys)} parameters of {family.name}; fix some, or give more data"
+                f"{len(family.free)} parameters of {family.name}; fix some, or give more data"
             )
-        self._mean = keys.index("mean") if "mean" in keys else None
         rough = np.diag(1 / (evidence.deviations + 0.02))
         with np.errstate(all="ignore"):
-            self.family, self.numbers = self._start(family, widths, rough)
+            self._placing = starts(family, statistics, widths, partial(self._cost, rough))
+            self.family = self._placing.family
+            self.numbers = self._anchor = self._placing.start
             self._descend(rough, evidence.observed, enough=0.1)
             found = statistics.freedoms(self.family, self.values)
             self._freedoms = None if found is None else found[evidence.kept]
@@ -50,31 +48,17 @@ class Match:
 
     @property
     def values(self) -> dict[str, float]:
-        return self.values_at(self.numbers)
-
-    def values_at(self, numbers: Floats) -> dict[str, float]:
-        values = self.family.values(numbers)
-        if self._mean is not None:
-            centre, spread = self.statistics.latent(self.family, values)
-            below, share = divmod(-math.log2(spread) * PER_OCTAVE, 1)
-            rungs = int(below) + np.arange(2)
-            (law,) = self.statistics.contrasts.logarithms(self.family, values, rungs, 1)
-            drift = (law.imag / ladder(rungs)) @ [1 - share, share]
-            values["mean"] = float(centre + spread * numbers[self._mean] - drift)
-        return values
+        return self._placing.values(self.numbers)
 
     def _predicted(self, numbers: Floats) -> Floats:
-        return self.statistics.predict(self.family, self.values_at(numbers))[self.evidence.kept]
+        return self.statistics.predict(self.family, self._placing.values(numbers))[
+            self.evidence.kept
+        ]
 
-    def _start(self, family: Family, widths: Floats, whitener: Floats) -> tuple[Family, Floats]:
-        def cost(family: Family, values: Values) -> float:
-            self.family = family
-            miss = whitener @ (self.evidence.observed - self._predicted(family.numbers(values)))
-            return float(np.nan_to_num(miss @ miss, nan=np.inf))
-
-        family, values = starts(family, self.statistics, widths, cost)
-        self._anchor = family.numbers(values)
-        return family, self._anchor
+    def _cost(self, whitener: Floats, placing: Placing) -> float:
+        predicted = self.statistics.predict(placing.family, placing.values(placing.start))
+        miss = whitener @ (self.evidence.observed - predicted[self.evidence.kept])
+        return float(np.nan_to_num(miss @ miss, nan=np.inf))
 
     def slopes(self, function: Callable[[Floats], Floats]) -> Floats:
         """Of a function of the numbers, where they are now."""
@@ -155,7 +139,9 @@ class Match:
         covariance, freedom = evidence.covariance(effects)
         covariance += inverse @ inverse / _LEASH**2
         family, turns = self.family, self.family.quarter_turns(self.values)
-        change = self.slopes(lambda at: family.numbers(family.turned(self.values_at(at), turns)))
+        change = self.slopes(
+            lambda at: family.numbers(family.turned(self._placing.values(at), turns))
+        )
         return values, change @ covariance @ change.T, freedom
 
     def held_out(self, statistics: Statistics, evidence: Evidence) -> Floats:
@@ -166,7 +152,7 @@ class Match:
         """
 
         def predicted(numbers: Floats) -> Floats:
-            return statistics.predict(self.family, self.values_at(numbers))[evidence.kept]
+            return statistics.predict(self.family, self._placing.values(numbers))[evidence.kept]
 
         own = evidence is self.evidence
         low, high = self.family.bounds()

@@ -4,13 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from dfield import transforms
 from dfield._arrays import Floats
 from dfield._fitting.families import Family
-from dfield._fitting.grids.contrasts import ladder
 from dfield._fitting.grids.evidence import Statistics
+from dfield._fitting.grids.placing import Placing
 from dfield._fitting.unknowns import MEASURES, Values
 from dfield._geometry.roles import in_role_order
 
@@ -25,24 +23,21 @@ _CHOICES = {
 
 
 def starts(
-    family: Family, statistics: Statistics, widths: Floats, cost: Callable[[Family, Values], float]
-) -> tuple[Family, dict[str, float]]:
-    """The family with the data's spread, and values with a "mean" of 0 unless that is fixed."""
+    family: Family, statistics: Statistics, widths: Floats, cost: Callable[[Placing], float]
+) -> Placing:
     free = {"size", "excess", *(unknown.key for unknown in family.free)}
     chosen = {name: options[0] for name, options in _CHOICES.items() if name in free}
     best = _start(family, statistics, widths, chosen)
-    least = cost(*best)
+    least = cost(best)
     for name in list(chosen):
         for option in _CHOICES[name][1:]:
             tried = _start(family, statistics, widths, chosen | {name: option})
-            if (found := cost(*tried)) < least:
+            if (found := cost(tried)) < least:
                 best, least, chosen = tried, found, chosen | {name: option}
     return best
 
 
-def _start(
-    family: Family, statistics: Statistics, widths: Floats, chosen: Values
-) -> tuple[Family, dict[str, float]]:
+def _start(family: Family, statistics: Statistics, widths: Floats, chosen: Values) -> Placing:
     sampling = family.sampling
     sizes = dict(zip(sampling.axes, chosen["size"] * widths, strict=True))
     given = {key: value for key, value in chosen.items() if key.startswith(("kernel", "transform"))}
@@ -51,30 +46,16 @@ def _start(
         middle = math.sqrt(sizes[x] * sizes[y])
         sizes |= {x: 1.6 * middle, y: middle / 1.6}
 
-    def at(spread: float) -> dict[str, float]:
-        found = replace(family, spread=spread).start(sizes, chosen["excess"])
-        return found | given | ({"nugget.variance": 0.0} if family.nugget else {})
-
-    if family.transform is transforms.Marginal:
-        values = at(_unit_spread(family, sizes, chosen["excess"]))
-        spread = statistics.latent(family, values)[1]
-    else:
-        spread = statistics.latent(family, {**family.held, **given})[1]
-        values = at(spread**2 / float(ladder(-statistics.contrasts.falling(family, at(spread)))))
-    values |= {"nugget.variance": chosen.get("nugget.variance", 0.0) * spread**2}
-    family = replace(family, spread=spread)
-    return family, family.values(family.numbers(values))
-
-
-def _unit_spread(family: Family, sizes: Values, excess: float) -> float:
-    """The spread for which the measure starts with the scale at which `Marginal` holds it."""
-    key, plain = (
-        MEASURES[family.measure].scale,
-        replace(
-            family,
-            transform=None,
-            fixed={k: v for k, v in family.fixed.items() if not k.startswith("measure.")},
-        ),
-    )
-    one, other = (np.log(replace(plain, spread=s).start(sizes, excess)[key]) for s in (1, math.e))
-    return math.exp((math.log(family.held[key]) - one) / (other - one))
+    marginal = family.transform is transforms.Marginal
+    spread = 1.0 if marginal else statistics.latent(family, {**family.held, **given})[1]
+    plain = replace(family, transform=None, spread=spread)
+    values = plain.start(sizes, chosen["excess"]) | given | {"nugget.variance": 0.0}
+    if marginal:
+        measure = MEASURES[family.measure]
+        factor = (family.held[measure.scale] / values[measure.scale]) ** (
+            1 / measure.powers[measure.scale]
+        )
+        spread = factor * statistics.contrasts.spread(family, values)
+    values = family.scaled(values, spread / statistics.contrasts.spread(family, values))
+    values["nugget.variance"] = chosen.get("nugget.variance", 0.0) * spread**2
+    return Placing(replace(family, spread=spread), statistics, values)
