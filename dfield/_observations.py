@@ -13,7 +13,7 @@ from dfield._geometry.axis import check_names
 from dfield._geometry.dates import calendar_of, is_dated, to_ticks
 from dfield._geometry.points import Points
 from dfield._tables.columns import Conventions, Table
-from dfield._tables.sources import as_table
+from dfield._tables.opening import as_table
 
 
 class Observations:

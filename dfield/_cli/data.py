@@ -25,7 +25,7 @@ from dfield._storage.observed import columns_of
 from dfield._tables import guesses
 from dfield._tables.columns import Conventions, Table
 from dfield._tables.headings import units_in
-from dfield._tables.sources import as_table, from_dataset, holds_dataset, open_dataset
+from dfield._tables.opening import as_table, from_dataset, holds_dataset, open_dataset
 
 #: Of a grid, about so many values are searched for a number that stands for "missing".
 _SEARCHED = 2**20

@@ -16,7 +16,7 @@ from dfield._spec.parts import array
 from dfield._spec.scalars import flag, number, whole
 from dfield._storage.observed import ERROR, VALUE, Columns, axes_of
 from dfield._tables.columns import Conventions
-from dfield._tables.sources import as_table
+from dfield._tables.opening import as_table
 
 _Entries = dict[str, tuple[Any, Key]]
 
