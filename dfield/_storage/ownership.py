@@ -11,7 +11,6 @@ from dfield._storage.array import METADATA
 from dfield._storage.location import Location
 from dfield._storage.manifest import (
     CLEARING,
-    IDENTITY,
     LITTER,
     UNFINISHED,
     Manifest,
@@ -30,7 +29,8 @@ def find_own(location: Location) -> Manifest | None:
         manifest = lengthened  # a run may yet show that what was appended is its own field
     elif reason := objection(location, manifest):
         raise ValueError(reason)
-    return replace(manifest, guests=dict(_nodes(location, "", manifest.names)))
+    nodes = _nodes(location, "", {*manifest.names, *(array.name for array in manifest.observed)})
+    return replace(manifest, guests={n: node for n, node in nodes if n not in manifest.groups})
 
 
 def objection(location: Location, manifest: Manifest) -> str | None:
@@ -74,8 +74,7 @@ def appended_objection(location: Location, manifest: Manifest) -> str:
 def _credible(manifest: Manifest, spare: Manifest | None) -> bool:
     if not manifest.intact or spare is None:
         return manifest.intact
-    same = all(spare.attrs.get(key) == manifest.attrs.get(key) for key in IDENTITY)
-    return same or spare.checksum == manifest.resized_from
+    return spare.identity == manifest.identity or spare.checksum == manifest.resized_from
 
 
 def _lengthened(location: Location, manifest: Manifest) -> Manifest | None:
@@ -111,9 +110,9 @@ def _begun(location: Location, manifest: Manifest) -> bool:
 def _nodes(location: Location, group: str, ours: Collection[str]) -> Iterator[tuple[str, Any]]:
     """The path and metadata of each array and group below `group`, consolidated or not."""
     for name in sorted(location.children(group)):
-        if name in ours or name == METADATA or LITTER.search(name):
-            continue
         path = f"{group}/{name}".lstrip("/")
+        if path in ours or name == METADATA or LITTER.search(name):
+            continue
         data = location.get(f"{path}/{METADATA}")
         try:
             document = None if data is None else json.loads(data.tobytes())
@@ -122,4 +121,4 @@ def _nodes(location: Location, group: str, ours: Collection[str]) -> Iterator[tu
         if isinstance(document, dict) and document.get("node_type") in ("array", "group"):
             yield path, document
             if document["node_type"] == "group":
-                yield from _nodes(location, path, ())
+                yield from _nodes(location, path, ours)

@@ -1,0 +1,132 @@
+"""What families gain at scattered points, and what a method returns for one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfield._arrays import Floats
+from dfield._fitting.families import Family
+from dfield._fitting.stations.scoring import Optimum
+from dfield._fitting.unknowns import Sampling, Unknown, Values, kernel_unknowns, size_argument
+from dfield._model.algebra import Expression
+from dfield.kernels._base import StationaryKernel
+
+
+@dataclass(frozen=True)
+class Variant(Family):
+    #: If "transform.shift" is added after the transform: its upper bound, and its unit.
+    shifted: tuple[float, float] | None = None
+    #: An axis that has a size of its own, while the others share one.
+    apart: str | None = None
+
+    @classmethod
+    def of(cls, family: Family, time: str | None) -> "Variant":
+        """Time is never counted in the unit of space, and no angle mixes the two."""
+        given = {field.name: getattr(family, field.name) for field in fields(family)}
+        size = size_argument(family.kernel)
+        if time and family.anisotropic and len(family.sampling.axes) == 2:
+            if "kernel.angle" in family.keys:
+                given["fixed"] = {"kernel.angle": 0.0, **family.fixed}
+        elif time and not family.anisotropic and hasattr(family.kernel, "frame") and size:
+            sized = any(key.startswith(f"kernel.{size}") for key in family.fixed)
+            given["apart"] = None if sized else time
+        return cls(**given)
+
+    @property
+    def _size(self) -> str:
+        return f"kernel.{size_argument(self.kernel)}"
+
+    @cached_property
+    def unknowns(self) -> list[Unknown]:
+        found = list(Family.unknowns.func(self))
+        if self.apart:
+            axes, steps, spans, _ = self.sampling
+            rows = [row for row in zip(axes, steps, spans, strict=True) if row[0] != self.apart]
+            at = [unknown.key for unknown in found].index(self._size)
+            found[at : at + 1] = [
+                self._unknown(self._size, Sampling(*zip(*rows, strict=True)), False),
+                self._unknown(f"{self._size}.{self.apart}", self.sampling, True),
+            ]
+        if self.shifted:
+            lowest, unit = self.shifted
+            found.append(Unknown("transform.shift", high=lowest / unit, unit=lambda _: unit))
+        return found
+
+    def _unknown(self, key: str, sampling: Sampling, by_axis: bool) -> Unknown:
+        found = kernel_unknowns(self.kernel, self.measure, sampling, by_axis)
+        return next(unknown for unknown in found if unknown.key == key)
+
+    @property
+    def name(self) -> str:
+        return super().name + " + shift" * bool(self.shifted)
+
+    @property
+    def directed(self) -> bool:
+        """Whether the kernel's proportions are not known beforehand."""
+        round_ = hasattr(self.kernel, "frame") and not (self.anisotropic or self.apart)
+        return len(self.sampling.axes) > 1 and not round_
+
+    def numbers(self, values: Values) -> Floats:
+        return super().numbers({"transform.shift": 0.0, **values})
+
+    def start_at(self, sizes: Floats, excess: float = 1.0) -> dict[str, float]:
+        by_axis = dict(zip(self.sampling.axes, sizes.tolist(), strict=True))
+        values = self.start(by_axis, excess)
+        if self.apart:
+            values[self._size] = max(v for axis, v in by_axis.items() if axis != self.apart)
+        return values
+
+    def kernel_of(self, values: Values) -> StationaryKernel:
+        if self.apart:
+            shared = {f"{self._size}.{axis}": values[self._size] for axis in self.sampling.axes}
+            values = shared | {key: value for key, value in values.items() if key != self._size}
+        return super().kernel_of(values)
+
+    def model(self, values: Values, sample: Any = None) -> Expression:
+        model = super().model({k: v for k, v in values.items() if k != "transform.shift"}, sample)
+        return model + values["transform.shift"] if self.shifted else model
+
+
+class Estimate(NamedTuple):
+    family: Variant
+    values: dict[str, float]
+    #: Gives that of the family's numbers. It may be dear, so only a winner is asked.
+    covariance: Callable[[], Floats]
+    converged: bool
+
+    @classmethod
+    def at(
+        cls,
+        optimum: Optimum,
+        spread: Callable[[], Floats],
+        family: Variant,
+        values: Callable[[Floats], dict[str, float]],
+        high: Floats,
+    ) -> "Estimate":
+        """From a search in coordinates of its own, which `values` reads.
+
+        `spread` gives the covariance matrix of the gradient.
+        """
+        position = optimum.position
+        turns = family.quarter_turns(values(position))
+
+        def numbers(position: Floats) -> Floats:
+            return family.numbers(family.turned(values(position), turns))
+
+        steps = np.where(position + 1e-5 > high, -1e-5, 1e-5)
+        slopes = np.zeros((len(steps), len(steps)))
+        for i, move in enumerate(np.diag(steps)):
+            slopes[:, i] = (numbers(position + move) - numbers(position)) / steps[i]
+        found = family.turned(values(position), turns)
+
+        def covariance() -> Floats:
+            return slopes @ optimum.covariance(spread()) @ slopes.T
+
+        return cls(family, found, covariance, optimum.converged)
+
+    @property
+    def kernel(self) -> StationaryKernel:
+        return self.family.kernel_of(self.values)
