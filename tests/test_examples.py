@@ -15,6 +15,7 @@ SIZES = {
     "angles": 30,
     "exceedance": 24,
     "fold": 8,
+    "ingredients": 16,
     "intermittent_rain": 24,
     "multifractal": 32,
     "paper_study": 6,
