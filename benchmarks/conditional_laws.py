@@ -42,7 +42,7 @@ def covered(ensemble, truth, level=0.9):
 
 
 def against_rejection(measure, count, proposals, method=None, sweeps=None):
-    """The least p-value of the KS test, over the values and their differences, times their number."""
+    """The least p-value of KS tests of the values and their differences, times their number."""
     model, grid = Model(kernels.Epanechnikov(3.0), measure), Grid(x=Axis(0, 1, 7))
     at, values, error = [1, 3], np.array([2.0, 0.3]), 0.3
     free = simulate(model, grid, method=method, seed=1, realizations=proposals).to_xarray().field

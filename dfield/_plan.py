@@ -110,10 +110,12 @@ class Plan(Printed):
     _law_of_error: StableParameters | None = field(compare=False)
     _known: tuple[tuple[str, str], ...] = field(compare=False)
     _work: Work = field(compare=False)
+    #: The seconds that observations add.
+    _other_work: float = field(default=0.0, compare=False)
 
     @property
     def work(self) -> float:
-        return self._work.seconds
+        return self._work.seconds + self._other_work
 
     @property
     def faster(self) -> Method | None:

@@ -73,7 +73,7 @@ def plan_variables(
         else lone_record(found[terms[0]], method)
     )
     seed, realizations, dtype = options[:3]
-    record |= given_record(options.given, given and given.sweeps)
+    record |= given_record(options.given, given.sweeps if given else None)
     job = Job((), outputs, domain, seed, realizations, dtype, chunking.sizes, record, whole)
     job = replace(job, observed=options.given, given=given)
     halos = [choose_halo(job, term, options.halo) for term in planned]
@@ -86,7 +86,7 @@ def plan_variables(
     }
     plan = plans[terms[0]] if lone else joint_plan(job, terms, plans, errors, variables)
     if given:
-        plan = _with_notes(plan, given)
+        plan = _conditioned(plan, given, len(realizations or [0]))
     return Planned(job, terms, found, method, chunking, plan, given)
 
 
@@ -157,9 +157,10 @@ def _planned(
     return PlannedTerm(white, source, {}, path)
 
 
-def _with_notes(plan: Plan | JointPlan, given: Posterior) -> Plan | JointPlan:
+def _conditioned(plan: Plan | JointPlan, given: Posterior, count: int) -> Plan | JointPlan:
     held = f"about {in_bytes(given.system.nbytes)} more in each process, for the observations"
-    return replace(plan, _known=(*plan._known, *given.notes(), ("memory", held)))
+    lines, work = (*plan._known, *given.notes(), ("memory", held)), given.seconds(count)
+    return replace(plan, _known=lines, _other_work=plan._other_work + work)
 
 
 def _chunking(

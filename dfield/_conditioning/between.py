@@ -67,7 +67,7 @@ class Local(NamedTuple):
         lengths /= probes.diagonal()
         return cls(sill, cosines * np.outer(lengths, lengths), power)
 
-    def variogram(self, lags: Floats) -> Floats:
+    def variogram(self, lags: Floats | Integers) -> Floats:
         """As a share of the sill."""
         return -np.expm1(-(((lags @ self.metric) * lags).sum(axis=-1) ** self.power))
 

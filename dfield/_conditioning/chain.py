@@ -9,6 +9,7 @@ from scipy import special
 from dfield._arrays import Floats
 from dfield._conditioning.clock_moves import Clocks
 from dfield._conditioning.draws import Dice, Draw, drawn
+from dfield._conditioning.skyline import Skyline
 from dfield._conditioning.sources import CHAINS
 from dfield._conditioning.system import System
 from dfield._conditioning.truncated import Truncated
@@ -51,7 +52,7 @@ class _Chain:
         self._clocks = Clocks(system, dice) if system.jumps else None
         self._truncated = Truncated(system, self._moments()[0])
 
-    def _moments(self) -> tuple:
+    def _moments(self) -> tuple[Floats, Skyline]:
         return (self._clocks.mean, self._clocks.factor) if self._clocks else self._system.factored()
 
     def sweep(self, *, tuning: bool = False) -> Floats:

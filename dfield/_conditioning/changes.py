@@ -59,10 +59,10 @@ class Shift:
             return
         tiles = sorted_once(slots[slots >= 0])
         slots = np.where(slots < 0, -1, np.searchsorted(tiles, slots))
-        variance = self.source.law.variance * forest.volumes[tiles[0], 0]
         for some in batches(len(state[0]), NOISE_AT_ONCE / len(tiles) / forest.shape[1]):
             rows = self._rows(stream.seed, stream.realizations[some], tiles)
-            cover.copy(state[0][some], rows, slots, ADD_TO_BOXES, variance)
+            rows *= self.source.law.variance * self.source.volumes[tiles]
+            cover.copy(state[0][some], rows, slots, ADD_TO_BOXES)
 
     def _rows(self, seed: int, numbers: range, tiles: Integers) -> Floats:
         if self.at_hand:

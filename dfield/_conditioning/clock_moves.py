@@ -9,6 +9,7 @@ depends on the old and the new score alike, so the choice keeps the chain's law.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from dfield._arrays import Floats, Integers
@@ -19,6 +20,7 @@ from dfield._conditioning.system import System
 from dfield._operators.base import batches
 from dfield.measures._clocks import SCORES
 
+Mask = NDArray[np.bool_]
 #: How much of a score's variance a small step renews.
 _STEPS = (0.01, 0.06, 0.3)
 #: Two leaves that trade their scores are up to 2 to this power apart, less one.
@@ -52,7 +54,8 @@ class Clocks:
         self._pull, self._probes, self._limit = np.zeros(self._ends[-1]), 0, 1e-3
 
     def _tabulate(self) -> None:
-        tables, numbers = [], []
+        tables: list[Floats] = []
+        numbers = []
         for sight, law, *_ in self._sources:
             assert law.clock is not None
             forest = sight.forest
@@ -145,9 +148,7 @@ class Clocks:
             found.append(self._ends[number] + _paired(*self._following[key], distance, phase))
         return np.concatenate(found)
 
-    def _judge_together(
-        self, sums: Floats, some: Floats, scores: Floats, variances: Floats
-    ) -> bool:
+    def _judge_together(self, sums: Floats, some: Mask, scores: Floats, variances: Floats) -> bool:
         variances = np.where(some, variances, self._variances)
         mean, matrix = self._moments(variances)
         factor = Skyline.factor_of(matrix)
@@ -236,7 +237,7 @@ def _paired(following: Integers, index: Integers, distance: int, phase: int) -> 
 
 
 @compiled
-def _judged(products: Floats, changes: Floats, skews: Floats, luck: Floats) -> Floats:
+def _judged(products: Floats, changes: Floats, skews: Floats, luck: Floats) -> Mask:
     """Which offers are taken. `products` is that of the weights, and last the gaps, under K⁻¹.
 
     Of two changes the rise is made first, so that the fall does not empty a direction.

@@ -73,7 +73,7 @@ def drawn(
         increments.append(drift + law.skew * own + np.sqrt(own) * dice.normal(len(own)))
         gaps = gaps - sight.tiled(0).applied(forest.summed(increments[-1]))
     factors, states = solved(system, factor, gaps), {}
-    for ((sight, law, path, _), own), values in zip(clocked, increments, strict=True):
+    for ((sight, law, path, *_), own), values in zip(clocked, increments, strict=True):
         if path[:1] != (OWN_BRANCH,):
             parts = values + own * sight.tiled(0).on_leaves(factors), own / law.variance
             states[path] = tuple(map(sight.forest.summed, parts[: 1 + law.timed]))

@@ -54,7 +54,7 @@ class Cover:
         cells = [line % side * side ** (d - 1 - a) for a, line in enumerate(self._lines)]
         size = math.prod(line.shape[1] for line in self._lines)
         assert rows.flags.c_contiguous and (boxes.flags.c_contiguous or how == ADD_TO_TILES)
-        boxes = np.require(boxes, np.float64, "CW").reshape(len(rows), -1, size)
+        boxes = np.require(boxes, np.float64, ["C", "W"]).reshape(len(rows), -1, size)
         tables = (tuple(map(np.ascontiguousarray, lacking + own)) for own in (runs, cells))
         scale = np.ones(count) * scale
         _copy(boxes, rows, np.ascontiguousarray(slots.reshape(count, -1)), *tables, scale, how)

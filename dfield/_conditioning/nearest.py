@@ -13,8 +13,8 @@ def refusal(measure: Measure) -> str:
     name, start = type(measure).__name__, f"only {_POSSIBLE} can be conditioned"
     if not measure.homogeneous:
         return (
-            f"{start}, and only if it is the same everywhere, which this {name} is not. The "
-            "nearest is such a measure under kernels.Varying, or with a mean that varies"
+            f"{start}, and only the first may vary in space, as this {name} does. The nearest "
+            "are Inhomogeneous(Gaussian(), density), or a plain measure under kernels.Varying"
         )
     advice = ". For values above 0, put transforms.Exp or Marginal around the model"
     return (
@@ -35,7 +35,7 @@ def _nearest(measure: Measure) -> str:
     if kurtosis < 1e-3:
         return f"Gaussian({mean:.3g}, {variance:.3g})"
     # The jumps of an NIG measure are never all on one side.
-    slant = math.copysign(min(skewness**2 / max(3 * kurtosis - 4 * skewness**2, 1e-9), 0.8), 1)
+    slant = min(skewness**2 / max(3 * kurtosis - 4 * skewness**2, 1e-9), 0.8)
     ratio, steepness = math.copysign(math.sqrt(slant), skewness), 3 * (1 + 4 * slant) / kurtosis
     gamma = math.sqrt(steepness / (variance * (1 - slant)))
     alpha, delta = gamma / math.sqrt(1 - slant), steepness / gamma

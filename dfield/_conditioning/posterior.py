@@ -25,6 +25,8 @@ from dfield._operators.noise import Change
 
 #: The bytes of what a process has worked out for single realisations, and keeps.
 _ROOM = 2**29
+#: Nanoseconds: in a sweep, and for a realisation.
+_PER_SWEEP, _PER_BOUNCE, _PER_LEAF, _PER_WEIGHT, _PER_CELL = 1.2e6, 30.0, 90.0, 3.0, 15.0
 #: Past this R̂ the chains have not converged.
 _AGREED = 1.2
 #: A warning comes if the data are so many times as rough as the model says.
@@ -63,13 +65,14 @@ class Posterior:
     system: System
     #: None if no chain is needed.
     sweeps: int | None
+    memo: Memo
     held: Mapping[tuple[int, int], Draw] = field(default_factory=dict)
-    memo: Memo = field(default_factory=partial(Memo, _ROOM))
 
     @classmethod
     def of(cls, system: System, sweeps: int | None) -> "Posterior":
         chained = system.jumps or system.known < len(system)
-        return cls(system, (sweeps or SWEEPS[system.jumps]) if chained else None)
+        memo = Memo(_ROOM + 8 * system.cells)
+        return cls(system, (sweeps or SWEEPS[system.jumps]) if chained else None, memo)
 
     @property
     def changes(self) -> dict[Path, Change]:
@@ -126,6 +129,18 @@ class Posterior:
         """What is held for one realisation."""
         parts = (np.prod(s.sight.forest.shape) * (1 + s.law.timed) for s in self.system.clocked)
         return 8 * (len(self.system) + int(sum(parts))) if self.sweeps else 0
+
+    def seconds(self, count: int) -> float:
+        """About how long one core takes for so many realisations, by a fixed model."""
+        system, sweeps = self.system, self.sweeps or 0
+        sweep = _PER_SWEEP + _PER_BOUNCE * (len(system) - system.known) ** 2
+        if system.jumps:
+            sweep += _PER_LEAF * system.cells + _PER_WEIGHT * system.weights + len(system) ** 3
+        each = _PER_CELL * system.cells + _PER_WEIGHT * system.weights * (
+            1 if system.in_memory else 8
+        )
+        sweeps = -(-count // PER_CHAIN) * sweeps + count * sweeps // PER_CHAIN
+        return 1e-9 * (sweeps * sweep + count * each)
 
     def caution(self) -> str | None:
         """Refuses Gaussian observations that contradict each other, and warns of unlikely ones."""

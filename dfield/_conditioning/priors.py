@@ -1,16 +1,22 @@
 """The unconditioned increments on a forest's cells, in the shape (realizations, tiles, cells)."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from dfield._arrays import Floats
 from dfield._conditioning.forest import ADD_TO_TILES, Cover, Forest, TileSet
-from dfield._geometry.cells import Cells, box_between
+from dfield._geometry.cells import Cells, box_between, overlap
 from dfield._geometry.points import Points
 from dfield._operators.base import batches
 from dfield._operators.noise import DrawnNoise, lines_of
 from dfield._operators.tile_noise import overwrite_roots
 from dfield._operators.tree import ROOTS, Splitting
 from dfield._operators.white import WhiteNoise
+from dfield._random.splits.halving import State
 from dfield._random.stream import Stream
 from dfield.measures._base import Measure
 from dfield.measures._gaussian import Gaussian
@@ -44,7 +50,7 @@ def on_tree(measure: Measure, cell: tuple[float, ...], forest: Forest, stream: S
     return out
 
 
-def _descend(tree: Splitting, forest: Forest, values: Floats, roots: dict[int, tuple]) -> None:
+def _descend(tree: Splitting, forest: Forest, values: Floats, roots: dict[int, State]) -> None:
     d, side, quarter = forest.dimensions, forest.side, np.unique(forest.half)
     coarse, fine = (range(side // 2),) * d, (range(side),) * d
     flat = values.reshape(len(values), -1)
@@ -60,16 +66,25 @@ def _descend(tree: Splitting, forest: Forest, values: Floats, roots: dict[int, t
             values[:, tiles] = state[0].reshape(len(values), len(corners), -1)
 
 
-def on_lattice(measure: Measure, cell: tuple[float, ...], forest: Forest, stream: Stream) -> Floats:
-    """Tiles that lie near each other are drawn as one box."""
-    out, d = np.zeros((len(stream.realizations), *forest.shape)), forest.dimensions
+def on_lattice(measure: Measure, hull: Cells, forest: Forest, stream: Stream) -> Floats:
+    """The cells outside the `hull` are left at 0, since a density may not be known there."""
+    return on_tiles(partial(measure.draw, stream), len(stream.realizations), hull, forest)
+
+
+def on_tiles(read: Callable[[Cells], Any], count: int, hull: Cells, forest: Forest) -> Floats:
+    """For a forest of one level. Tiles that lie near each other are read as one box."""
+    out, d = np.zeros((count, *forest.shape)), forest.dimensions
     coarse = forest.indices // round((_CACHED / forest.shape[1]) ** (1 / d))
-    groups = TileSet.joined([coarse]).find(coarse.T[:, :, None]).ravel()  # type: ignore[arg-type]
+    groups = TileSet.joined([coarse]).find(list(coarse.T[:, :, None])).ravel()
     order = np.argsort(groups, kind="stable")
     for tiles in np.split(forest.indices[order], np.flatnonzero(np.diff(groups[order])) + 1):
         box = box_between(tiles.min(axis=0) * forest.side, (tiles.max(axis=0) + 1) * forest.side)
-        drawn, cover = measure.draw(stream, Cells(("",) * d, cell, box)), Cover(lines_of(box))
-        cover.copy(drawn[:, None], out, forest.find(forest.top, cover.tiles), ADD_TO_TILES)
+        cells = replace(hull, index=overlap(box, hull.index))
+        values, cover = (
+            np.broadcast_to(read(cells), (count, *cells.shape)),
+            Cover(lines_of(cells.index)),
+        )
+        cover.copy(values[:, None], out, forest.find(forest.top, cover.tiles), ADD_TO_TILES)
     return out
 
 

@@ -14,6 +14,7 @@ from dfield._conditioning.forest import BITS, Cover, Forest, TileSet, closed
 from dfield._conditioning.memo import Memo
 from dfield._conditioning.sites import Sites
 from dfield._conditioning.tiled import Patches, Tiled
+from dfield._geometry.cells import Box, hull_of
 from dfield._methods.base import Approximation
 from dfield._methods.stamps import Stamps
 from dfield._operators.noise import absolute_level
@@ -117,14 +118,18 @@ class Sight:
         self._supply, self.shards, self._memo = supply, shards, memo
         met: dict[int, list[Integers]] = defaultdict(list)
         tops: dict[int, Integers] = {}
+        boxes: list[Box] = []
         for number, shard in enumerate(shards):
             own: dict[int, list[Integers]] = defaultdict(list)
             for patches in supply(shard):
                 own[patches.level].append(TileSet.of(Cover(patches.lines).tiles).indices)
                 met[patches.level].append(own[patches.level][-1])
+                boxes.append(tuple(range(k.min(), k.max() + 1) for k in patches.lines))
             if own:
                 tops[number] = closed(own, top)[top].indices
         self.forest = forest = Forest(met, top, volume, rooted=rooted)
+        #: If there is one level, a box around its cells that have weights.
+        self.hull = hull_of(boxes)
         earliest = np.full(forest.shape[0], len(shards))
         #: For each shard that sees this noise, the first one that may see the same cells.
         self.reach: dict[int, int] = {}

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from dfield._conditioning.memo import Memo
 from dfield._conditioning.nearest import refusal
 from dfield._conditioning.sights import Sight, Use, joined, on_own_cells
 from dfield._conditioning.sites import Sites
+from dfield._geometry.cells import Cells
 from dfield._geometry.points import Points
 from dfield._methods.base import Approximation
 from dfield._operators.levels import REMAINDER_BRANCH
@@ -38,6 +40,13 @@ class Source(NamedTuple):
     path: Path
     #: The unconditioned increments, which are needed only without a clock.
     prior: Callable[[Forest, Stream], Floats]
+    #: Under a density, its integral over each cell.
+    masses: Floats | None = None
+
+    @property
+    def volumes(self) -> Floats:
+        """What counts as the cells' volumes: (tiles, cells), or (tiles, 1) if those are alike."""
+        return self.sight.forest.volumes if self.masses is None else self.masses
 
 
 class Layout(NamedTuple):
@@ -51,7 +60,7 @@ def laws_of(measure: Measure, path: Path) -> list[tuple[Measure, Mixture, Path]]
     """Each term of a measure. Refuses one that is no normal mixture."""
     found = []
     for term, stream in measure.branches(Stream(0, range(1), path)):
-        if (law := term.mixture() if term.splits else None) is None:
+        if (law := term.mixture() if term.built_in else None) is None:
             raise ValueError(refusal(term))
         found.append((term, law, stream.path))
     return found
@@ -68,13 +77,23 @@ def of_noise(
     top = max(absolute_level(list(one.cell.values())) + one.levels[-1] for one in sharing)
     rooted = found.on_tree and any(law.clock for _, law, _ in laws)
     sight = Sight(partial(joined, uses, False), *layout, volume, top, rooted=rooted)
-    read = priors.on_tree if found.on_tree else priors.on_lattice
+    hull = Cells(found.lattice.space, cell, sight.hull)
     for term, law, own in laws:
-        yield Source(sight, law, own, partial(read, term, cell))
+        if found.on_tree and not law.density:
+            yield Source(sight, law, own, partial(priors.on_tree, term, cell))
+            continue
+        if len({tuple(one.cells.size) for one in sharing}) > 1:
+            raise ValueError(
+                "a noise with a density can be conditioned only if all its terms have one cell; "
+                "use Step(cell=...)"
+            )
+        means = law.density and priors.on_tiles(law.density, 1, hull, sight.forest)[0]
+        masses = None if means is None else means * hull.volume
+        yield Source(sight, law, own, partial(priors.on_lattice, term, hull), masses)
     if next(joined(uses, True, range(uses[0].rows[0] + 1)), None):
         white = Gaussian(0.0, found.problem.measure.unit_variance())
         sight = Sight(partial(joined, uses, True), *layout, volume, level)
-        prior = partial(priors.on_lattice, white, cell)
+        prior = partial(priors.on_lattice, white, replace(hull, index=sight.hull))
         yield Source(sight, white.mixture(), (*path, REMAINDER_BRANCH), prior)
 
 
@@ -91,8 +110,7 @@ def of_rests(number: int, use: Use, layout: Layout) -> Iterator[Source]:
         used += own.size
     sight = Sight(on_own_cells(groups), *layout, volume)
     for _, law, path in laws_of(use.found.problem.measure, (*RESTS, number)):
-        prior = partial(priors.on_lattice, Gaussian(0.0, law.variance), (volume,))
-        yield Source(sight, law._replace(drift=0.0, skew=0.0), path, prior)
+        yield _private(sight, law._replace(drift=0.0, skew=0.0), path)
 
 
 def of_nugget(
@@ -110,8 +128,12 @@ def of_nugget(
 def of_errors(deviations: Floats, layout: Layout) -> Iterator[Source]:
     if len(rows := np.flatnonzero(deviations)):
         supply = on_own_cells([(rows, np.arange(len(rows)), deviations[rows, None])])
-        prior = partial(priors.on_lattice, Gaussian(), (1.0,))
-        yield Source(Sight(supply, *layout, 1.0), Mixture(1.0), ERRORS, prior)
+        yield _private(Sight(supply, *layout, 1.0), Mixture(1.0), ERRORS)
+
+
+def _private(sight: Sight, law: Mixture, path: Path) -> Source:
+    hull = Cells(("",), (sight.forest.volume,), sight.hull)
+    return Source(sight, law, path, partial(priors.on_lattice, Gaussian(0.0, law.variance), hull))
 
 
 def by_path(items: Mapping[Any, Any], paths: Mapping[Any, Path]) -> dict[Path, list[Any]]:

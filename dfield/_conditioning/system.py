@@ -196,8 +196,8 @@ class System:
     def moments(self) -> tuple[Floats, Skyline]:
         """The sums' mean and covariance, were every clock to stand at 0."""
         mean, matrix = self.offsets.copy(), Skyline(self.shards, self._first)
-        for sight, law, *_ in self.sources:
-            volumes = sight.forest.volumes
+        for source in self.sources:
+            sight, law, volumes = source.sight, source.law, source.volumes
             for i, first in sight.reach.items():
                 tiled = sight.tiled(i)
                 if law.drift:
@@ -222,7 +222,7 @@ class System:
     def unconditioned(self, seed: int, numbers: range) -> Floats:
         """What the Gaussian sources and the offsets give the sums, in these realisations."""
         sums = np.tile(self.offsets, (len(numbers), 1))
-        for sight, _, path, prior in self.gaussian:
+        for sight, _, path, prior, _ in self.gaussian:
             for some in batches(len(numbers), _AT_ONCE / math.prod(sight.forest.shape)):
                 increments = prior(sight.forest, Stream(seed, numbers[some], path))
                 for tiled in sight:

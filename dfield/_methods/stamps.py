@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,8 +65,8 @@ def of_stencil(level: int | None, stencil: Row, cells: Integers, shares: Floats)
     return Stamps(level, np.arange(len(cells)), first, shape, weights)
 
 
-def _lines_in_use(shares: Floats) -> Iterator[Floats]:
-    used = shares.any(axis=0)
+def _lines_in_use(shares: Floats) -> Iterator[Any]:
+    used = np.asarray(shares.any(axis=0))
     return (np.moveaxis(used, a, 0).reshape(n, -1).any(axis=1) for a, n in enumerate(used.shape))
 
 

@@ -124,10 +124,16 @@ class Tree:
     def _term(self, term: Measure, stream: Stream, wanted: Mapping[int, Sets]) -> Iterator[Floats]:
         if not term.splits:
             cell = tuple(math.ldexp(side, self.finest) for side in self.cell)
-            summed = Summed(term, self.names, cell, stream)
-            return (summed.read(sets, level - self.finest) for level, sets in wanted.items())
+            return self._summed(Summed(term, self.names, cell, stream), wanted)
         tree = Splitting.of(term, stream, self.cell, self.changes.get(stream.path))
         return map(itemgetter(0), tree.states(wanted, 1))
+
+    def _summed(self, summed: Summed, wanted: Mapping[int, Sets]) -> Iterator[Floats]:
+        for level, sets in wanted.items():
+            values, stream = summed.read(sets, level - self.finest), summed.stream
+            if change := self.changes.get(stream.path):
+                change.apply(stream, absolute_level(self.cell) + level, lines_of(sets), (values,))
+            yield values
 
 
 class Splitting(NamedTuple):

@@ -149,7 +149,7 @@ class Measure(Part, ABC):
         return False
 
     def mixture(self) -> Mixture | None:
-        """For a term that `splits`, its form if it is Gaussian given a variance for each cell."""
+        """For a built-in term, its form if it is Gaussian given a variance for each cell."""
         return None
 
     def branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:

@@ -4,12 +4,13 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
 from dfield._arrays import Floats
+from dfield._geometry.cells import Cells
 
 #: The normal scores at which a clock is tabulated. Beyond them lies a chance of 1e-12.
 SCORES = np.linspace(-7.0, 7.0, 3585)
@@ -34,6 +35,8 @@ class Mixture(NamedTuple):
     clock: Clock | None = None
     #: Whether a split needs the clock's time, after the increment.
     timed: bool = False
+    #: Without a clock, this may give the mean of a density on cells, by which v is multiplied.
+    density: Callable[[Cells], Any] | None = None
 
 
 @dataclass(frozen=True)

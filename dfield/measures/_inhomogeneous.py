@@ -9,6 +9,7 @@ from dfield._arrays import Coordinates, Floats
 from dfield._geometry.cells import Cells
 from dfield._random.stream import Stream
 from dfield.measures._base import Measure, StableLaw
+from dfield.measures._clocks import Mixture
 from dfield.measures._profile import Profile, Quantity, profile
 from dfield.measures._scatter import Scatter, power_of_two
 
@@ -78,6 +79,10 @@ class Inhomogeneous(Measure):
         if self._holds_points(cells):
             return self.scatter(stream, cells, cells.volume).sums(stream, cells)
         return self.measure.draw_weighted(stream, cells, self._density)
+
+    def mixture(self) -> Mixture | None:
+        law = self.measure.mixture() if self.measure.built_in else None
+        return law._replace(density=self._density.averages) if law and not law.clock else None
 
     def validate(self, cells: Cells) -> None:
         self.measure.validate_on(cells, (self._density.check(cells) or 1.0) * cells.volume)

@@ -97,7 +97,9 @@ class Stable(Measure):
     def mixture(self) -> Mixture | None:
         if self.alpha == 2:
             return Mixture(2 * self.scale**2)
-        return None if self.beta else Mixture(2 * self.scale**2, clock=StableClock(self.alpha / 2))
+        if not self.homogeneous or self.beta:
+            return None
+        return Mixture(2 * self.scale**2, clock=StableClock(self.alpha / 2))
 
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         if self.alpha == 2:

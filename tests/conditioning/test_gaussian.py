@@ -28,6 +28,7 @@ CUBE = Grid(**dict.fromkeys("zyx", Axis(-2, 1, 6)))
 RING = Grid(y=Axis(0, 1, 11, periodic=True), x=Axis(0, 1, 12))
 WIDE, SMALL = (Model(k, GAUSSIAN) for k in (kernels.Matern(1.5, 12.0), kernels.Epanechnikov(4.0)))
 VARYING = Model(kernels.Varying(kernels.Gaussian(4.0), lambda t: 1 + t["x"] / 200), GAUSSIAN)
+DENSE = measures.Inhomogeneous(GAUSSIAN, lambda x: 1 + x["x"] ** 2 / 50)
 CASES = {
     "steps": (SMALL, PLANE, Step(cell=0.5)),
     "levels": (3 + WIDE - 2 * SMALL + Nugget(0.1) + (lambda t: t["x"] / 9), PLANE, None),
@@ -47,6 +48,7 @@ CASES = {
     "blend": (VARYING, PLANE, None),
     "varying points": (VARYING, SCATTERED, None),
     "two terms": (Model(kernels.Gaussian(9.0), GAUSSIAN + measures.Gaussian()), LINE, None),
+    "density": (Model(kernels.Epanechnikov(4.0), DENSE + GAUSSIAN), PLANE, None),
     "exp": (transforms.Exp(1 - 0.2 * SMALL), LINE, None),
     "marginal": (
         transforms.Marginal(SMALL, np.random.default_rng(0).gamma(2, size=99)),
@@ -97,6 +99,15 @@ def test_each_realisation_is_its_own_free_field_plus_the_kriged_gaps(kernel, met
     gaps = np.linalg.solve(covariance[np.ix_(at, at)], (values - flat(free)[:, at]).T)
     sim = simulate(model, LINE, given=on_line(values, at), method=method, seed=1, realizations=3)
     assert np.allclose(flat(sim), flat(free) + (covariance[:, at] @ gaps).T, rtol=0, atol=1e-8)
+
+
+def test_a_density_weighs_the_cells():
+    model, options = Model(kernels.Ball(3.0), DENSE), {"method": Step(cell=1.0), "seed": 1}
+    free = simulate(model, LINE, **options)
+    gain = flat(simulate(model, LINE, given=on_line([30.0], [9]), **options)) - flat(free)
+    covariance = model.theory("x").covariance(np.arange(40.0) - 9, at=9.0)
+    assert np.allclose(gain[0], gain[0, 9] * covariance / covariance[9], rtol=0, atol=0.05)
+    assert gain[0, 9] > 10
 
 
 def kriging(theory, given, domain):

@@ -35,7 +35,11 @@ pytestmark = pytest.mark.usefixtures("no_computing")
         ),
         (Model(BUMP, measures.Gamma(2.0)), ONE, "NormalInverseGaussian.*transforms.Exp"),
         (Model(BUMP, GAUSSIAN + measures.Poisson(1.0)), ONE, "not this Poisson"),
-        (Model(BUMP, measures.Inhomogeneous(NIG, lambda x: x["x"] ** 2)), ONE, "same everywhere"),
+        (
+            Model(BUMP, measures.Inhomogeneous(NIG, lambda x: x["x"] ** 2)),
+            ONE,
+            "only the first may vary",
+        ),
         (transforms.Pointwise(np.sin, ROCK), ONE, "Pointwise"),
         (transforms.Exp(ROCK) + Nugget(1.0), ONE, "inside one transform"),
         (transforms.Exp(ROCK), on_line([1, 0, -1], [1, 2, 3]), "value 0 at x=2.0, nor 1 more"),
