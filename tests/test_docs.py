@@ -134,7 +134,7 @@ def test_commands_run(session, folder, scheduler, monkeypatch):
     monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", scheduler)
     write_files()
     if session[0][:2] == ("dfield", "check"):
-        model = Model(kernels.Epanechnikov(4.0), measures.Gaussian())
+        model = Model(kernels.Epanechnikov(8.0), measures.Gaussian())
         line = dfield.Grid(x=dfield.Axis(0, 1, 200_000))
         dfield.simulate(model, line, method=dfield.Step(), seed=1).to_zarr("field.zarr")
     for program, *words in session:
@@ -150,7 +150,11 @@ def test_commands_run(session, folder, scheduler, monkeypatch):
 
 
 SPECS = [block for page in PAGES for block in blocks(page, "toml")]
-MODEL = 'kernel = { type = "gaussian", sigma = 9.0 }\nmeasure = "gaussian"\n'
+MODEL = """
+kernel = { type = "pyramid", radius = 0.5 }
+measure = "gaussian"
+method = { type = "step", cell = 0.1 }
+"""
 VARIABLES = """
 variables.porosity = { kernel = { type = "gaussian", sigma = 2.0 }, measure = "gaussian" }
 variables.facies = { type = "classes", model = "porosity", thresholds = [-1, 1] }
