@@ -5,11 +5,12 @@ every 2^ℓ-th node, and its field is interpolated to the nodes between, one hal
 level 0, each output point takes a few small cells around itself.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,8 +29,10 @@ from dfield._weights import Row
 from dfield.measures._base import Measure
 from dfield.measures._gaussian import Gaussian
 
-#: The cubic through four nodes, halfway between the middle two.
-_MIDPOINT = np.array([-1.0, 9.0, 9.0, -1.0]) / 16
+#: Halfway between the middle two of four nodes, the share of each of those and of each outer one:
+#: by the cubic through all four, and by a line, which has no negative share.
+Midpoint: TypeAlias = tuple[float, float]
+CUBIC, LINEAR = (9 / 16, -1 / 16), (0.5, 0.0)
 #: A point takes its value from the nodes at these offsets from the last node at or before it.
 NEIGHBOURS = range(-2, 4)
 #: The increments of one pass through the levels.
@@ -42,27 +45,25 @@ _ROOT_LEVELS = 8
 _REMAINDER_BRANCH = -4
 
 
-def _coarsening() -> Floats:
+@functools.cache
+def _coarsening(midpoint: Midpoint) -> Floats:
     """For a point after an even or an odd node: from its shares in `NEIGHBOURS` to a level up."""
     steps = np.zeros((2, len(NEIGHBOURS), len(NEIGHBOURS)))
     for odd, (column, offset) in itertools.product((0, 1), enumerate(NEIGHBOURS)):
         row = (odd + offset) // 2 - NEIGHBOURS.start
         if (odd + offset) % 2:
-            steps[odd, row - 1 : row + 3, column] = _MIDPOINT
+            steps[odd, row - 1 : row + 3, column] = [*midpoint[::-1], *midpoint]
         else:
             steps[odd, row, column] = 1
     return steps
 
 
-_COARSENING = _coarsening()
-
-
-def shares(node: int, top: int) -> Floats:
+def shares(node: int, top: int, midpoint: Midpoint) -> Floats:
     """For each level up to `top`, the shares of its `NEIGHBOURS` in a node of level 0."""
-    found = np.zeros((top + 1, len(NEIGHBOURS)))
+    found, steps = np.zeros((top + 1, len(NEIGHBOURS))), _coarsening(midpoint)
     found[0, -NEIGHBOURS.start] = 1
     for level in range(top):
-        found[level + 1] = _COARSENING[node >> level & 1] @ found[level]
+        found[level + 1] = steps[node >> level & 1] @ found[level]
     return found
 
 
@@ -87,6 +88,8 @@ class Stencils:
     pinned: bool = False
     #: Weights on a second, independent noise of level 0, which stands for all finer levels.
     remainder: Row | None = None
+    #: How a level is interpolated to the one below.
+    midpoint: Midpoint = CUBIC
 
     def cell_of(self, node: Sequence[int], level: int) -> list[int]:
         """The cell that holds a node of level 0."""
@@ -103,7 +106,7 @@ class Stencils:
         at_origin = [Row(stencil.first, -stencil.weights)] if self.pinned else []
         if level <= 0:
             return [Row(cell + stencil.first, stencil.weights), *at_origin]
-        lines = [shares(j, level)[-1] for j in node]
+        lines = [shares(j, level, self.midpoint)[-1] for j in node]
         first = cell + stencil.first + NEIGHBOURS.start
         if not (self.pinned and all(-k in NEIGHBOURS for k in cell)):
             return [Row(first, _blended(stencil.weights, lines)), *at_origin]
@@ -288,7 +291,7 @@ class LevelSums(Operator):
         for level in range(self._top, min(*self._averages, 0) - 1, -1):
             box = nodes[max(level, 0)]
             if total is not None and level >= 0:
-                total = _interpolated(total, nodes[level + 1], box)
+                total = _interpolated(total, nodes[level + 1], box, self.stencils.midpoint)
             if level in self._averages:
                 block, average = next(increments)[1], self._averages[level]
                 total = self._added(total, average, block, box, origins.get(level))
@@ -327,19 +330,19 @@ class LevelSums(Operator):
         return found
 
 
-def _interpolated(values: Floats, coarse: Box, fine: Box) -> Floats:
+def _interpolated(values: Floats, coarse: Box, fine: Box, midpoint: Midpoint) -> Floats:
     """From the `coarse` nodes to the `fine` ones of the level below, the last axis first."""
     for axis in reversed(range(len(fine))):
         k, lead = fine[axis], values.shape[: axis + 1]
         lines = values.reshape(math.prod(lead), values.shape[axis + 1], -1)
         halved = np.empty((len(lines), len(k), lines.shape[2]))
-        _halve(lines, k[0] - 2 * coarse[axis][0], k.step, halved)
+        _halve(lines, k[0] - 2 * coarse[axis][0], k.step, midpoint, halved)
         values = halved.reshape(*lead, len(k), *values.shape[axis + 2 :])
     return values
 
 
 @compiled
-def _halve(coarse: Floats, first: int, step: int, fine: Floats) -> None:
+def _halve(coarse: Floats, first: int, step: int, midpoint: Midpoint, fine: Floats) -> None:
     """Along the middle axis, `fine[:, i]` lies `first + i·step` half steps from `coarse[:, 0]`."""
     for line in range(len(fine)):
         if fine.shape[2] == 1:
@@ -348,7 +351,7 @@ def _halve(coarse: Floats, first: int, step: int, fine: Floats) -> None:
                 at = np.uint64(first + i * step)
                 k, one = at >> np.uint64(1), np.uint64(1)
                 between = _midpoint(
-                    source[k - one], source[k], source[k + one], source[k + one + one]
+                    midpoint, source[k - one], source[k], source[k + one], source[k + one + one]
                 )
                 target[i] = between if at & one else source[k]
             continue
@@ -362,12 +365,12 @@ def _halve(coarse: Floats, first: int, step: int, fine: Floats) -> None:
             )
             if (first + i * step) & 1:
                 for m in range(len(target)):
-                    target[m] = _midpoint(a[m], b[m], c[m], d[m])
+                    target[m] = _midpoint(midpoint, a[m], b[m], c[m], d[m])
             else:
                 for m in range(len(target)):
                     target[m] = b[m]
 
 
 @inlined
-def _midpoint(a: float, b: float, c: float, d: float) -> float:
-    return 0.5625 * (b + c) - 0.0625 * (a + d)
+def _midpoint(shares: Midpoint, a: float, b: float, c: float, d: float) -> float:
+    return shares[0] * (b + c) + shares[1] * (a + d)

@@ -17,7 +17,7 @@ from dfield._methods.multiscale.gauge import REGIONS
 from dfield._methods.multiscale.neighbours import Neighbours, neighbours
 from dfield._methods.multiscale.on_tree import ManyLevels
 from dfield._methods.multiscale.pinned_design import pinned_design
-from dfield._methods.multiscale.point_design import PointDesign, moving_design
+from dfield._methods.multiscale.point_design import PointDesign, moving_design, signed_design
 from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.worst import Errors
 from dfield._operators.levels import Stencils
@@ -33,7 +33,8 @@ _SMOOTHED = 0.5
 
 def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
     """With cells of the sizes `family`·2^ℓ, or else a refusal that says what is in reach."""
-    chosen = _designed(problem, family, rtol)
+    signed = problem.stationary and signed_design(problem, family, rtol, MAX_CELLS)
+    chosen = signed or _designed(problem, family, rtol)
     cell, space, domain = np.ldexp(family, chosen.finest), problem.space, problem.domain
     if problem.stationary:
         nonnegative = bool(problem.measure.nonnegative and chosen.reading.exact.min() >= 0)

@@ -14,6 +14,7 @@ from dfield._methods.accuracy import Accuracy, error_moments
 from dfield._methods.multiscale.bands import FADED, FLAT, Bands, Profile
 from dfield._methods.multiscale.details import Details, remainder_of
 from dfield._methods.multiscale.gauge import REGIONS, Lookup
+from dfield._methods.multiscale.signs import SignLost
 from dfield._methods.multiscale.targets import Limits, Readings, Target
 from dfield._methods.problem import TooCostly
 from dfield._methods.worst import Errors
@@ -27,6 +28,8 @@ FIRST_RADIUS = {1: 48, 2: 24, 3: 14, 4: 8}
 _MAX_CELLS, _SPARE_CELLS = 2**25, 2**21
 #: A stencil up to this size is as fast as bands.
 _EXACT_CELLS = 2**17
+#: Bands are made up to so many times wider, for the sake of a sign.
+_MAX_WIDENING = 3
 #: The most increments for one output point, and the deepest level that they may come from.
 _MAX_PER_POINT, _DEEPEST = 2**16, 24
 #: A remainder costs the same however deep it goes.
@@ -65,6 +68,13 @@ def design(target: Target, limits: Limits) -> Design:
             remedy = f"In reach: rtol={offer.values:g}, difference_rtol={offer.differences:g}"
         asked = f"rtol={limits.values:g}, difference_rtol={limits.differences:g}"
         raise ValueError(f"{asked} would cost too much: {error}. {remedy}") from None
+
+
+def signed_design(target: Target, limits: Limits) -> Design | None:
+    """Stencils that keep the `target`'s sign, if there are any within these limits."""
+    with contextlib.suppress(TooCostly):
+        return cheapest(target, limits, [])
+    return None
 
 
 def cheapest(target: Target, limits: Limits, seen: list[Limits]) -> Design:
@@ -130,12 +140,28 @@ class _Search:
         radii = [math.inf if whole else FIRST_RADIUS[len(target.cell)]]
         while True:
             bands = target.bands(self._profile, radii)
+            if not self._keeps_sign(bands.rows):
+                radii = self._wider_for_sign(radii)
+                continue
             found = self._with_details(bands)
             if isinstance(found, Design):
                 return found
             if len(bands.rows) == 1:
                 raise TooCostly("ever finer cells")
             radii = self._widened(radii, bands, found)
+
+    def _keeps_sign(self, rows: Mapping[int, Row]) -> bool:
+        return not (sign := self.target.sign) or sign.kept_on_grid(rows, self.target.phase)
+
+    def _wider_for_sign(self, radii: list[float]) -> list[float]:
+        """Wider bands err less. Where the kernel is 0 near its centre, only one level will do."""
+        assert self.target.sign
+        low, high = self._profile.box()
+        if radii[-1] < _MAX_WIDENING * FIRST_RADIUS[len(low)]:
+            return [1.4 * radius for radius in radii]
+        if math.isinf(radii[0]) or not (self.target.sign.vital or (high - low).prod() <= _EXACT_CELLS):
+            raise SignLost
+        return [math.inf]
 
     def _is_exact_and_small(self) -> bool:
         """A kernel that is constant on cells has no error on one level, and bands would add one."""
@@ -167,7 +193,12 @@ class _Search:
                 gauge = target.gauge(self._profile, rows, bands.inner, count)
                 needed = self._without_idle_levels(rows, readings)
                 for kept in [needed, rows] if len(needed) < len(rows) else [rows]:
-                    readings = target.stated(replace(gauge, lookup=Lookup(kept, target.phase)))
+                    if not self._keeps_sign(kept):
+                        if kept is rows:
+                            raise SignLost
+                        continue
+                    lookup = Lookup(kept, target.phase, target.midpoint)
+                    readings = target.stated(replace(gauge, lookup=lookup))
                     if self._used(readings).max() <= 1:
                         return self._design(kept, readings, bands.inner)
             self.seen.append(Limits(*self._used(readings) * self.limits))
@@ -275,7 +306,7 @@ class _Search:
         remainder = remainder_of(rows) if self.gaussian and min(rows) < 0 else None
         drawn = {level: row for level, row in rows.items() if level >= 0 or not self.gaussian}
         return Design(
-            Stencils(drawn, tuple(target.phase.tolist()), target.pinned, remainder),
+            Stencils(drawn, tuple(target.phase.tolist()), target.pinned, remainder, target.midpoint),
             Errors(accuracy, moments, difference, problem.size, parts, shares),
             FADED * self._profile.reach,
             not target.pinned and bool(values.exact.min() >= 0),

@@ -20,7 +20,7 @@ from dfield._methods.accuracy import norm_of
 from dfield._methods.lags import shared
 from dfield._methods.multiscale.bands import Profile
 from dfield._methods.nodes import choose_cells
-from dfield._operators.levels import NEIGHBOURS, shares
+from dfield._operators.levels import CUBIC, NEIGHBOURS, Midpoint, shares
 from dfield._quadrature.rules import Rule, Series, low_discrepancy
 from dfield._quadrature.shells import shells
 from dfield._weights import Row
@@ -46,8 +46,8 @@ class Seat(NamedTuple):
 class Lookup:
     """The sum of the stencils, as a function of position, for any node."""
 
-    def __init__(self, rows: Mapping[int, Row], phase: Floats) -> None:
-        self.levels, self._phase = np.array(list(rows)), phase
+    def __init__(self, rows: Mapping[int, Row], phase: Floats, midpoint: Midpoint = CUBIC) -> None:
+        self.levels, self._phase, self._midpoint = np.array(list(rows)), phase, midpoint
         #: Whether the weights differ from node to node.
         self.banded = max(rows) > 0
         pad = [(0, 0), (MAX_DIMENSIONS - len(phase), 0)]
@@ -64,7 +64,7 @@ class Lookup:
         levels, up = self.levels, np.maximum(self.levels, 0)
         within = [math.ldexp(j % 2**n + phase, -n) for n in up.tolist()]
         place = np.where(levels < 0, np.ldexp(phase, up - levels) % 1, within)
-        return Seat(place, shares(j, up.max())[up])
+        return Seat(place, shares(j, up.max(), self._midpoint)[up])
 
     def seated(self, x: Floats, seats: Sequence[Seat]) -> Floats:
         """For a point with these seats on the axes."""
@@ -175,6 +175,7 @@ class Gauge:
         periods: Floats,
         count: int,
         outer: tuple[float, float] | None = None,
+        midpoint: Midpoint = CUBIC,
     ) -> "Gauge":
         """On about `count` nodes. For a kernel without an end, `outer` is a distance at which the
         nodes stop, and the factor by which the last octave stands for all beyond it."""
@@ -207,9 +208,8 @@ class Gauge:
         region = np.where(beyond, 2, (np.abs(rule.x.T) > inner).any(axis=1))
         used = weight > 0
         rule = Rule(rule.x[:, used], weight[used] * profile.cell.prod())
-        return cls(
-            profile, norms, periods, rule, exact[used], region[used], Lookup(rows, profile.phase)
-        )
+        lookup = Lookup(rows, profile.phase, midpoint)
+        return cls(profile, norms, periods, rule, exact[used], region[used], lookup)
 
     def thinned(self, factor: int) -> "Gauge":
         """On every so many of the nodes."""

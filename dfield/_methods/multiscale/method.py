@@ -16,7 +16,7 @@ from dfield._methods.accuracy import Tolerance
 from dfield._methods.base import Approximation, Method, Remedies, on_lattice
 from dfield._methods.cell_search import MAX_FOOTPRINT, Search, kernel_widths
 from dfield._methods.multiscale.at_points import at_points
-from dfield._methods.multiscale.design import design
+from dfield._methods.multiscale.design import design, signed_design
 from dfield._methods.multiscale.in_space import in_space
 from dfield._methods.multiscale.on_tree import OnGrid, OnTree
 from dfield._methods.multiscale.outliers import outliers
@@ -102,7 +102,12 @@ class Multiscale(Method):
         target = Target(problem, problem.kernel, cell, phase, steps)
         if pinned := problem.kernel.pinned(problem.space):
             target = PinnedTarget(problem, pinned[0], cell, phase, steps, pinned[1])
-        chosen = design(target, limits)
+        signed = target.signed()
+        chosen = signed and signed_design(signed, limits)
+        if signed and signed.sign and signed.sign.vital and not chosen:
+            with contextlib.suppress(ValueError):
+                return self._on_one_level(problem, family)
+        chosen = chosen or design(target, limits)
         nonnegative = problem.measure.nonnegative and chosen.nonnegative
         sums = LevelSums(chosen.stencils, first, strides, nonnegative)
         lattice = Lattice(problem.kernel, problem.space, cell, "average", chosen.reach)

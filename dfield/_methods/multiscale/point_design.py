@@ -3,6 +3,7 @@
 Nothing here depends on the points, so adding some changes none of the others.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from dfield._arrays import Floats
 from dfield._methods.multiscale.bands import FADED, Inside, Profile, bands_of
 from dfield._methods.multiscale.gauge import Gauge, Lookup, Reading, Seat
 from dfield._methods.multiscale.grading import CORE, Grading, Survey
+from dfield._methods.multiscale.signs import Sign, SignLost
 from dfield._methods.multiscale.targets import Limits, Target
 from dfield._methods.problem import Problem, TooCostly
 from dfield._operators.levels import NEIGHBOURS
@@ -35,6 +37,8 @@ _AIM, _NEAR_ENOUGH = 0.98, 0.88
 #: The true error over the survey's, in the core and outside it, as it is for a typical pole.
 _TRUST = 0.53, 0.97
 _MAX_ROUNDS = 24
+#: For the sake of a sign, bands are widened by these factors; and one level is used up to this size.
+_WIDENINGS, _SMALL = (1.0, 1.5, 2.25, 3.4), 2**13
 
 
 class Centred(Profile):
@@ -87,6 +91,14 @@ def moving_design(problem: Problem, family: Floats, rtol: float, cells: int) -> 
     return _Search(problem, family, rtol, cells).run()
 
 
+def signed_design(problem: Problem, family: Floats, rtol: float, cells: int) -> PointDesign | None:
+    """The same with weights of the kernel's sign, if the field needs that and it can be had."""
+    search = _Search(problem, family, rtol, cells)
+    with contextlib.suppress(TooCostly):
+        return search.run() if search.take_sign() else None
+    return None
+
+
 class Trial(NamedTuple):
     target: Target
     profile: Profile
@@ -116,6 +128,17 @@ class Trial(NamedTuple):
         return max(map(gauge.value, ranked[:4]), key=_relative)
 
 
+def _signed_trial(target: Target, sign: Sign, profile: Profile, radii: Sequence[float]) -> Trial:
+    """The spline has no negative share, but sharpening would add some."""
+    low, high = profile.box()
+    whole = [math.inf] * (sign.vital or bool((high - low).prod() <= _SMALL))
+    for factor in (*_WIDENINGS, *whole):
+        bands = bands_of(profile, [factor * radius for radius in radii])
+        if sign.kept_at_points(rows := target.balanced(bands.rows)):
+            return Trial(target, profile, rows, bands.inner)
+    raise SignLost
+
+
 def _relative(reading: Reading) -> float:
     return reading.relative
 
@@ -135,6 +158,10 @@ class _Search:
         self._margin = margins.raised(1.0, margins.LEVELS, self._s)
         self._target = Target(problem, problem.kernel, self.family, np.full(d, 0.5), (1,) * d)
         self._reach = self._target.reach(Limits(self.rtol, math.inf))
+
+    def take_sign(self) -> Sign | None:
+        self._target = self._target.signed() or self._target
+        return self._target.sign
 
     def _profile(self, level: int) -> Profile:
         target, cell = self._target, np.ldexp(self.family, level)
@@ -169,10 +196,13 @@ class _Search:
     def _built(self, grading: Grading) -> Trial:
         """Without a split, a coarse cell is a sum of the finest, and more levels gain nothing."""
         profile = self._profile(grading.finest)
-        bands = bands_of(profile, grading.radii if self.problem.measure.splits else [math.inf])
+        radii = grading.radii if self.problem.measure.splits else [math.inf]
+        target = replace(self._target, cell=profile.cell)
+        if target.sign:
+            return _signed_trial(target, target.sign, profile, radii)
+        bands = bands_of(profile, radii)
         top = max(bands.rows)
         rows = {level: sharpened(row, int(level == top)) for level, row in bands.rows.items()}
-        target = replace(self._target, cell=profile.cell)
         return Trial(target, profile, target.balanced(rows), bands.inner)
 
     def _trust(self, grading: Grading, reading: Reading) -> Floats:

@@ -5,7 +5,7 @@ Nothing here depends on the window, but for the stated error of the second.
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,11 +15,13 @@ from dfield._arrays import Floats
 from dfield._methods.accuracy import Tolerance, not_integrable
 from dfield._methods.multiscale.bands import Bands, Profile, bands_of
 from dfield._methods.multiscale.gauge import Gauge, Reading
+from dfield._methods.multiscale.signs import Sign
 from dfield._methods.problem import Problem
 from dfield._methods.tails import TailCut, rounded_reach
 from dfield._model.decay import Decay, decay
 from dfield._model.integrands import Integrands
 from dfield._model.whole_space import bulk_reach, rule_over_space
+from dfield._operators.levels import CUBIC, LINEAR, Midpoint
 from dfield._quadrature.rules import Rule
 from dfield._weights import Row
 from dfield.kernels._base import Kernel
@@ -65,6 +67,8 @@ class Target:
     cell: Floats
     phase: Floats
     steps: tuple[int, ...]
+    #: That of all weights, if they must have one.
+    sign: Sign | None = field(default=None, kw_only=True)
 
     #: Whether the value at node 0 is taken off.
     pinned: ClassVar[bool] = False
@@ -75,6 +79,16 @@ class Target:
     def at_zero(self) -> Integrands:
         space = self.problem.space
         return Integrands.at(self.kernel, space, dict.fromkeys(space, np.zeros(1)))
+
+    def signed(self) -> "Target | None":
+        """This target with the kernel's sign, if the field has a light tail which depends on it."""
+        if self.pinned or not (sign := Sign.of(self.at_zero, self.problem.measure)):
+            return None
+        return replace(self, sign=sign)
+
+    @property
+    def midpoint(self) -> Midpoint:
+        return LINEAR if self.sign else CUBIC
 
     @cached_property
     def periods(self) -> Floats:
@@ -109,7 +123,8 @@ class Target:
         return bands_of(profile, radii)
 
     def gauge(self, profile: Profile, rows: Mapping[int, Row], inner: Floats, count: int) -> Gauge:
-        return Gauge.of(profile, rows, inner, self.problem.measure.norms(), self.periods, count)
+        norms = self.problem.measure.norms()
+        return Gauge.of(profile, rows, inner, norms, self.periods, count, midpoint=self.midpoint)
 
     def node(self, number: int) -> list[int]:
         return spread_node(number, len(self.cell), self.node_bits)
