@@ -19,6 +19,7 @@ from dfield._graph.labels import labelled, on_cells, on_points
 from dfield._graph.lazy import increments_array, variable_arrays
 from dfield._joint_plan import JointPlan
 from dfield._methods.base import Approximation, Method
+from dfield._methods.distortion import distortions
 from dfield._methods.multiscale.method import Multiscale
 from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
@@ -165,6 +166,8 @@ class Simulation:
             if text := caution(approximation, self.method):
                 which = f"in term {planned.terms.index(term) + 1}, " * (len(planned.terms) > 1)
                 warnings.warn(which + text, stacklevel=3)
+        for text in distortions(self._variables, planned.approximations, domain):
+            warnings.warn(text, stacklevel=3)
 
     @property
     def variables(self) -> Mapping[str, Expression]:

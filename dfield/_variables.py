@@ -13,6 +13,7 @@ from dfield._geometry.axis import is_storable
 from dfield._geometry.domains import Domain
 from dfield._graph.job import FIELD, REALIZATION
 from dfield._model.algebra import Expression, Term, check_noises
+from dfield._model.operands import scalar
 from dfield._observations import Observations
 from dfield._random.stream import MAX_REALIZATION, MAX_SEED
 from dfield._storage.manifest import LITTER
@@ -52,6 +53,7 @@ def checked_variables(model: Any, domain: Domain) -> dict[str, Expression]:
     variables = dict(model) if isinstance(model, Mapping) else {FIELD: model}
     if not variables:
         raise ValueError('there is no variable to simulate; give a model, or {"name": model}')
+    variables = {name: scalar(one) for name, one in variables.items()}
     taken = {REALIZATION: "the dimension of realizations"}
     taken |= dict.fromkeys(domain.other_coordinates(), "a coordinate")
     taken |= dict.fromkeys(domain.dims, "a dimension") | dict.fromkeys(domain.names, "an axis")

@@ -16,9 +16,10 @@ from dfield._arrays import Floats, Integers
 from dfield._check.expectations import Expectation
 from dfield._check.predictions import Pair, Predictions
 from dfield._check.report import POWER, Comparison
-from dfield._check.sums import Independent, Unknown
 from dfield._check.tally import Design, Tally
+from dfield._methods.sums import Independent
 from dfield._model.distribution import Distribution
+from dfield._model.peeling import Unknown
 from dfield.transforms._table import refined
 
 _LEVELS = np.array([0.001, 0.01, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99, 0.999])

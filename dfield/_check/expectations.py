@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dfield._arrays import Floats
-from dfield._check.sums import Independent
+from dfield._methods.sums import Independent
 
 #: Values of −ln|φ(u)| at the frequencies: the first sees the tails and the last the centre.
 _DECAYS = np.array([0.08, 0.2, 0.45, 0.9, 1.6])

@@ -8,8 +8,8 @@ import numpy as np
 
 from dfield._arrays import Floats
 from dfield._check.expectations import Expectation, frequencies
-from dfield._check.sums import ComputedSum, Independent
 from dfield._check.tally import Design, Tally
+from dfield._methods.sums import ComputedSum, Independent
 from dfield._model.law import Law
 
 #: An index, a lag or a size on each of the field's dimensions.

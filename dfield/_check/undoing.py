@@ -8,29 +8,11 @@ import numpy as np
 import xarray as xr
 
 from dfield._check.field import Field, Unreadable
-from dfield._check.sums import Unknown
 from dfield._geometry.domains import Domain
-from dfield._model.algebra import Expression, Sum, Term
 from dfield._model.preimages import Undoing, widened
 
 #: The sum was above `low` and at most `high`.
 BOUNDS = np.dtype([("low", float), ("high", float)])
-
-
-def peeled(expression: Expression, domain: Domain) -> tuple[list[Undoing], Sum]:
-    """The steps from the outside in, and the sum of terms at which they end."""
-    steps: list[Undoing] = []
-    while True:
-        total = Sum.of(expression)
-        if not total.constant and all(f and isinstance(p, Term) for f, p in total.parts):
-            return steps, total
-        if (step := expression.undoing(domain)) is None:
-            raise Unknown(
-                "its law is not known, since it has a Pointwise function, or adds a transform to "
-                "other random parts"
-            )
-        steps.append(step)
-        expression = step.inner
 
 
 class UndoneField(Field):

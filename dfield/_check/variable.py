@@ -12,12 +12,13 @@ from dfield._check.pointwise import tally_over_realizations
 from dfield._check.predictions import Predictions
 from dfield._check.report import Report
 from dfield._check.stationary import tally_over_space
-from dfield._check.sums import ComputedSum, Unknown
 from dfield._check.tally import Tally
-from dfield._check.undoing import UndoneField, peeled
+from dfield._check.undoing import UndoneField
 from dfield._geometry.domains import Domain
 from dfield._methods.base import Approximation
+from dfield._methods.sums import ComputedSum
 from dfield._model.algebra import Expression, Term
+from dfield._model.peeling import Unknown, peeled
 
 
 def check_variable(

@@ -155,6 +155,14 @@ def ticks_in(ticks: Any, unit: str, calendar: str | None) -> Any:
     return whole + rest / size
 
 
+def date_text(position: float, unit: str, calendar: str | None) -> str:
+    """The date at so many `unit` since 1970, to the second."""
+    seconds = round(position * TIME_UNITS[unit] / 10**9)
+    if calendar is None:
+        return str(np.datetime64(seconds, "s"))
+    return str(from_ticks(seconds * 10**6, calendar).item().isoformat())
+
+
 def tick_attrs(calendar: str | None) -> dict[str, str]:
     """The CF attributes from which xarray reads ticks as dates."""
     return {"units": _CFTIME_UNITS, "calendar": calendar} if calendar else dict(_NUMPY_ATTRS)

@@ -22,6 +22,14 @@ from dfield._geometry.templates import auxiliaries, axes_like, reference_system
 MAX_POINTS = 10**16
 
 
+class InWindow(dict[str, Floats]):
+    """Positions of output points, with their indices on each dimension."""
+
+    def __init__(self, positions: Mapping[str, Floats], window: Box) -> None:
+        super().__init__(positions)
+        self.window = window
+
+
 class Domain(ABC):
     """The output points. They are numbered as in a flattened array of the given `shape`."""
 
@@ -78,7 +86,7 @@ class Domain(ABC):
     def positions_in(self, window: Box) -> dict[str, Floats]:
         """The points with these indices on each dimension, as arrays that broadcast."""
         found = self.positions(flat_indices(window, self.shape))
-        return {name: line.reshape(shape_of(window)) for name, line in found.items()}
+        return InWindow({n: line.reshape(shape_of(window)) for n, line in found.items()}, window)
 
     def neighbour(self, flat: int) -> int:
         """Another point, close to this one."""

@@ -1,9 +1,10 @@
 """A value at each output point: a number, a function of t, or a DataArray."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from dfield._arguments import positive, real
 from dfield._arrays import Coordinates, Floats
 from dfield._description import projections
-from dfield._geometry.dates import as_dates, calendar_of, is_dated, since_epoch
+from dfield._geometry.alignment import aligned, indices_of, own_dimensions
+from dfield._geometry.dates import as_dates, calendar_of, date_text, is_dated, since_epoch
 from dfield._geometry.domains import Domain
 from dfield._geometry.pixels import Pixels
 from dfield._quadrature.rules import low_discrepancy
@@ -129,9 +131,18 @@ class _Computed(Parameter):
 
 @dataclass(frozen=True, eq=False)
 class _Interpolated(Parameter):
-    """Linear between a DataArray's coordinates, and level for half a step past its ends."""
+    """Linear between a DataArray's coordinates, and level for half a step past its ends.
 
+    On a domain, it wraps around periodic axes, and a dimension of the points themselves gives
+    each of them its own entry.
+    """
+
+    #: The dimensions that are interpolated along.
     axes: dict[str, Pixels]
+    #: By axis: the unit and the calendar of dates, and the length of a period.
+    clocks: Mapping[str, Any] = field(default_factory=dict)
+    periods: Mapping[str, float] = field(default_factory=dict)
+    domain: Domain | None = None
 
     varies = True
 
@@ -143,13 +154,18 @@ class _Interpolated(Parameter):
                 f"got {array.dtype} with the dimensions {array.dims}"
             )
         # Until a domain gives the unit, days will do to put dates in order.
-        dated = [name for name in array.dims if meaning.dated and is_dated(array[name].values)]
-        axes = _pixels(array, meaning, {n: ("days", calendar_of(array[n].values)) for n in dated})
+        axes = {}
+        for name in array.dims:
+            labels = array[name].values
+            clock = ("days", calendar_of(labels)) if meaning.dated and is_dated(labels) else None
+            # Only a domain tells whether a dimension is an axis, which needs such coordinates.
+            with contextlib.suppress(*(TypeError, ValueError) * meaning.dated):
+                axes[name] = _pixels(array, name, meaning, clock)
         rising = {name: slice(None, None, axis.direction) for name, axis in axes.items()}
         # A copy, so that a later change to the user's array changes nothing here.
         source = array.isel(rising).compute().astype(np.float64, order="C")
-        lines = np.ix_(*(axis.centres for axis in axes.values()))
-        meaning.checked(source.values, dict(zip(axes, lines, strict=True)))
+        lines = (axes[n].centres if n in axes else np.arange(k) for n, k in source.sizes.items())
+        meaning.checked(source.values, dict(zip(source.dims, np.ix_(*lines), strict=True)))
         return cls(source, meaning, axes)
 
     def __eq__(self, other: object) -> bool:
@@ -164,9 +180,11 @@ class _Interpolated(Parameter):
                 raise self.meaning.unknown_axis(name, names)
 
     def on(self, domain: Domain) -> Parameter:
-        self.require_axes(domain.names)
-        clocks = {}
-        for name in self.axes:
+        own = own_dimensions(self.source, domain)
+        names, clocks = [name for name in self.source.dims if name not in own], {}
+        for name in names:
+            if name not in domain.names:
+                raise self.meaning.unknown_axis(name, dict.fromkeys(domain.names + domain.dims))
             if is_dated(self.source[name].values):
                 if name not in domain.dated:
                     raise ValueError(
@@ -175,11 +193,26 @@ class _Interpolated(Parameter):
                     )
                 holder: Any = domain.axes.get(name, domain)
                 clocks[name] = holder.unit, holder.calendar
-        return replace(self, axes=_pixels(self.source, self.meaning, clocks))
+        axes = {n: _pixels(self.source, n, self.meaning, clocks.get(n)) for n in names}
+        periods = {
+            name: period
+            for name, period in domain.periods.items()
+            if name in axes and _goes_round(axes[name], period, abs(domain.axes[name].step))
+        }
+        source = aligned(self.source, own, domain, str(self.meaning))
+        return _Interpolated(source, self.meaning, axes, clocks, periods, domain if own else None)
+
+    def try_on(self, domain: Domain) -> None:
+        for name, line in trial_points(domain).items():
+            if name in self.axes:
+                self._place(name, line)
 
     def at(self, t: Coordinates) -> Floats:
         self.require_axes(t)
-        places, values = [self._place(name, t[name]) for name in self.axes], self.source.values
+        dims, values = self.source.dims, self.source.values
+        own = [name for name in dims if name not in self.axes]
+        indices = indices_of(t, own, self.domain, str(self.meaning)) if self.domain else {}
+        places = [(indices[n], np.zeros(())) if n in own else self._place(n, t[n]) for n in dims]
 
         def between(index: tuple[Any, ...]) -> Any:
             if len(index) == len(places):
@@ -188,7 +221,7 @@ class _Interpolated(Parameter):
             low = between((*index, below))
             if not share.any():
                 return low
-            rise = between((*index, below + (share > 0))) - low
+            rise = between((*index, (below + (share > 0)) % values.shape[len(index)])) - low
             return low + share * (short_turn(rise, 360.0) if self.meaning.angular else rise)
 
         return np.asarray(between(()))
@@ -201,26 +234,46 @@ class _Interpolated(Parameter):
     def _place(self, name: str, positions: Any) -> tuple[Any, Floats]:
         """The coordinate at or before each position, and the share of the way to the next."""
         axis = self.axes[name]
+        if period := self.periods.get(name):
+            return _place_around(axis.centres, period, positions)
         first, last = axis.edges[[0, -1]]
         for end in (np.min(positions, initial=last), np.max(positions, initial=first)):
             if not first - axis.margin <= end <= last + axis.margin:
+                clock = self.clocks.get(name)
+                texts = [date_text(x, *clock) if clock else f"{x:.10g}" for x in (first, last, end)]
                 raise ValueError(
-                    f"{self.meaning} covers {name} from {first:.10g} to {last:.10g}, but is needed "
-                    f"at {name}={end:.10g}; extend the DataArray, or shrink the domain"
+                    f"{self.meaning} covers {name} from {texts[0]} to {texts[1]}, but is needed "
+                    f"at {name}={texts[2]}; extend the DataArray, or shrink the domain"
                 )
         place = np.interp(positions, axis.centres, np.arange(len(axis.centres)))
         return np.floor(place).astype(np.int64), np.asarray(place % 1)
 
 
-def _pixels(array: Any, meaning: Meaning, clocks: Mapping[str, Any]) -> dict[str, Pixels]:
-    """An array's axes. `clocks` holds the unit and the calendar for those with dates."""
-    for name, (unit, calendar) in clocks.items():
+def _goes_round(axis: Pixels, period: float, step: float) -> bool:
+    """Whether the gap at the seam is no wider than the others, but for one `step` of the grid."""
+    return bool(period - np.ptp(axis.centres) <= np.diff(axis.centres).max() + step + axis.margin)
+
+
+def _place_around(centres: Floats, period: float, positions: Any) -> tuple[Any, Floats]:
+    """Past the last coordinate comes the first again."""
+    first, count = centres[0], len(centres)
+    centres = np.append(centres, first + period) if centres[-1] < first + period else centres
+    outside = (positions < first) | (positions > centres[-1])
+    positions = np.where(outside, first + (positions - first) % period, positions)
+    place = np.interp(positions, centres, np.arange(len(centres)))
+    return np.floor(place).astype(np.int64) % count, np.asarray(place % 1)
+
+
+def _pixels(array: Any, name: str, meaning: Meaning, clock: Any) -> Pixels:
+    """One of an array's axes. `clock` holds the unit and the calendar, if it has dates."""
+    if clock:
+        unit, calendar = clock
         try:
             dates = as_dates(array[name].values, calendar)
         except ValueError as error:
             raise ValueError(f"{meaning}, along {name!r}: {error}") from None
         array = array.assign_coords({name: since_epoch(dates, unit)})
-    return {name: Pixels.along(array, name, str(meaning)) for name in array.dims}
+    return Pixels.along(array, name, str(meaning))
 
 
 def short_turn(turn: Any, period: float) -> Any:

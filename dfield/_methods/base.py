@@ -18,6 +18,7 @@ from dfield._model.decay import decay
 from dfield._model.integrals import Integrals
 from dfield._model.integrands import Integrands
 from dfield._model.law import Law
+from dfield._model.sides import sign_of
 from dfield._operators.base import Operator
 from dfield._operators.moving import Interleaved, MovingAverage
 from dfield._operators.noise import DrawnNoise, Noise
@@ -173,6 +174,16 @@ class Approximation:
             cells, weights = collected(cells, weights)
         x = dict(zip(self.lattice.space, ((cells + 0.5) * self.lattice.cell).T, strict=True))
         return Law(self.problem.measure, weights, np.full(len(weights), self.lattice.volume), x)
+
+    def cut_law(self, flat: int) -> Law:
+        """Like `law`, where that is the model's own and so does not end at the kernel's cut."""
+        return self.law(flat)
+
+    @property
+    def keeps_sign(self) -> bool:
+        """Whether a kernel of one sign has weights of that sign. Part of a series may not."""
+        rows = map(self.row, self.problem.even_points(16).tolist())
+        return self.terms is None or all(sign_of(row.weights) for row in rows)
 
     def caution(self) -> str | None:
         """A warning, with its remedy, of a fault that the stated errors do not show."""

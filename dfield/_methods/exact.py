@@ -105,6 +105,11 @@ class _Shots(Approximation):
         law = self.integrals.law({name: line[0] for name, line in t.items()}, lag)
         return replace(law, tail=self.errors.accuracy.error)
 
+    def cut_law(self, flat: int) -> Law:
+        sample = _compare(self.problem, self.lattice, flat).sample
+        x = dict(zip(self.lattice.space, sample.rule.x, strict=True))
+        return Law(self.problem.measure, sample.approximate, sample.rule.weight, x)
+
     def notes(self) -> Iterator[tuple[str, str]]:
         yield from ()
 

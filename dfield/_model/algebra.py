@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Literal, NoReturn
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from dfield._geometry.domains import Domain
 from dfield._geometry.parameter import Meaning, Parameter, parameter
 from dfield._model.equality import same
 from dfield._model.formulas import Added, Formula, Given, Taken
+from dfield._model.operands import no_function, on_models, scalar
 from dfield._model.places import as_domain
 from dfield._model.preimages import Undoing, before_affine
 from dfield._model.random_variable import RandomVariable
@@ -31,8 +32,8 @@ class Expression(ABC):
     Each subclass is a frozen dataclass, whose fields give its equality, description and repr.
     """
 
-    # NumPy's numbers then leave the arithmetic to this class.
-    __array_ufunc__ = None
+    #: What to do if a method gives a heavy tail to a term in this, whose model has a light one.
+    on_lost_tail: ClassVar[Literal["accept", "warn", "refuse"]] = "accept"
 
     @abstractmethod
     def formula(self, domain: Domain, number: Callable[["Term"], int]) -> Formula:
@@ -75,6 +76,14 @@ class Expression(ABC):
         """The way back to the one random expression of which this is a monotone function."""
         return None
 
+    def probes(self) -> Floats:
+        """Values whose chances a small error may move, since this is steep or jumps at them."""
+        return np.zeros(0)
+
+    def span(self, domain: Domain) -> float | None:
+        """For a term whose values are whole multiples of a number, that number."""
+        return None
+
     def trial(self, spread: Floats) -> Any:
         """Values that this might take, from numbers of any sign, to try a user's function on."""
         return spread
@@ -82,6 +91,11 @@ class Expression(ABC):
     def operands(self) -> Sequence["Expression"]:
         """The expressions that this is made of."""
         return ()
+
+    def expressions(self) -> Iterator["Expression"]:
+        """This one and all that it is made of, from the inside out."""
+        yield from (part for operand in self.operands() for part in operand.expressions())
+        yield self
 
     def terms(self) -> Iterator["Term"]:
         """The random parts, from left to right, each as often as it occurs."""
@@ -147,6 +161,16 @@ class Expression(ABC):
         if not (divisor := _factor("divide", divisor)):
             raise ZeroDivisionError("a model cannot be divided by 0")
         return Sum.of(self).times(1 / divisor)
+
+    def __pow__(self, exponent: Any) -> NoReturn:
+        raise no_function("power")
+
+    def __rpow__(self, base: Any) -> NoReturn:
+        raise no_function("exp")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        """NumPy's numbers leave their arithmetic to this class."""
+        return on_models(self, ufunc.__name__, inputs, plain=method == "__call__" and not options)
 
 
 class Term(Expression):
@@ -245,11 +269,11 @@ class Sum(Expression):
     @classmethod
     def of(cls, value: Any) -> "Sum":
         """An expression or a mean, as a sum."""
-        if isinstance(value, Sum):
+        if isinstance(value := scalar(value), Sum):
             return value
         if isinstance(value, Expression):
             return cls(((1.0, value),))
-        if isinstance(value := _scalar(value), numbers.Real):
+        if isinstance(value, numbers.Real):
             return cls((), real("a model's mean", value))
         if hasattr(value, "dims") or (callable(value) and not isinstance(value, type)):
             return cls(((1.0, Mean(value)),))
@@ -339,13 +363,8 @@ def shown(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def _scalar(value: Any) -> Any:
-    """The number in an array without dimensions, such as `data.mean()`."""
-    return np.asarray(value)[()] if getattr(value, "shape", None) == () else value
-
-
 def _factor(operation: str, value: Any) -> float:
-    if isinstance(value := _scalar(value), numbers.Real):
+    if isinstance(value := scalar(value), numbers.Real):
         return real("a model's factor", value)
     raise TypeError(
         f"only a number can {operation} a model, got {shown(value):.80}; for another model, a "

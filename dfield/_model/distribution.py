@@ -40,10 +40,7 @@ class Distribution:
             self.lattice = np.zeros(1), np.ones(1)
             return
         sizes = np.abs(np.concatenate([part.weights for part in parts]))
-        unit = min(np.abs(part.weights).min() * (part.span or math.inf) for part in parts)
-        if all(part.span and part.flat.all() for part in parts) and (
-            span := lattice_span(self.logarithm, unit)
-        ):
+        if span := span_of(parts):
             self.lattice = _on_lattice(self.logarithm, span)
             self.frequency = 1 / np.ptp(self.lattice[0])
             return
@@ -151,6 +148,14 @@ class Distribution:
                         "the law is close to a lattice but not on one, with peaks too sharp to be "
                         "computed from its characteristic function; estimate it from a simulation"
                     )
+
+
+def span_of(parts: Sequence[Component]) -> float | None:
+    """The step of the lattice on which their sum lies, if there is one."""
+    if not (parts and all(part.span and part.flat.all() for part in parts)):
+        return None
+    unit = min(np.abs(part.weights).min() * (part.span or math.inf) for part in parts)
+    return lattice_span(lambda u: sum(part.logarithm(u) for part in parts), unit)
 
 
 def _sign(parts: Sequence[Component]) -> int:

@@ -28,6 +28,9 @@ _BIN = 1 / 128
 _EXACT_BATCH = 512
 #: Such a sum takes about as long as this many values of a closed form.
 _TABLE_COST = 1500
+#: A spline takes a second to make. It is kept with its measure, whose id then stays its own.
+_INTERPOLANTS: dict[int, tuple[Measure, Callable[[Floats], Any]]] = {}
+_KEPT = 8
 
 
 @dataclass(frozen=True)
@@ -129,7 +132,7 @@ class Component:
             if self.cost <= 4:
                 self._cumulant, self.cost = self._exact, _TABLE_COST * self.cost
             elif math.isfinite(self._rate):
-                self._cumulant = self._interpolant()
+                self._cumulant = self._interpolated
 
     def logarithm(self, u: Floats) -> Any:
         """ln φ(u)."""
@@ -153,6 +156,13 @@ class Component:
     def _exact(self, u: Floats) -> Any:
         batches = np.array_split(u.ravel(), u.size // _EXACT_BATCH + 1)
         return np.concatenate([self.measure.cumulant(b) for b in batches]).reshape(u.shape)
+
+    def _interpolated(self, u: Floats) -> Any:
+        if (known := _INTERPOLANTS.get(id(self.measure))) is None:
+            if len(_INTERPOLANTS) >= _KEPT:
+                _INTERPOLANTS.clear()
+            known = _INTERPOLANTS[id(self.measure)] = self.measure, self._interpolant()
+        return known[1](u)
 
     def _interpolant(self) -> Callable[[Floats], Any]:
         """ψ of a finite number of jumps, by a spline in ln u."""

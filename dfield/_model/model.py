@@ -1,5 +1,6 @@
 """A kernel and a measure, before any domain or method."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,9 @@ from dfield._arguments import require
 from dfield._geometry.domains import Domain
 from dfield._model.algebra import Term
 from dfield._model.decay import on_domain
+from dfield._model.distribution import span_of
 from dfield._model.integrals import Integrals
+from dfield._model.places import point_on
 from dfield._model.random_variable import RandomVariable
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
@@ -53,6 +56,12 @@ class Model(Term):
     @property
     def basis(self) -> Measure:
         return self.measure
+
+    def span(self, domain: Domain) -> float | None:
+        if not (self.kernel.stationary and math.isfinite(self.measure.jump_rate)):
+            return None
+        (noise,) = self.random_variable(domain).noises.values()
+        return span_of(noise.summand(point_on(domain, None)).law.components())
 
     def random_variable(self, domain: Domain) -> RandomVariable:
         kernel = on_domain(self.kernel, domain, domain.positions(np.zeros(1, np.int64)))

@@ -219,7 +219,7 @@ class Integrated(Noise):
         own = self._first.integrals
         kernel = Integrands.at(own.kernel, own.space, {n: np.array([v]) for n, v in at.items()})
         x = where_known(self.measure, own.space, inside(kernel).T, own.hull)
-        return all(_quadratic(measure) for measure, _ in self.measure.components(x))
+        return all(is_gaussian(measure) for measure, _ in self.measure.components(x))
 
     def steady(self) -> "Integrated | None":
         if (lone := self._lone) and (twin := steady(lone[1])):
@@ -293,10 +293,11 @@ def _apart(lags: Coordinates) -> Any:
     return np.any([line != 0 for line in lags.values()], axis=0)
 
 
-def _quadratic(measure: Measure) -> bool:
+def is_gaussian(measure: Measure) -> bool:
     """Whether a homogeneous measure is Gaussian. With any jumps, Re ψ falls behind −v·u²/2."""
     if not (variance := measure.unit_variance()):
         return False
-    u = np.array([1e-2, 1.0, 1e4, 1e8])
-    ratios = np.real(measure.cumulant(u / math.sqrt(variance))) / (-(u**2) / 2)
-    return bool(np.ptp(ratios) < 1e-10)
+    u = np.array([1e-2, 1.0, 1e4, 1e8, 1e40])
+    with np.errstate(all="ignore"):
+        ratios = np.real(measure.cumulant(u / math.sqrt(variance))) / (-(u**2) / 2)
+        return bool(np.ptp(ratios) < 1e-10)

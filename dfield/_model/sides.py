@@ -3,6 +3,8 @@
 import numpy as np
 
 from dfield._arrays import Coordinates, Floats
+from dfield._model.integrands import Integrands
+from dfield._model.whole_space import bulk_reach, rule_over_space
 from dfield.measures._base import Measure
 
 #: A weight below this share of the largest is rounding.
@@ -22,6 +24,12 @@ def heavy_side(measure: Measure, x: Coordinates | None = None) -> int:
 def _side(measure: Measure) -> int:
     law = measure.stable_law()
     return int(law.beta) if law and abs(law.beta) == 1 else int(measure.nonnegative)
+
+
+def kernel_sign(kernel: Integrands, s: float) -> int:
+    """That of the kernel at one point, where its s-th power has any mass."""
+    rule, _ = rule_over_space(kernel, s, bulk_reach(kernel, s), effort=2**10)
+    return sign_of(kernel.off_poles(0, rule.x))
 
 
 def sign_of(values: Floats) -> int:

@@ -66,6 +66,11 @@ def write(
     adopted = job.dims if adopt_chunks is True else adopt_chunks or ()
     request = Request(job, location, overwrite, repair, shards, compression, adopt_seed, adopted)
     job, manifest = request.resolve(find_own(location))
+    for field in manifest.fields:
+        given = job.variables[field.name].attrs if field.name in job.variables else {}
+        if keys := [key for key, value in given.items() if field.attrs.get(key) != value]:
+            text = "%r in %s keeps its first attributes, not the new %s; overwrite replaces them."
+            logger.warning(text, field.name, location, ", ".join(keys))
     finished = not repair and _finished(location, manifest)
     if finished and _fits_client(job, manifest):
         for field in manifest.fields:

@@ -26,6 +26,8 @@ from dfield.transforms._targets import Target, target
 
 #: A law whose atoms have less mass than this is as good as continuous.
 _FEW_ATOMS = 1e-3
+#: The normal scores at which the computed law is compared with the model's.
+_PROBES = np.linspace(-4.0, 4.0, 33)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +57,8 @@ class Marginal(Transform):
     """
 
     distribution: Any
+
+    on_lost_tail = "refuse"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,6 +93,9 @@ class Marginal(Transform):
         atoms = np.diff(special.ndtr(z))[np.diff(values) == 0].sum()
         return Undoing(self._ranking, self._conversion(domain).preimage, atoms > _FEW_ATOMS)
 
+    def probes(self) -> Floats:
+        return self._wanted.table(_PROBES)
+
     def fingerprint(self, domain: Domain) -> list[float]:
         quantiles = self._wanted.quantile(special.ndtr(np.linspace(-3.5, 3.5, 71) + 0.01234))
         return projections(quantiles) + super().fingerprint(domain)
@@ -97,6 +104,12 @@ class Marginal(Transform):
         return self._wanted.table(spread)
 
     def _conversion(self, domain: Domain) -> "_FromNormal | _FromTable":
+        """That for the last domain is kept, since a table takes up to seconds."""
+        if (last := vars(self).get("_last")) is None or last[0] is not domain:
+            set_fields(self, _last=(last := (domain, self._new_conversion(domain))))
+        return last[1]
+
+    def _new_conversion(self, domain: Domain) -> "_FromNormal | _FromTable":
         check_noises([self])
         variable = self._ranking.random_variable(domain)
         noises = variable.noises.values()

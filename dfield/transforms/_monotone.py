@@ -13,10 +13,12 @@ from dfield._arrays import Floats
 from dfield._geometry.domains import Domain
 from dfield._model.algebra import Expression, Sum, Term
 from dfield._model.formulas import Drawn, Formula, Positions
+from dfield._model.operands import scalar
 from dfield._model.places import reals
 from dfield._model.preimages import Undoing, before_classes, before_exp, before_positive
 from dfield._model.random_variable import RandomVariable, Transformed
 from dfield.transforms._laws import Classified, Exponentiated, Rectified
+from dfield.transforms._rounding import rounded
 
 #: Up to this many thresholds, comparing with each is quicker than a search.
 _FEW = 24
@@ -30,6 +32,7 @@ class Transform(Expression):
 
     def __post_init__(self) -> None:
         name = type(self).__name__
+        set_fields(self, model=scalar(self.model))
         require(self.model, Expression, f"{name} needs a model, as in Model(kernel, measure)")
 
     def operands(self) -> Sequence[Expression]:
@@ -53,7 +56,11 @@ class Monotone(Transform):
         """It goes to workers, so it does not hold the model."""
 
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        return _Applied(self.function(), self.model.formula(domain, number))
+        return _Applied(self.function(), self.argument(domain).formula(domain, number))
+
+    def argument(self, domain: Domain) -> Expression:
+        """What the function is applied to."""
+        return rounded(self.model, domain) if self.probes().size else self.model
 
 
 @dataclass(frozen=True)
@@ -82,6 +89,8 @@ class Exp(Monotone):
     (1.0, 1.7183, 0.6065)
     """
 
+    on_lost_tail = "refuse"
+
     def function(self) -> Callable[[Any], Any]:
         return _exponential
 
@@ -105,8 +114,8 @@ def _exponential(values: Floats) -> Floats:
     except FloatingPointError:
         raise OverflowError(
             f"transforms.Exp overflows: its model reaches {values.max():.6g}, and float64 ends at "
-            "exp(709.78). Scale the model down, or use a measure with a light upper tail, such as "
-            "a stable one with beta=-1"
+            "exp(709.78). Scale the model down, or lower its mean. A stable term also needs jumps "
+            "that all go down, as with beta=-1 under a kernel and a factor that are never negative"
         ) from None
 
 
@@ -130,6 +139,8 @@ class Positive(Monotone):
 
     power: float = 1.0
 
+    on_lost_tail = "warn"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         set_fields(self, power=positive("power", self.power))
@@ -138,7 +149,10 @@ class Positive(Monotone):
         return partial(_positive_part, self.power)
 
     def undoing(self, domain: Domain) -> Undoing:
-        return Undoing(self.model, partial(before_positive, self.power), merges=True)
+        return Undoing(self.argument(domain), partial(before_positive, self.power), merges=True)
+
+    def probes(self) -> Floats:
+        return np.zeros(1)
 
     def transformed(self, inner: RandomVariable) -> Transformed:
         return Rectified("Positive", [inner], self.power)
@@ -205,7 +219,10 @@ class Classes(Monotone):
         return partial(_classes, self.thresholds, self.dtype)
 
     def undoing(self, domain: Domain) -> Undoing:
-        return Undoing(self.model, partial(before_classes, self.thresholds), merges=True)
+        return Undoing(self.argument(domain), partial(before_classes, self.thresholds), merges=True)
+
+    def probes(self) -> Floats:
+        return np.arange(len(self.thresholds), dtype=float)
 
     def transformed(self, inner: RandomVariable) -> Transformed:
         return Classified("Classes", [inner], np.array(self.thresholds))

@@ -14,8 +14,10 @@ from dfield._description import projections
 from dfield._geometry.domains import Domain
 from dfield._model.algebra import Expression, Sum, Term, shown
 from dfield._model.formulas import Drawn, Formula, Positions
+from dfield._model.operands import scalar
 from dfield._model.random_variable import RandomVariable, Transformed
 from dfield._quadrature.rules import low_discrepancy
+from dfield.transforms._rounding import rounded
 
 #: A function is tried on this many values of each of these sizes.
 _TRIALS, _SIZES = 512, (1e-4, 1e-2, 0.3, 4.0, 50.0, 1e3)
@@ -44,10 +46,12 @@ class Pointwise(Expression):
     function: Callable[..., Any]
     models: tuple[Expression, ...]
 
+    on_lost_tail = "warn"
+
     def __init__(self, function: Callable[..., Any], *models: Any) -> None:
         if not callable(function):
             raise TypeError(f"Pointwise takes a function and then models, got {function!r:.80}")
-        operands = tuple(m if isinstance(m, Expression) else Sum.of(m) for m in models)
+        operands = tuple(m if isinstance(m, Expression) else Sum.of(m) for m in map(scalar, models))
         if not any(operand.random for operand in operands):
             raise TypeError("Pointwise needs at least one model after its function")
         if not _takes(function, len(models)):
@@ -62,7 +66,8 @@ class Pointwise(Expression):
 
     def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
         self._require_pointwise()
-        return _Called(self.function, [model.formula(domain, number) for model in self.models])
+        models = (rounded(model, domain) for model in self.models)
+        return _Called(self.function, [model.formula(domain, number) for model in models])
 
     def random_variable(self, domain: Domain) -> RandomVariable:
         inner = [model.random_variable(domain) for model in self.models]
@@ -84,7 +89,7 @@ class Pointwise(Expression):
         """The function's values, or 0 where it fails: its models may never take these ones."""
         try:
             values = _call(self.function, [each[None] for each in arguments])[0]
-        except _Misshapen:
+        except _Unusable:
             raise
         except Exception:
             return np.zeros(len(arguments[0]))
@@ -118,16 +123,24 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-class _Misshapen(TypeError):
-    """A result that is wrong whatever the arguments were."""
+class _Unusable(TypeError):
+    """A function that is wrong whatever the arguments were."""
 
 
 def _call(function: Callable[..., Any], arguments: Sequence[Any]) -> Floats:
     shape = np.broadcast_shapes(*map(np.shape, arguments))
-    with np.errstate(all="ignore"):
-        values = np.asarray(function(*(np.broadcast_to(each, shape) for each in arguments)))
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(*(np.broadcast_to(each, shape) for each in arguments)))
+    except ValueError as error:
+        if "read-only" not in str(error):
+            raise
+        raise _Unusable(
+            f"the function of Pointwise, {shown(function)}, writes into an argument, which other "
+            "variables may share; return a new array, as np.where does, or work on a copy"
+        ) from error
     if values.dtype.kind not in "biuf" or values.shape != shape:
-        raise _Misshapen(
+        raise _Unusable(
             f"the function of Pointwise, {shown(function)}, must return real numbers in the shape "
             f"of its arguments, {shape}; got {values.dtype} in the shape {values.shape}"
         )

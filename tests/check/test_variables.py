@@ -19,8 +19,8 @@ from dfield import (
     measures,
     simulate,
 )
-from dfield._check.sums import ComputedSum
 from dfield._cli.main import main
+from dfield._methods.sums import ComputedSum
 from dfield.transforms import Classes, Exp, Marginal, Pointwise, Positive
 
 LINE = Grid(x=Axis(0, 1, 150_000))

@@ -47,7 +47,7 @@ def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
         problem, lattice, errors, sums, base=chosen.finest, stencils=stencils, sums=sums
     )
     found.require_drawable()
-    return replace(found, neighbours=neighbours(problem, cell, chosen.gauge))
+    return replace(found, signed=bool(signed), neighbours=neighbours(problem, cell, chosen.gauge))
 
 
 def _designed(problem: Problem, family: Floats, rtol: float) -> PointDesign:

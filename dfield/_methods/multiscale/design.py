@@ -18,9 +18,9 @@ from dfield._methods.multiscale.signs import SignLost
 from dfield._methods.multiscale.targets import Limits, Readings, Target
 from dfield._methods.problem import TooCostly
 from dfield._methods.worst import Errors
+from dfield._model.noises import is_gaussian
 from dfield._operators.levels import Stencils, cells_per_point
 from dfield._weights import Row
-from dfield.measures._base import Measure
 
 #: By dimension, the radius of the narrowest bands that are tried.
 FIRST_RADIUS = {1: 48, 2: 24, 3: 14, 4: 8}
@@ -102,16 +102,7 @@ def _offer(target: Target, limits: Limits, seen: list[Limits], gaussian: bool) -
 
 def _takes_remainder(target: Target) -> bool:
     """A remainder has the right law for one kernel, but not jointly with another."""
-    return _is_gaussian(target.problem.measure) and not target.problem.shared
-
-
-def _is_gaussian(measure: Measure) -> bool:
-    """Whether there are no jumps, whatever the measure's class."""
-    if not (variance := measure.unit_variance()):
-        return False
-    u = np.geomspace(1, 1e40, 5) / math.sqrt(variance)
-    with np.errstate(all="ignore"):
-        return bool(np.allclose(measure.cumulant(u).real, -variance * u * u / 2, rtol=1e-9, atol=0))
+    return is_gaussian(target.problem.measure) and not target.problem.shared
 
 
 @dataclass(eq=False)
@@ -159,7 +150,9 @@ class _Search:
         low, high = self._profile.box()
         if radii[-1] < _MAX_WIDENING * FIRST_RADIUS[len(low)]:
             return [1.4 * radius for radius in radii]
-        if math.isinf(radii[0]) or not (self.target.sign.vital or (high - low).prod() <= _EXACT_CELLS):
+        if math.isinf(radii[0]) or not (
+            self.target.sign.vital or (high - low).prod() <= _EXACT_CELLS
+        ):
             raise SignLost
         return [math.inf]
 
@@ -306,7 +299,9 @@ class _Search:
         remainder = remainder_of(rows) if self.gaussian and min(rows) < 0 else None
         drawn = {level: row for level, row in rows.items() if level >= 0 or not self.gaussian}
         return Design(
-            Stencils(drawn, tuple(target.phase.tolist()), target.pinned, remainder, target.midpoint),
+            Stencils(
+                drawn, tuple(target.phase.tolist()), target.pinned, remainder, target.midpoint
+            ),
             Errors(accuracy, moments, difference, problem.size, parts, shares),
             FADED * self._profile.reach,
             not target.pinned and bool(values.exact.min() >= 0),

@@ -107,7 +107,7 @@ class Multiscale(Method):
         if signed and signed.sign and signed.sign.vital and not chosen:
             with contextlib.suppress(ValueError):
                 return self._on_one_level(problem, family)
-        chosen = chosen or design(target, limits)
+        kept, chosen = bool(chosen), chosen or design(target, limits)
         nonnegative = problem.measure.nonnegative and chosen.nonnegative
         sums = LevelSums(chosen.stencils, first, strides, nonnegative)
         lattice = Lattice(problem.kernel, problem.space, cell, "average", chosen.reach)
@@ -115,7 +115,7 @@ class Multiscale(Method):
             problem, lattice, chosen.errors, sums, base=base, stencils=sums.stencils, sums=sums
         )
         found.require_drawable()
-        return found
+        return replace(found, signed=kept)
 
     def remedies(self, approximation: Approximation) -> Remedies:
         return Remedies()

@@ -16,6 +16,7 @@ from dfield._methods.base import Approximation
 from dfield._model.integrals import Integrals
 from dfield._model.integrands import Integrands
 from dfield._model.law import Law
+from dfield._model.noises import is_gaussian
 from dfield._operators.levels import NEIGHBOURS, LevelNoise, LevelSums, Stencils, cells_per_point
 from dfield._operators.noise import Noise
 from dfield._random.stream import Stream
@@ -83,6 +84,12 @@ class ManyLevels(OnTree, ABC):
     """Weights on several levels. A subclass says where its points lie, and what each one takes."""
 
     stencils: Stencils
+    #: Whether the stencils were made to keep the kernel's sign.
+    signed: bool = False
+
+    @property
+    def keeps_sign(self) -> bool:
+        return self.signed
 
     @property
     def family(self) -> Hashable:
@@ -337,7 +344,8 @@ class OnGrid(ManyLevels):
         if self.levels[0] < self.base:
             count = cells_per_point(self.stencils.rows, self.sums.strides)
             text = f"{count:,.0f} increments for each point"
-            if self.problem.stationary and np.isinf(self._at_zero()).any():
+            jumps = not is_gaussian(self.problem.measure)
+            if jumps and self.problem.stationary and np.isinf(self._at_zero()).any():
                 text += (
                     ". With jumps, the kernel's pole makes the field unbounded and costly; "
                     "kernels.from_covariance defines the model on the grid instead"

@@ -37,7 +37,7 @@ _AIM, _NEAR_ENOUGH = 0.98, 0.88
 #: The true error over the survey's, in the core and outside it, as it is for a typical pole.
 _TRUST = 0.53, 0.97
 _MAX_ROUNDS = 24
-#: For the sake of a sign, bands are widened by these factors; and one level is used up to this size.
+#: For the sake of a sign, bands are widened by these factors, or one level of this size is used.
 _WIDENINGS, _SMALL = (1.0, 1.5, 2.25, 3.4), 2**13
 
 

@@ -13,9 +13,8 @@ from scipy import ndimage
 from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import hull_of, shape_of, slices
 from dfield._methods.problem import TooCostly
-from dfield._model.sides import heavy_side, sign_of
-from dfield._model.whole_space import bulk_reach, rule_over_space
 from dfield._model.integrands import Integrands
+from dfield._model.sides import heavy_side, kernel_sign
 from dfield._weights import Row
 from dfield.measures._base import Measure
 
@@ -44,8 +43,7 @@ class Sign(NamedTuple):
         vital, s = bool(heavy_side(measure)), measure.norms()[0][0]
         if not (vital or measure.nonnegative):
             return None
-        rule, _ = rule_over_space(kernel, s, bulk_reach(kernel, s), effort=2**10)
-        value = sign_of(kernel.off_poles(0, rule.x))
+        value = kernel_sign(kernel, s)
         return cls(value, vital, _LEFT if vital and s < _WILD else _ROUNDING) if value else None
 
     def kept_on_grid(self, rows: Mapping[int, Row], phase: Floats) -> bool:

@@ -20,10 +20,6 @@ from dfield.measures._gaussian import Gaussian
 Members = Sequence[tuple[float, Approximation]]
 
 
-class Unknown(Exception):
-    """The law of a variable is not known, so it cannot be checked."""
-
-
 @dataclass(frozen=True)
 class Independent:
     """The law of a sum of independent parts."""
@@ -81,6 +77,19 @@ class ComputedSum:
 
     def law(self, flat: int, base: int | None = None) -> Independent:
         parts = [_on_one_noise(members, flat, base) for members in self._noises.values()]
+        return self._with_nuggets(parts, flat, base)
+
+    def values(self, flat: int) -> Independent:
+        """Like `law`, without what `Exact` cuts off a kernel that has its noise to itself."""
+        parts = [
+            _on_one_noise(own, flat, None)
+            if own[1:]
+            else _scaled(own[0][1].cut_law(flat), own[0][0])
+            for own in self._noises.values()
+        ]
+        return self._with_nuggets(parts, flat, None)
+
+    def _with_nuggets(self, parts: list[Law], flat: int, base: int | None) -> Independent:
         if self._deviations:
             copies = 1.0
             if base is not None:

@@ -1,0 +1,66 @@
+"""A term whose values lie on a lattice, such as a count, put back onto it.
+
+Its computed values are near the lattice's points and seldom on them. A threshold on such a point
+would split them by the sign of their error.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dfield._arrays import Floats
+from dfield._geometry.domains import Domain
+from dfield._model.algebra import Expression, Sum, Term
+from dfield._model.formulas import Drawn, Formula, Positions
+from dfield._model.preimages import Bounds, Undoing
+from dfield._model.random_variable import RandomVariable
+
+#: A bound within this many steps of a point is meant to be that point.
+_NEAR = 1e-6
+
+
+def rounded(model: Expression, domain: Domain) -> Expression:
+    """The model, with each of its own terms that lies on a lattice rounded to that."""
+    total = Sum.of(model)
+    spans = [part.span(domain) for _, part in total.parts]
+    if not any(spans):
+        return model
+    pairs = zip(total.parts, spans, strict=True)
+    return Sum(
+        tuple((f, _Rounded(p, span) if span else p) for (f, p), span in pairs), total.constant
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Rounded(Expression):
+    term: Expression
+    step: float
+
+    def operands(self) -> Sequence[Expression]:
+        return (self.term,)
+
+    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+        return _Nearest(self.term.formula(domain, number), self.step)
+
+    def random_variable(self, domain: Domain) -> RandomVariable:
+        return self.term.random_variable(domain)
+
+    def undoing(self, domain: Domain) -> Undoing:
+        return Undoing(self.term, partial(_before_rounding, self.step), merges=True)
+
+
+@dataclass(frozen=True)
+class _Nearest:
+    inner: Formula
+    step: float
+
+    def __call__(self, terms: Drawn, t: Positions) -> Floats:
+        return self.step * np.rint(self.inner(terms, t) / self.step)
+
+
+def _before_rounding(step: float, low: Floats, high: Floats, t: Positions) -> Bounds:
+    """Bounds that close in on one value hold it. Of others, only the upper one is included."""
+    below = np.where(high - low < _NEAR * step, -_NEAR, _NEAR)
+    return step * (np.floor(low / step + below) + 0.5), step * (np.floor(high / step + _NEAR) + 0.5)
