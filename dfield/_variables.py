@@ -62,6 +62,11 @@ def checked_variables(model: Any, domain: Domain) -> dict[str, Expression]:
         taken[name] = "another variable"
         what = f"the variable {name!r}" if isinstance(model, Mapping) else "model"
         kinds = "a dfield.Model(kernel, measure), or a sum or a transform of such"
+        if hasattr(expression, "dims") and expression.dtype.kind == "O":
+            raise TypeError(
+                f"{what} is an array of models, as xarray makes of `data.std() * model + array`; "
+                "write float(data.std()), and put arrays after the model"
+            )
         require(expression, Expression, f"{what} must be {kinds}")
     if not distinct_terms(variables.values()):
         raise ValueError("there is nothing random to simulate; add a Model or a Nugget")

@@ -10,16 +10,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, owens_t
 
 from dfield._arrays import Floats, Integers
 from dfield._check.expectations import Expectation
-from dfield._check.predictions import Pair, Predictions
+from dfield._check.predictions import Index, Pair, Predictions
 from dfield._check.report import POWER, Comparison
 from dfield._check.tally import Design, Tally
-from dfield._methods.sums import Independent
+from dfield._methods.sums import ComputedSum, Independent
+from dfield._model.algebra import Expression
 from dfield._model.distribution import Distribution
-from dfield._model.peeling import Unknown
+from dfield._model.noises import is_gaussian
+from dfield._model.peeling import Unknown, probed
 from dfield.transforms._table import refined
 
 _LEVELS = np.array([0.001, 0.01, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99, 0.999])
@@ -32,12 +34,72 @@ _ROUNDING = 1e-11
 
 
 class Chances(Predictions):
-    """Only the marginal law is known."""
+    """The marginal law; and in a stationary Gaussian field, how often a cut parts two points."""
 
-    differences = False
+    def __init__(self, total: ComputedSum, variable: Expression) -> None:
+        super().__init__(total)
+        self._cuts = _fixed_cuts(variable, total) if total.stationary else np.zeros(0)
+        self.differences = bool(self._cuts.size)
+
+    def name(self, lag: Index | None) -> str:
+        return super().name(lag).replace(" − ", " | ")
 
     def tally(self, quantity: str, pairs: Sequence[Pair], design: Design) -> Tally:
-        return _ChanceTally(quantity, [self._known(_Cdf, point) for point, _ in pairs], design)
+        if (base := pairs[0][1]) is None:
+            return _ChanceTally(quantity, [self._known(_Cdf, point) for point, _ in pairs], design)
+        laws = self._law(base, None), self._law(*pairs[0])
+        return _PartingTally(quantity, self._cuts, *laws, design)
+
+
+def _fixed_cuts(variable: Expression, total: ComputedSum) -> Floats:
+    """Values of a Gaussian sum such that the variable tells everywhere on which side it lay."""
+    parts = list(variable.expressions())
+    if any(not part.random for part in parts):  # a mean moves them
+        return np.zeros(0)
+    if not all(is_gaussian(law.measure) for law in total.law(0).parts):
+        return np.zeros(0)
+    outermost = next(part for part in reversed(parts) if part.probes().size)
+    return probed(outermost, total.domain, total.domain.positions(np.zeros(1, np.int64)))[1]
+
+
+def _moments(law: Independent) -> tuple[float, float]:
+    mean = sum(p.measure.unit_mean() * (p.volumes @ p.weights) for p in law.parts)
+    return mean, sum(p.measure.unit_variance() * (p.volumes @ p.weights**2) for p in law.parts)
+
+
+class _PartingTally(Tally):
+    """The share of pairs on opposite sides of the cut nearest to the median, by Owen's T."""
+
+    def __init__(
+        self, quantity: str, cuts: Floats, one: Independent, difference: Independent, design: Design
+    ) -> None:
+        (self._mean, variance), apart = _moments(one), _moments(difference)[1]
+        self._deviation = math.sqrt(variance)
+        z = min((cuts - self._mean) / self._deviation, key=abs)
+        self._level = float(ndtr(z))
+        self._share = 4 * owens_t(z, math.sqrt(apart / max(4 * variance - apart, 1e-300)))
+        spread = max(part.spread for part in (*one.parts, *difference.parts))
+        doubt = 2 * self._share * spread * (1 + z * z)
+        columns = (np.full((1, 1), x) for x in (self._level, 2 * self._share - 1, 1.0, doubt))
+        super().__init__(quantity, Expectation(*columns), design)
+        self.differences = True
+
+    def add(self, groups: Integers, values: Any, base: Any = None) -> None:
+        here, there = self._below(values), self._below(base)
+        self.counts += np.bincount(groups, minlength=len(self.counts))
+        self._count(0, 0, groups, 2 * (((here > 0.5) != (there > 0.5)) - self._share))
+        self.rounding += 2 * sum(np.minimum(side, 1 - side).sum() for side in (here, there))
+
+    def _below(self, bounds: Any) -> Floats:
+        """0 or 1, but for rounding."""
+        low, high = (ndtr((bounds[end] - self._mean) / self._deviation) for end in ("low", "high"))
+        return np.clip((self._level - low) / np.maximum(high - low, 1e-15), 0, 1)
+
+    def comparisons(self, chance: float) -> list[Comparison]:
+        off, _, margin, error = (np.ravel(part)[0] / 2 for part in self._outcome(chance))
+        visible = (margin + ndtri(POWER) * error) / max(self._share, 1e-300)
+        measured, room = complex(self._share + off), complex(margin, 1)
+        return [Comparison(self.quantity, self._level, self._share, measured, room, float(visible))]
 
 
 class _Cdf:

@@ -1,18 +1,22 @@
 """From a store or a dataset to a verdict."""
 
+import contextlib
 import json
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from dfield._arguments import choice, positive, real
+from dfield._check.relations import Undone, disagreement
 from dfield._check.report import Report
 from dfield._check.variable import check_variable
 from dfield._geometry.cells import slabs
 from dfield._geometry.domains import Domain
 from dfield._graph.job import FIELD, REALIZATION
+from dfield._model.peeling import Unknown
 from dfield._simulation import Simulation
 from dfield._spec.stored import dataset_simulation
 from dfield._storage import open_field
@@ -32,7 +36,7 @@ def check(
 ) -> Report:
     """Compare each variable of a store or dataset with its model's marginal law and dependence.
 
-    Each is read once, in bounded memory.
+    Each is read in bounded memory, and again to compare it with another that shares its noise.
 
     Parameters
     ----------
@@ -73,11 +77,40 @@ def check(
         return Report("fail", reason)
     with warnings.catch_warnings(action="ignore"):  # the report states the model's errors
         models = dict.fromkeys(names, model) if model else _stored_models(dataset, names)
-    reports = {
-        name: _report(dataset[name], models[name], false_alarm / len(names), sensitivity)
-        for name in names
-    }
+    pairs = _related(dataset, models)
+    chance = false_alarm / (len(names) + len(pairs))
+    reports = {name: _report(dataset[name], models[name], chance, sensitivity) for name in names}
+    for (name, own), (other, its), sim in pairs:
+        if {reports[name].verdict, reports[other].verdict} <= {"pass", "inconclusive"}:
+            fault = disagreement(own, its, sim._planned.approximations, sim.domain, chance)
+            reports[name] = _with_relation(reports[name], other, fault)
     return reports[FIELD] if names == [FIELD] else Report.of(reports)
+
+
+def _related(dataset: xr.Dataset, models: Mapping[str, Simulation | str]) -> list[Any]:
+    """Each variable with an earlier one for each of its noises, and their simulation."""
+    known: dict[str, Undone] = {}
+    pairs = []
+    for name, sim in models.items():
+        if isinstance(sim, str) or name not in sim._variables or len(models) < 2:
+            continue
+        with contextlib.suppress(Unknown):
+            own = Undone.of(dataset[name], sim._variables[name], sim.domain)
+            loose = own.noises
+            for other, its in known.items():
+                if models[other] is sim and loose & its.noises and own.comparable(its):
+                    pairs.append(((name, own), (other, its), sim))
+                    loose = loose - its.noises
+            known[name] = own
+    return pairs
+
+
+def _with_relation(report: Report, other: str, fault: Report | None) -> Report:
+    if fault is None:
+        return replace(
+            report, reason=f"{report.reason}. Nothing speaks against its tie to {other!r}"
+        )
+    return replace(fault, reason=f"it does not go with {other!r}: {fault.reason}")
 
 
 def _report(

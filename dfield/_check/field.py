@@ -23,6 +23,8 @@ class Field:
     def __init__(self, values: xr.DataArray, space: Sequence[str]) -> None:
         self._values, self._dims, self.dtype = values, (REALIZATION, *space), values.dtype
         self.shape = tuple(values.sizes.get(dim, 1) for dim in self._dims)
+        #: The tiles that were read have a value at most the first, and one at least the second.
+        self.range = math.inf, -math.inf
 
     def tile_shape(self, reach: Sequence[int]) -> tuple[int, ...]:
         """Whole chunks, grown first along the axis on which they span the least of `reach`."""
@@ -45,7 +47,10 @@ class Field:
                     f"{self._first(corner, values, np.isfinite(values))}; chunks that were never "
                     "written read as nan, and `dfield verify` lists them"
                 )
-            yield corner, self._prepared(corner, values)
+            values = self._prepared(corner, values)
+            low, high = (values["low"], values["high"]) if values.dtype.names else (values, values)
+            self.range = min(self.range[0], float(high.min())), max(self.range[1], float(low.max()))
+            yield corner, values
 
     def _prepared(self, corner: tuple[int, ...], values: Any) -> Any:
         return values

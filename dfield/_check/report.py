@@ -56,6 +56,8 @@ class Report:
     chances : bool
         Whether the comparisons are of chances, as for zeros and classes. Their `u` is then the
         level of a quantile.
+    marginal_only : bool
+        Whether a pass of such a variable says nothing of its dependence.
     variables : mapping
         For a whole model, each variable's own report.
 
@@ -76,6 +78,7 @@ class Report:
     difference_error: float | None = None
     chances: bool = False
     variables: Mapping[str, "Report"] = field(default_factory=dict, hash=False)
+    marginal_only: bool = False
 
     @classmethod
     def of(cls, variables: Mapping[str, "Report"]) -> "Report":
@@ -88,7 +91,7 @@ class Report:
         """
         names: dict[str, list[str]] = {}
         for name, report in variables.items():
-            partly = " (marginal law only)" if report and report.chances else ""
+            partly = " (marginal law only)" if report.marginal_only else ""
             names.setdefault(report.verdict, []).append(name + partly)
         reason = "; ".join(
             f"{words}: {', '.join(names[verdict])}"
@@ -130,6 +133,9 @@ class Report:
         heading = "E exp(iuY), at the frequency u where the field is farthest from the model"
         if self.chances:
             heading = "The share below a quantile of the model, at the level that is farthest off"
+            heading += ";\nfor two points, the share of pairs that it parts" * any(
+                " | " in quantity for quantity in quantities
+            )
         return "\n".join([heading, "", *lines, "", *self._distance(), verdict])
 
     def _distance(self) -> list[str]:

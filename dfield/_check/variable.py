@@ -7,6 +7,7 @@ from dataclasses import replace
 import xarray as xr
 
 from dfield._check.chances import Chances
+from dfield._check.extremes import spike
 from dfield._check.field import Field, Unreadable
 from dfield._check.pointwise import tally_over_realizations
 from dfield._check.predictions import Predictions
@@ -19,6 +20,9 @@ from dfield._methods.base import Approximation
 from dfield._methods.sums import ComputedSum
 from dfield._model.algebra import Expression, Term
 from dfield._model.peeling import Unknown, peeled
+
+#: The share of the false alarms that goes to a field's extremes.
+_SPIKES = 1e-3
 
 
 def check_variable(
@@ -35,8 +39,8 @@ def check_variable(
         if not terms.parts:
             return _constant(UndoneField(values, domain, steps))
         total, chances = ComputedSum(terms, found, domain), any(step.merges for step in steps)
-        tally = tally_over_space if total.stationary else tally_over_realizations
-        tallies = tally(field, (Chances if chances else Predictions)(total))
+        predictions = Chances(total, expression) if chances else Predictions(total)
+        tallies = tallies_of(field, total, predictions)
     except Unreadable as error:
         return Report("fail", str(error))
     except Unknown as error:
@@ -44,7 +48,14 @@ def check_variable(
     remedy = "a larger window or more realisations" if total.stationary else "more realisations"
     relative, difference = total.errors()
     report = _judge(tallies, false_alarm, sensitivity, remedy, chances)
+    if total.stationary and report.verdict != "fail":
+        reason = spike(field, total.law(0), _SPIKES * false_alarm)
+        report = replace(report, verdict="fail", reason=reason) if reason else report
     return replace(report, relative_error=relative, difference_error=difference, chances=chances)
+
+
+def tallies_of(field: Field, total: ComputedSum, predictions: Predictions) -> list[Tally]:
+    return (tally_over_space if total.stationary else tally_over_realizations)(field, predictions)
 
 
 def _constant(field: UndoneField) -> Report:
@@ -76,9 +87,11 @@ def _judge(
     shown = f"a change of {100 * reached:.3g} % in {changed} would have shown"
     if reached <= wanted:
         reason = f"the field agrees with the model, and {shown}"
-        if chances:
+        if chances and not differences:
             reason = f"the marginal law is the model's, and {shown}; dependence was not checked"
-        return Report("pass", reason, reached, comparisons)
+        return Report(
+            "pass", reason, reached, comparisons, marginal_only=chances and not differences
+        )
     if math.isinf(reached):
         shown = "the data are too few to show even a gross error"
     else:

@@ -16,14 +16,20 @@ def own_dimensions(array: Any, domain: Domain) -> list[str]:
         for dim in array.dims
         if dim in domain.dims
         and domain.sources.get(dim) != dim
-        and (dim not in domain.names or np.array_equal(array[dim], np.sort(_labels(domain, dim))))
+        and (
+            dim not in domain.names
+            or np.array_equal(array[dim], np.sort(labels_along(domain, dim)))
+        )
     ]
 
 
 def aligned(array: Any, dims: Sequence[str], domain: Domain, owner: str) -> Any:
     """The array with one entry for each of the domain's along these dimensions, in their order."""
     for dim in dims:
-        array = array.isel({dim: _places(array[dim].values, dim, domain, owner)})
+        places = _places(array[dim].values, dim, domain, owner)
+        if dim not in array.coords and not np.array_equal(places, np.arange(array.sizes[dim])):
+            raise ValueError(f"{owner} needs labels along {dim!r}, since the points are numbered")
+        array = array.isel({dim: places})
     for name in set(domain.sources.values()) & set(array.coords):
         placing = array[name].dims and set(array[name].dims) <= set(dims)
         if placing and not domain.has_labels(name, array[name].variable):
@@ -34,7 +40,7 @@ def aligned(array: Any, dims: Sequence[str], domain: Domain, owner: str) -> Any:
     return array
 
 
-def _labels(domain: Domain, dim: str) -> Any:
+def labels_along(domain: Domain, dim: str) -> Any:
     """A dimension without a coordinate counts from 0."""
     dims, labels, _ = domain.other_coordinates().get(dim, ((), None, None))
     return np.asarray(labels) if dims == (dim,) else np.arange(domain.shape[domain.dims.index(dim)])
@@ -43,7 +49,7 @@ def _labels(domain: Domain, dim: str) -> Any:
 def _places(given: Any, dim: str, domain: Domain, owner: str) -> Integers:
     import pandas as pd  # slow to import, and no worker needs it
 
-    wanted, counted = _labels(domain, dim), np.arange(len(given))
+    wanted, counted = labels_along(domain, dim), np.arange(len(given))
     places = pd.Index(given).get_indexer(wanted) if len(set(given.tolist())) == len(given) else None
     plain = [np.array_equal(labels, np.arange(len(labels))) for labels in (given, wanted)]
     # Without labels on both sides, a longer array could be any other set of points.

@@ -7,6 +7,7 @@ how much chance moves where a law piles up. A transform can magnify both.
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,12 +18,14 @@ from dfield._methods.sums import ComputedSum
 from dfield._model.algebra import Expression, Term
 from dfield._model.distribution import Distribution
 from dfield._model.integrands import Integrands
+from dfield._model.law import Law
 from dfield._model.noises import distribution
-from dfield._model.peeling import Unknown, peeled
+from dfield._model.peeling import Unknown, probed
 from dfield._model.sides import heavy_side, kernel_sign
 
 #: A law is smooth if |φ| is below the first number at so many times the frequency of its bulk.
 _SMOOTH, _FAR = 1e-6, 30.0
+_BLUR = 1e-5
 
 
 def distortions(
@@ -77,21 +80,15 @@ def _moved_chance(
     part: Expression, found: Mapping[Term, Approximation], domain: Domain
 ) -> str | None:
     """The computed law against the model's at one point, where the transform tells values apart."""
-    steps, terms = peeled(part, domain)
     flat = math.prod(domain.shape) // 2
     t = domain.positions(np.array([flat]))
+    terms, x = probed(part, domain, t)
     at = {name: float(line[0]) for name, line in t.items()}
     model = distribution(list(terms.random_variable(domain).noises.values()), at)
     smooth = model.logarithm(np.array([_FAR * model.frequency])).real[0] < math.log(_SMOOTH)
-    if smooth or model.lattice:  # values are rounded to a lattice
+    if smooth or model.lattice or not x.size:  # values are rounded to a lattice
         return None
-    low = high = part.probes()
-    with np.errstate(all="ignore"):
-        for step in steps:
-            low, high = step.preimage(low, high, lambda: t)
-    if not (x := np.unique(np.r_[low, high][np.isfinite(np.r_[low, high])])).size:
-        return None
-    computed = Distribution(ComputedSum(terms, found, domain).values(flat).parts)
+    computed = Distribution([*map(_blurred, ComputedSum(terms, found, domain).values(flat).parts)])
     (wanted, doubt), (chances, more) = _chances(model, x), _chances(computed, x)
     tail = np.minimum(wanted, 1 - wanted)
     allowed = np.minimum(0.005 + 0.05 * tail, 2e-4 + 4 * tail) + doubt + more
@@ -104,6 +101,13 @@ def _moved_chance(
         f"points, and in the model at {100 * wanted[worst]:.3g} %. The law piles up near 0, where "
         "the cut of an endless kernel, or the cells at a kernel's edge, move much of it"
     )
+
+
+def _blurred(law: Law) -> Law:
+    """Jumps of one size on a few weights make atoms that no inversion resolves."""
+    x = law.x and {name: np.tile(line, 2) for name, line in law.x.items()}
+    weights = np.outer([1 - _BLUR, 1 + _BLUR], law.weights).ravel()
+    return replace(law, weights=weights, volumes=np.tile(law.volumes / 2, 2), x=x)
 
 
 def _chances(law: Distribution, x: Floats) -> tuple[Floats, Floats]:

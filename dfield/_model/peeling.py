@@ -1,5 +1,8 @@
 """A variable's means and transforms, taken off until a sum of terms is left."""
 
+import numpy as np
+
+from dfield._arrays import Coordinates, Floats
 from dfield._geometry.domains import Domain
 from dfield._model.algebra import Expression, Sum, Term
 from dfield._model.preimages import Undoing
@@ -23,3 +26,14 @@ def peeled(expression: Expression, domain: Domain) -> tuple[list[Undoing], Sum]:
             )
         steps.append(step)
         expression = step.inner
+
+
+def probed(transform: Expression, domain: Domain, t: Coordinates) -> tuple[Sum, Floats]:
+    """A transform's sum of terms, and the values of that which bound its `probes` at one point."""
+    steps, terms = peeled(transform, domain)
+    low = high = transform.probes()
+    with np.errstate(all="ignore"):
+        for step in steps:
+            low, high = step.preimage(low, high, lambda: t)
+    ends = np.concatenate([low, high])
+    return terms, np.unique(ends[np.isfinite(ends)])

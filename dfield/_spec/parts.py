@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dfield._geometry.alignment import labels_along
 from dfield._geometry.dates import as_dates
 from dfield._geometry.domains import Domain
 from dfield._spec.catalogue import FAMILIES, admitted, catalogue, parameters
@@ -144,12 +145,24 @@ def data_array(table: dict[str, Any], place: Key, domain: Domain | None = None) 
     entries = place.entries(table, ["dims", "coords", "data"], ["dims", "coords", "data"])
     given, at = entries["coords"]
     coords = {
-        name: _coordinate(labels, at / name, domain and domain.axes.get(name, domain))
+        name: labels
+        if _names_points(domain, name)
+        else _coordinate(labels, at / name, domain and domain.axes.get(name, domain))
         for name, labels in at.table(given, "{ x = [0.0, 1.0] }").items()
     }
     data = array(*entries["data"])
     with place.blamed():
         return xr.DataArray(np.asarray(data), coords, entries["dims"][0])
+
+
+def _names_points(domain: Domain | None, dim: str) -> bool:
+    """Whether the domain labels this dimension with text, such as the names of wells."""
+    return (
+        domain is not None
+        and dim in domain.dims
+        and not domain.axes
+        and isinstance(labels_along(domain, dim)[0], str)
+    )
 
 
 def _coordinate(labels: Any, place: Key, axis: Any) -> Any:

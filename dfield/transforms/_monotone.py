@@ -1,5 +1,6 @@
 """Rising functions of one model."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -216,7 +217,9 @@ class Classes(Monotone):
         return "int8" if len(self.thresholds) < 2**7 else "int16"
 
     def function(self) -> Callable[[Any], Any]:
-        return partial(_classes, self.thresholds, self.dtype)
+        # A count times 0.1 is 0.3 only up to rounding, and does not exceed that threshold.
+        raised = tuple(x + 4 * math.ulp(x) * bool(x) for x in self.thresholds)
+        return partial(_classes, raised, self.dtype)
 
     def undoing(self, domain: Domain) -> Undoing:
         return Undoing(self.argument(domain), partial(before_classes, self.thresholds), merges=True)

@@ -123,7 +123,7 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-class _Unusable(TypeError):
+class _Unusable(TypeError, ValueError):
     """A function that is wrong whatever the arguments were."""
 
 
@@ -136,8 +136,8 @@ def _call(function: Callable[..., Any], arguments: Sequence[Any]) -> Floats:
         if "read-only" not in str(error):
             raise
         raise _Unusable(
-            f"the function of Pointwise, {shown(function)}, writes into an argument, which other "
-            "variables may share; return a new array, as np.where does, or work on a copy"
+            f"the function of Pointwise, {shown(function)}, writes into a read-only argument, "
+            "which other variables may share; return a new array, or work on a copy"
         ) from error
     if values.dtype.kind not in "biuf" or values.shape != shape:
         raise _Unusable(

@@ -29,7 +29,8 @@ def rounded(model: Expression, domain: Domain) -> Expression:
         return model
     pairs = zip(total.parts, spans, strict=True)
     return Sum(
-        tuple((f, _Rounded(p, span) if span else p) for (f, p), span in pairs), total.constant
+        tuple((f, _Rounded(p, span, np.sign(f)) if span else p) for (f, p), span in pairs),
+        total.constant,
     )
 
 
@@ -37,6 +38,8 @@ def rounded(model: Expression, domain: Domain) -> Expression:
 class _Rounded(Expression):
     term: Expression
     step: float
+    #: That of the term's factor.
+    sign: float
 
     def operands(self) -> Sequence[Expression]:
         return (self.term,)
@@ -48,7 +51,7 @@ class _Rounded(Expression):
         return self.term.random_variable(domain)
 
     def undoing(self, domain: Domain) -> Undoing:
-        return Undoing(self.term, partial(_before_rounding, self.step), merges=True)
+        return Undoing(self.term, partial(_before_rounding, self.step, self.sign), merges=True)
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,12 @@ class _Nearest:
         return self.step * np.rint(self.inner(terms, t) / self.step)
 
 
-def _before_rounding(step: float, low: Floats, high: Floats, t: Positions) -> Bounds:
-    """Bounds that close in on one value hold it. Of others, only the upper one is included."""
-    below = np.where(high - low < _NEAR * step, -_NEAR, _NEAR)
-    return step * (np.floor(low / step + below) + 0.5), step * (np.floor(high / step + _NEAR) + 0.5)
+def _before_rounding(step: float, sign: float, low: Floats, high: Floats, t: Positions) -> Bounds:
+    """A point on a bound is included at the upper one, or after a negative factor at the lower.
+
+    Bounds that close in on one value include it at both.
+    """
+    narrow = high - low < step / 2
+    low = np.floor(low / step + _NEAR * np.where(narrow, -1, sign))
+    high = np.floor(high / step + _NEAR * np.where(narrow, 1, sign))
+    return step * (low + 0.5), step * (high + 0.5)

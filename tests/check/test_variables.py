@@ -123,7 +123,7 @@ def test_what_has_no_law_is_never_passed():
     dataset = own.to_xarray().compute()
     report = check(dataset, model=own)
     assert report.verdict == "inconclusive" and "not checked: own, mixed" in report.reason
-    assert "passed: normal, wet (marginal law only), fixed" in str(report)
+    assert "passed: normal, wet, fixed" in str(report)
     assert len(report.figure().subfigs) == 5
     assert check(dataset, model=own, variables="wet") and check(dataset.normal, model=own)
     assert check(dataset.fixed + 1e-9, model=own).verdict == "fail"
