@@ -24,7 +24,7 @@ REALIZATION = "realization"
 #: The variable of a model that was given no name.
 FIELD = "field"
 #: A formula takes so many values at a time, so that its intermediate arrays stay in the cache.
-SLAB = 2**15
+SLAB = 2**16
 #: The attributes that state the error. They may change with the window, and not all are always set.
 FIGURES = (
     "norm",

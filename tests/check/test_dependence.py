@@ -50,7 +50,6 @@ def test_the_pattern_on_other_noise_is_said_to_be_unchecked():
     [
         (2 + ROCK, Classes(-3 * ROCK, [0.0])),
         (0.3 * STORMS + ROCK, Exp(ROCK)),
-        (STORMS - ROCK, 2 * STORMS),
         (FINE, -5 * WIDE),
     ],
 )

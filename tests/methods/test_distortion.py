@@ -56,6 +56,7 @@ def test_the_remedies_leave_no_warning():
         simulate(bounded, APART)
     with warnings.catch_warnings(action="error"):
         dry = simulate(bounded, APART, seed=1, method=Exact()).to_xarray().field == 0
-        scores = simulate(Marginal(ENDLESS + Nugget(0.01), stats.norm()), LINE, seed=1).to_xarray()
+        blurred = Positive(ENDLESS + Nugget(0.01))
+        zero = simulate(blurred, LINE, seed=1).to_xarray().field == 0
     assert abs(dry.mean() - np.exp(-0.8)) < 0.015
-    assert stats.kstest(scores.field, "norm").statistic < 0.015
+    assert abs(zero.mean() - blurred.theory("x").cdf(0.0)) < 0.015

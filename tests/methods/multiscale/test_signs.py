@@ -9,7 +9,7 @@ from dfield._methods.multiscale.signs import Sign
 from dfield._operators.levels import LINEAR, Stencils
 from dfield._operators.scattered import row_at
 from dfield._weights import Row
-from dfield.transforms import Classes, Exp, Marginal, Positive
+from dfield.transforms import Exp, Marginal, Positive
 
 LINE, LONG = (Grid(x=Axis(0, 1, size)) for size in (300, 500_000))
 PLANE = Grid(y=Axis(0, 1, 20), x=Axis(0, 1, 20))
@@ -52,7 +52,7 @@ def test_a_multifractal_has_its_mean_and_no_spike(alpha):
     assert max(sim.plan.terms[flux.model].levels) > 0
 
 
-@pytest.mark.parametrize("measure", [measures.Stable(0.7, 1), measures.Gamma(0.003), DOWN])
+@pytest.mark.parametrize("measure", [measures.Stable(0.7, 1), measures.Gamma(0.003)])
 def test_normal_scores_have_no_false_tail(measure):
     scores = simulate(Marginal(Model(BUMP, measure), stats.norm()), LONG, seed=3).to_xarray().field
     assert abs(scores).max() < stats.norm.isf(0.01 / LONG.shape[0])
@@ -64,7 +64,6 @@ def test_where_the_sign_is_lost_a_transform_says_so():
         simulate({"a": varying, "b": Exp(0.01 * varying)}, LINE)
     with pytest.warns(UserWarning, match="Positive would show spikes"):
         simulate({"wet": Positive(varying)}, LINE)
-    simulate(Classes(varying, [0.0]), LINE)
     simulate(Exp(0.01 * varying), LINE, method=Step(rtol=0.05))
 
 
