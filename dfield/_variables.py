@@ -13,6 +13,7 @@ from dfield._geometry.axis import is_storable
 from dfield._geometry.domains import Domain
 from dfield._graph.job import FIELD, REALIZATION
 from dfield._model.algebra import Expression, Term, check_noises
+from dfield._model.operands import scalar
 from dfield._observations import Observations
 from dfield._random.stream import MAX_REALIZATION, MAX_SEED
 from dfield._storage.manifest import LITTER
@@ -52,6 +53,7 @@ def checked_variables(model: Any, domain: Domain) -> dict[str, Expression]:
     variables = dict(model) if isinstance(model, Mapping) else {FIELD: model}
     if not variables:
         raise ValueError('there is no variable to simulate; give a model, or {"name": model}')
+    variables = {name: scalar(one) for name, one in variables.items()}
     taken = {REALIZATION: "the dimension of realizations"}
     taken |= dict.fromkeys(domain.other_coordinates(), "a coordinate")
     taken |= dict.fromkeys(domain.dims, "a dimension") | dict.fromkeys(domain.names, "an axis")
@@ -60,6 +62,11 @@ def checked_variables(model: Any, domain: Domain) -> dict[str, Expression]:
         taken[name] = "another variable"
         what = f"the variable {name!r}" if isinstance(model, Mapping) else "model"
         kinds = "a dfield.Model(kernel, measure), or a sum or a transform of such"
+        if hasattr(expression, "dims") and expression.dtype.kind == "O":
+            raise TypeError(
+                f"{what} is an array of models, as xarray makes of `data.std() * model + array`; "
+                "write float(data.std()), and put arrays after the model"
+            )
         require(expression, Expression, f"{what} must be {kinds}")
     if not distinct_terms(variables.values()):
         raise ValueError("there is nothing random to simulate; add a Model or a Nugget")

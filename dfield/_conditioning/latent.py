@@ -9,8 +9,9 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._conditioning.sites import Sites
-from dfield._model.algebra import Expression, Sum, Term, peeled
+from dfield._model.algebra import Expression, Sum, Term
 from dfield._model.formulas import Formula
+from dfield._model.peeling import Unknown, peeled
 from dfield._model.preimages import Bounds, Undoing
 from dfield._observations import Observations
 
@@ -38,12 +39,13 @@ class Reading:
 
     @classmethod
     def of(cls, expression: Expression, given: Observations, sites: Sites) -> "Reading":
-        if (found := peeled(expression, sites.domain)) is None:
+        try:
+            steps, total = peeled(expression, sites.domain)
+        except Unknown:
             raise ValueError(
                 "it has a Pointwise function, or adds a transform to other random parts, and "
                 "neither can be undone. Put all terms and nuggets inside one transform"
-            )
-        steps, total = found
+            ) from None
         if not total.parts:
             raise ValueError("nothing in it is random")
         lead = total.parts[0][1]
