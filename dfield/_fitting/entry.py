@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from dfield._fitting.grids import fit_grid
 from dfield._fitting.options import Request
 from dfield._fitting.result import Fit
 from dfield._observations import Observations
@@ -68,8 +69,6 @@ def fit(
 
         found = fit_stations(data, request)
     else:
-        from dfield._fitting.grids import fit_grid
-
         found = fit_grid(_array(data), request)
     if found.comparison:
         print(found.table())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -92,6 +92,10 @@ class Family:
     def _time(self) -> str:
         return self.fixed.get("kernel.time", "time")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached unknowns, whose functions cannot be pickled."""
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
     def fixing(self, values: Values) -> "Family":
         """With these fixed too, unless they are already."""
         return replace(self, fixed={**values, **self.fixed})
@@ -122,8 +126,10 @@ class Family:
         own = [unknown.key for unknown in self.unknowns if unknown.key.startswith("kernel.")]
         values = {key: kernel_start(self.kernel, key, sizes, self._time) for key in own}
         kernel = self.kernel_of(values | self.held)
+        origin: Any = dict.fromkeys(axes, 0.0)
+        kernel.space(origin)  # refuses axes that it cannot work on
         volume = math.prod(2 * size for size in sizes.values())
-        square = kernel.autocorrelation(dict.fromkeys(axes, 0.0))
+        square = kernel.autocorrelation(origin)
         variance = self.spread**2 * (1.0 if square is None else volume / float(square))
         measure = MEASURES[self.measure].start(volume, variance, excess)
         values |= {f"measure.{name}": value for name, value in measure.items()}

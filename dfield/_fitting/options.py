@@ -106,13 +106,12 @@ def _try(family: Family) -> None:
     if family.anisotropic and len(axes) > 1 and not size_argument(family.kernel):
         raise ValueError(f"{family.kernel.__name__} has no size by axis; drop anisotropic=True")
     values = family.start(dict(zip(axes, family.sampling.steps, strict=True)))
-    family.kernel_of(values).space(dict.fromkeys(axes, 0.0))
     family.model(values, sample=[0.0, 1.0])
 
 
 def _flat(fixed: Mapping[str, Any]) -> dict[str, Any]:
     """A size that is given by axis becomes a key for each."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in fixed.items():
         by_axis = isinstance(value, Mapping)
         found |= {f"{key}.{axis}": v for axis, v in value.items()} if by_axis else {key: value}

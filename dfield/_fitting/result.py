@@ -49,6 +49,17 @@ class Diagnostics(NamedTuple):
     measured: str = "semivariance"
 
 
+class _Keyed(dict[str, Any]):
+    """Asked for "kernel.radius" when that is by axis, it gives a mapping from the axes."""
+
+    def __missing__(self, key: str) -> dict[str, Any]:
+        start = f"{key}."
+        found = {k.removeprefix(start): v for k, v in self.items() if k.startswith(start)}
+        if not (found and "." in key):
+            raise KeyError(key)
+        return found
+
+
 class Fit:
     """A model that was fitted to data, as `fit` returns it. Print it for a summary.
 
@@ -58,7 +69,8 @@ class Fit:
         Ready for `simulate`.
     parameters : dict of str to float
         Keyed like "kernel.radius", "measure.alpha", "mean", "nugget.variance" and
-        "transform.power". A size by axis has keys like "kernel.radius.x".
+        "transform.power". A size by axis has keys like "kernel.radius.x"; "kernel.radius" then
+        gives a mapping from the axes.
     axes : tuple of str
         The axes of the data.
     notes : tuple of str
@@ -97,7 +109,7 @@ class Fit:
         order = ["kernel", "measure", "mean", "nugget", "transform"]
         keys = [key for key in family.keys if key in values]
         keys.sort(key=lambda key: order.index(key.partition(".")[0]))
-        self.parameters = {key: values[key] for key in keys}
+        self.parameters = _Keyed({key: values[key] for key in keys})
         self.model = family.model(values, sample)
         self.axes = family.sampling.axes
         kinds = list(dict.fromkeys(row.kind for row in comparison))
@@ -128,7 +140,7 @@ class Fit:
         if not 0 < real("level", level) < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, as 0.9 does; got {level!r}")
         width = float(stdtrit(self._freedom, (1 + level) / 2))
-        found = {key: (value, value) for key, value in self.parameters.items()}
+        found = _Keyed({key: (value, value) for key, value in self.parameters.items()})
         for unknown, error in zip(self._family.free, self._errors, strict=True):
             value, half = self.parameters[unknown.key], width * float(error)
             if unknown.log:
@@ -162,7 +174,8 @@ class Fit:
     def _standard_errors(self, covariance: Floats) -> Floats:
         """Of each free value, or of its logarithm."""
         family, errors = self._family, []
-        steps = 1e-6 * np.where(self._numbers + 1e-6 > family.bounds()[1], -1, 1)
+        steps = 1e-6 + 1e-10 * np.abs(self._numbers)
+        steps *= np.where(self._numbers + steps > family.bounds()[1], -1, 1)
         here, *moved = map(family.values, [self._numbers, *(self._numbers + np.diag(steps))])
         for unknown in family.free:
             slopes = np.array([one[unknown.key] - here[unknown.key] for one in moved]) / steps

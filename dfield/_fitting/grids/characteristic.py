@@ -18,22 +18,24 @@ from dfield._fitting.unknowns import Values
 
 #: Frequencies are chosen at which −ln|φ| is about these. The lowest see the tails.
 _LEVELS = (0.03, 0.13, 0.45, 1.2)
+_FARTHEST = rung_of(1e35)
 _FACTORS = {0: (1.0,), 1: (-1.0, 1.0), 2: (1.0, -2.0, 1.0)}
 
 
 class Characteristic(Statistics):
     """ln(−ln|φ|) and the phase of φ, which are nearly linear in the logarithms of the parameters.
 
-    First differences have no phase under a symmetric kernel, so theirs is left out.
+    Under an `even` kernel first differences have no phase, so theirs is left out.
     """
 
-    def __init__(self, pilot: Pilot, diagonal: bool, *, logarithm: bool = False) -> None:
+    def __init__(
+        self, pilot: Pilot, diagonal: bool, *, even: bool, logarithm: bool = False
+    ) -> None:
         self.label = "misfit of log values" if logarithm else "misfit of values"
-        self._pilot, prepare = pilot, np.log if logarithm else np.asarray
+        prepare: Any = np.log if logarithm else np.asarray
         sample = prepare(pilot.sample[:: max(len(pilot.sample) // 2**13, 1)])
         self._centre, d = float(np.median(sample)), len(pilot.halves)
-        everywhere = np.maximum(pilot.halves / 4, 1).astype(int) if pilot.dense else [1] * d
-        rows = [((0,) * d, 0, tuple(everywhere), _rungs(sample - self._centre))]
+        rows = [((0,) * d, 0, (1,) * d, _rungs(sample - self._centre))]
         for steps, twice, strides in pilot.lags(diagonal):
             for order in (1, 2) if twice else (1,):
                 along = (
@@ -41,15 +43,23 @@ class Characteristic(Statistics):
                 )
                 rows.append((steps, order, strides, np.min([*map(_rungs, along)], axis=0)))
         self._orders = np.array([order for _, order, *_ in rows])
+        self._phased = (self._orders != 1) | (not even)
         self._rungs = np.array([rungs for *_, rungs in rows])
         self._distinct, places = np.unique(self._rungs, return_inverse=True)
         self._places = places.reshape(self._rungs.shape)
         contrasts = [Contrast(steps, _FACTORS[order]) for steps, order, *_ in rows]
         self.contrasts = Contrasts(contrasts, pilot.raster.grid, pilot.widths)
         self.tuples = [
-            Tuples(steps, order + 1, strides, partial(_waves, ladder(rungs), self._centre), prepare)
-            for steps, order, strides, rungs in rows
+            Tuples(steps, order + 1, strides, partial(_waves, u, self._centre, phased), prepare)
+            for (steps, order, strides, _), u, phased in zip(
+                rows, ladder(self._rungs), self._phased, strict=True
+            )
         ]
+        if not abs(self._rungs[0, 2]) < _FARTHEST:
+            raise ValueError(
+                f"the data vary by about {ladder(-self._rungs[0, 2]):.0e}, which is out of the "
+                "fit's reach; rescale them"
+            )
 
     def measure(self, sums: Sequence[Floats]) -> Evidence:
         logarithms, parts = [], []
@@ -73,7 +83,7 @@ class Characteristic(Statistics):
         )
 
     def _stacked(self, sizes: Any, phases: Any) -> Any:
-        both = np.concatenate([sizes, phases[self._orders != 1]])
+        both = np.concatenate([sizes, phases[self._phased]])
         return both.reshape(-1, *both.shape[2:])
 
     def _slack(self, levels: Floats) -> Floats:
@@ -84,17 +94,13 @@ class Characteristic(Statistics):
         squares = np.array([np.square(_FACTORS[order]).sum() for order in self._orders])
         losses = squares * ladder(self._rungs[:, 2] - self._rungs[0, 2]) ** 2
         losses = np.minimum(losses, np.where(self._orders == 2, 100, 20))
-        patterns, none = slack_patterns(losses)[:, None], np.zeros((*levels.shape, 1))
-        levels = levels[..., None]
-        sizes, tilts = patterns + none, 0.3 * patterns * np.log(levels / _LEVELS[2])
-        skews = 2 * patterns * levels**1.5
-        return np.hstack(
-            [
-                self._stacked(sizes, 0 * sizes),
-                self._stacked(tilts, 0 * sizes),
-                self._stacked(0 * sizes, skews),
-            ]
-        )
+        patterns, levels = slack_patterns(losses)[:, None], levels[..., None]
+        none = np.zeros((*levels.shape[:2], patterns.shape[-1]))
+        scales = self._stacked(patterns + none, none)
+        shapes = self._stacked(0.3 * patterns * np.log(levels / _LEVELS[2]), none)
+        skews = self._stacked(none, 2 * patterns * levels**1.5)
+        rest = self._stacked(0.2 * patterns + none, patterns * levels)[:, 0]
+        return np.hstack([scales, shapes, skews, np.diag(rest)])
 
     def predict(self, family: Family, values: Values) -> Floats:
         found = self.contrasts.logarithms(family, values, self._distinct)
@@ -107,7 +113,7 @@ class Characteristic(Statistics):
 
 
 def _rungs(sample: Floats) -> Integers:
-    """Where −ln|φ| of a sample first reaches each level; or, past an atom, as far as is of use."""
+    """Where −ln|φ| of a sample first reaches each level, within a range that its size sets."""
     sizes = np.abs(sample[sample != 0])
     if not sizes.size:
         return np.zeros(len(_LEVELS), np.int64)
@@ -122,8 +128,10 @@ def _rungs(sample: Floats) -> Integers:
     return np.rint(np.interp(np.log(levels), reached, rungs)).astype(np.int64)
 
 
-def _waves(u: Floats, centre: float, values: Sequence[Floats], complete: Any) -> Iterator[Any]:
-    """1 − cos(uY) at each frequency; then sin(uY), except for a first difference."""
+def _waves(
+    u: Floats, centre: float, phased: bool, values: Sequence[Floats], complete: Any
+) -> Iterator[Any]:
+    """1 − cos(uY) at each frequency; then sin(uY), if the phase is wanted."""
     if len(values) == 1:
         y = values[0] - centre
     else:
@@ -132,5 +140,5 @@ def _waves(u: Floats, centre: float, values: Sequence[Floats], complete: Any) ->
     y[~complete] = 0.0
     turned = [angles(y * (one / math.tau)) for one in u]
     yield from (1 - np.cos(angle) for angle in turned)
-    if len(values) != 2:
+    if phased:
         yield from map(np.sin, turned)

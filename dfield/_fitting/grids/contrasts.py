@@ -17,6 +17,7 @@ from dfield._fitting.grids.cubature import nodes
 from dfield._fitting.unknowns import Values
 from dfield._geometry.domains import Grid
 from dfield._random.elementary import log
+from dfield.measures._gaussian import Gaussian
 
 PER_OCTAVE = 4
 #: Weights below 2^−44 of the largest are left out.
@@ -68,7 +69,7 @@ class Contrasts:
     ) -> Any:
         """ln φ without the mean, for the first `count` contrasts at each of ladder(rungs)."""
         measure = family.measure_of(values)
-        normal = family.measure.__name__ == "Gaussian" and not measure.unit_mean()
+        normal = family.measure is Gaussian and not measure.unit_mean()
         first, total, signed = self._weights(family.kernel_of(values), normal)
         low = int(rungs.min())
         psi = measure.cumulant(ladder(first + np.arange(low, rungs.max() + _RUNGS)))
@@ -79,7 +80,7 @@ class Contrasts:
 
     def spread(self, family: Family, values: Values) -> float:
         """The 1/u at which |φ| of X(t) falls to about 0.6, which is σ for a Gaussian law."""
-        rungs = np.arange(-800, 800, 8)
+        rungs = rung_of(1 / family.spread) + np.arange(-400, 400, 8)
         levels = -self.logarithms(family, values, rungs, 1)[0].real
         levels = np.log(np.fmax.accumulate(np.fmax(levels, 1e-300)).clip(max=1e300))
         return float(ladder(-np.interp(math.log(0.5), levels, rungs)))

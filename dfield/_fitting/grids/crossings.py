@@ -12,24 +12,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
 from dfield import transforms
 from dfield._arrays import Floats
 from dfield._fitting.families import Family
 from dfield._fitting.grids.contrasts import PER_OCTAVE, Contrast, Contrasts, ladder, rung_of
 from dfield._fitting.grids.evidence import Evidence, Statistics, averaged, slack_patterns
-from dfield._fitting.grids.pilot import Pilot
+from dfield._fitting.grids.pilot import ATOM, Pilot
 from dfield._fitting.grids.raster import Tuples
 from dfield._fitting.unknowns import Values
 
 _CROSSED = (0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97)
 _TAILS = (0.002, 0.008, 0.992, 0.998)
-#: A share of equal values at the low end that makes them an atom, as of dry days.
-ATOM = 0.002
 _STEP = math.log(2) / PER_OCTAVE
 #: Around the frequency at which φ begins to fall: for one point, and for two.
-_WIDE, _NARROW = np.arange(-150, 60), np.arange(-68, 44)
+_WIDE, _NARROW = np.arange(-130, 50), np.arange(-68, 44)
+#: Far thresholds make faster waves, so the law of one point is interpolated between the rungs.
+_FINE = np.arange(_WIDE[0], _WIDE[-1], 0.5)
 #: A statistic is kept if this many blocks see its event.
 _MIN_EVENTS = 8
 
@@ -49,7 +49,7 @@ class Crossings(Statistics):
 
     label = "misfit of exceedances"
 
-    def __init__(self, pilot: Pilot, diagonal: bool, *, even: bool = True) -> None:
+    def __init__(self, pilot: Pilot, diagonal: bool, *, even: bool) -> None:
         """With an `even` kernel, two points may swap their parts, which halves the work."""
         self.thresholds, self.crossed = _thresholds(pilot.sample)
         self.lags, origin = pilot.lags(diagonal), (0,) * len(pilot.halves)
@@ -112,7 +112,8 @@ class Crossings(Statistics):
     ) -> tuple[Floats, Floats]:
         """Of lying below each threshold; and of a crossing, by lag and crossed threshold."""
         rung = rung_of(1 / self.contrasts.spread(family, values))
-        u, (law,) = ladder(rung + _WIDE), self.contrasts.logarithms(family, values, rung + _WIDE, 1)
+        (law,) = self.contrasts.logarithms(family, values, rung + _WIDE, 1)
+        u, law = ladder(rung + _FINE), interpolate.CubicSpline(_WIDE, np.nan_to_num(law))(_FINE)
         if family.transform is transforms.Marginal:
             below = self.below if below is None else below
             levels = _quantiles(u, law, below)
@@ -137,6 +138,11 @@ class Crossings(Statistics):
     def latent(self, family: Family, values: Values) -> tuple[float, float]:
         if family.transform is transforms.Marginal:
             return 0.0, self.contrasts.spread(family, values)
+        if len(self.thresholds) < 3:
+            raise ValueError(
+                "the data have too few distinct values for transforms.Positive; "
+                "use transforms.Marginal"
+            )
         middle = np.argsort(np.abs(self.below - 0.5), kind="stable")[:4]
         scores = special.ndtri(self.below[middle])
         spread, centre = np.polyfit(scores, self._undone(family, values)[middle], 1)
@@ -172,7 +178,7 @@ def _between(numbers: Sequence[int], classes: Sequence[Any], complete: Any) -> I
 
 
 def _resolved(laws: Any, shifts: Floats, wave: Any) -> Any:
-    """|φ|·wave(arg φ − shifts), faded where it turns too fast for the ladder and so adds nothing."""
+    """|φ|·wave(arg φ − shifts), faded where it turns too fast to be sampled, or to count."""
     phases = (laws.imag - shifts).clip(-1e6, 1e6).astype(np.float32)
     # A normal distribution function of the turn from rung to rung, in radians.
     z = np.minimum((np.abs(np.gradient(phases, axis=-1)) - 2.35) / 0.56, 7)
@@ -181,12 +187,12 @@ def _resolved(laws: Any, shifts: Floats, wave: Any) -> Any:
 
 
 def _cdf(u: Floats, law: Any, x: Floats) -> Floats:
-    return 0.5 - _STEP / math.pi * _resolved(law, np.outer(x, u), np.sin).sum(axis=-1, dtype=float)
+    return 0.5 - _STEP / math.tau * _resolved(law, np.outer(x, u), np.sin).sum(axis=-1, dtype=float)
 
 
 def _quantiles(u: Floats, law: Any, p: Floats) -> Floats:
-    """By bisection, on a scale that is linear near the law's centre and logarithmic in its tails."""
-    middle = -_WIDE[0]
+    """By bisection, on a scale that is linear at the law's centre and logarithmic far out."""
+    middle = np.searchsorted(_FINE, 0)
     centre, unit = law[middle].imag / u[middle], 1 / u[middle]
     low, high, rows = np.full(len(p), -16.0), np.full(len(p), 16.0), np.arange(len(p))
     for _ in range(5):

@@ -1,7 +1,6 @@
 """Statistics of an array, with each block's part in their error, and how a model predicts them."""
 
 import itertools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from dfield._arrays import Floats
+from dfield._arrays import Floats, Integers
 from dfield._fitting.families import Family
 from dfield._fitting.grids.contrasts import Contrasts
 from dfield._fitting.grids.raster import Tuples
@@ -77,10 +76,7 @@ class Evidence:
         self._shares = counts / counts.sum()
         shares = self._shares.ravel()
         #: Each block's fold. A fold is a slab of the array, or some of its realisations.
-        self.folds = np.unique(
-            ((shares.cumsum() - shares / 2) * FOLDS).astype(int).clip(max=FOLDS - 1),
-            return_inverse=True,
-        )[1]
+        self.folds = _folds(shares)
         members = self.folds[:, None] == np.arange(self.folds.max() + 1)
         self.fold_shares, self.fold_parts = shares @ members, self.parts @ members
         self.blocks = 1 / np.square(shares).sum()
@@ -123,6 +119,14 @@ class Evidence:
         ratios, vectors = linalg.eigh(near / unit / max(1 - overlap, 0.25), alone)
         axes = alone @ vectors
         return (axes * np.maximum(ratios, 0.8)) @ axes.T * unit, max(1 / overlap - 1, 3.0)
+
+
+def _folds(shares: Floats) -> Integers:
+    """Runs of blocks with about equal shares of the values. Empty blocks join the first."""
+    folds, used = np.zeros(len(shares), np.int64), shares > 0
+    places = ((shares.cumsum() - shares / 2) * FOLDS).astype(int)
+    folds[used] = np.unique(places[used], return_inverse=True)[1]
+    return folds
 
 
 def _around(laid: Floats) -> Floats:

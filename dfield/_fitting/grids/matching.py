@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,9 @@ from scipy import optimize
 
 from dfield._arrays import Floats
 from dfield._fitting.families import Family
-from dfield._fitting.grids.contrasts import PER_OCTAVE, ladder
 from dfield._fitting.grids.evidence import Evidence, Statistics
 from dfield._fitting.grids.placing import Placing
 from dfield._fitting.grids.starts import starts
-from dfield._fitting.unknowns import Values
 
 #: A number that the data do not determine stays within about this of where it started.
 _LEASH = 4.0
@@ -29,11 +26,6 @@ class Match:
         self, family: Family, statistics: Statistics, evidence: Evidence, widths: Floats
     ) -> None:
         self.statistics, self.evidence = statistics, evidence
-        if len(evidence.observed) < len(family.free):
-            raise ValueError(
-                f"the data give {len(evidence.observed)} usable statistics, too few for the "
-                f"{len(family.free)} parameters of {family.name}; fix some, or give more data"
-            )
         rough = np.diag(1 / (evidence.deviations + 0.02))
         with np.errstate(all="ignore"):
             self._placing = starts(family, statistics, widths, partial(self._cost, rough))
@@ -64,8 +56,7 @@ class Match:
         """Of a function of the numbers, where they are now."""
         kernel = self.family.kernel_of(self.values)
         # The rule's nodes cross the edge of a kernel one by one, so its steps must be wide.
-        edged = kernel.holder_constants(self.family.sampling.axes) is None
-        wide = edged and getattr(kernel, "nu", None) is None
+        wide = kernel.holder_constants(self.family.sampling.axes) is None
         here, columns = function(self.numbers), []
         for k, unknown in enumerate(self.family.free):
             step = 0.02 if wide and unknown.key.startswith("kernel.") else 1e-3
@@ -93,7 +84,7 @@ class Match:
                 box = np.maximum(low - self.numbers, -reach), np.minimum(high - self.numbers, reach)
                 step = optimize.lsq_linear(design, here, box, "bvls").x if len(low) else low
                 promised = here @ here - np.square(here - design @ step).sum()
-                if promised < enough * max(1, here @ here / len(here)) or reach < 1e-4:
+                if promised < enough * max(1.0, float(here @ here) / len(here)) or reach < 1e-4:
                     return
                 there = miss(self.numbers + step)
                 if (gained := here @ here - there @ there) > 0:
@@ -109,13 +100,8 @@ class Match:
     def _gain(self, whitener: Floats, slopes: Floats) -> tuple[Floats, Floats]:
         """How the numbers follow the statistics, and the inverse of the information."""
         design = whitener @ slopes
-        inverse = np.linalg.inv(design.T @ design + np.eye(design.shape[1]) / _LEASH**2)
+        inverse: Any = np.linalg.inv(design.T @ design + np.eye(design.shape[1]) / _LEASH**2)
         return inverse @ design.T @ whitener, inverse
-
-    @cached_property
-    def _whiteners(self) -> list[Floats]:
-        folds = range(len(self.evidence.fold_shares))
-        return [self.evidence.whitener(fold, self._freedoms) for fold in folds]
 
     def finish(self) -> tuple[dict[str, float], Floats, float]:
         """The values, the covariance of the family's numbers, and its degrees of freedom.
@@ -127,7 +113,8 @@ class Match:
         miss = evidence.observed - self._predicted(self.numbers)
         gain, inverse = self._gain(self._whitener, slopes)
         effects, shift = np.zeros((len(gain), len(evidence.folds))), -gain @ miss
-        for fold, whitener in enumerate(self._whiteners):
+        for fold in range(len(evidence.fold_shares)):
+            whitener = evidence.whitener(fold, self._freedoms)
             own, members = self._gain(whitener, slopes)[0], evidence.folds == fold
             effects[:, members] = own @ evidence.parts[:, members]
             shift += own @ (evidence.fold_parts[:, fold] + evidence.fold_shares[fold] * miss)
@@ -154,17 +141,16 @@ class Match:
         def predicted(numbers: Floats) -> Floats:
             return statistics.predict(self.family, self._placing.values(numbers))[evidence.kept]
 
-        own = evidence is self.evidence
         low, high = self.family.bounds()
         inside = np.minimum(self.numbers - low, high - self.numbers) > 1e-6
+        slopes = own = self._slopes[:, inside]
         with np.errstate(all="ignore"):
-            slopes = (self._slopes if own else self.slopes(predicted))[:, inside]
             miss = evidence.observed - predicted(self.numbers)
-        mine = self._slopes[:, inside]
-        whitener = self.evidence.whitener()
-        if self._freedoms is not None:
-            slopes = mine = np.hstack([mine, self._freedoms])
-        gain = self._gain(whitener, mine)[0]
+            if evidence is not self.evidence:
+                slopes = self.slopes(predicted)[:, inside]
+        if self._freedoms is not None:  # they are refitted like the numbers
+            slopes = own = np.hstack([own, self._freedoms])
+        gain = self._gain(self.evidence.whitener(), own)[0]
         if self._freedoms is not None:
             miss = miss - slopes @ gain @ miss
         shares, whitener = evidence.fold_shares, evidence.whitener()

@@ -11,6 +11,8 @@ from dfield._fitting.grids.raster import Raster
 from dfield._quadrature.rules import low_discrepancy
 
 MIN_VALUES = 100
+#: A share of equal values at the low end that makes them an atom, as of dry days.
+ATOM = 0.002
 _VALUES, _TRIPLES, _MIN_PAIRS = 2**18, 2**13, 20
 _MAX_LAGS, _MIN_BLOCKS, _MAX_BLOCKS = 6, 25, 2048
 
@@ -40,7 +42,7 @@ class Pilot:
         self.sample = np.sort(sample[~np.isnan(sample)])
         self._check()
         #: Whether there are values to spare.
-        self.dense = self.census.count >= max(2**14, 0.2 * math.prod(shape))
+        self.dense = self.census.known >= max(2**14, 0.2 * math.prod(shape))
         self._triples = {k: v.reshape(-1, 3).T for k, v in zip(tried, triples, strict=True)}
         reaches = np.array([self._reaches(axis) for axis in range(len(shape) - 1)])
         #: In steps, the lags at which half and nine tenths of the dependence are gone.
@@ -48,6 +50,12 @@ class Pilot:
         self.widths = self.halves * raster.steps
         #: The blocks' sides, and whether they span the dependence.
         self.sides, self.roomy = self._blocks()
+
+    @property
+    def dry(self) -> float:
+        """The share of exact zeros, if they are the lowest values and more than a few."""
+        share = float(np.mean(self.sample == 0))
+        return share if self.census.least == 0 and share > ATOM else 0.0
 
     def differences(self, axis: int, lag: int, order: int, prepare: Any) -> Floats:
         """A sample of the differences of this order."""
@@ -67,7 +75,9 @@ class Pilot:
     def _lag(self, steps: Integers) -> Lag:
         share = np.abs(steps / self.ranges).max()
         samples = (self.differences(a, abs(n), 2, np.asarray) for a, n in enumerate(steps) if n)
-        twice = (share <= 0.5 or np.abs(steps).max() == 1) and min(map(len, samples)) >= _MIN_PAIRS
+        short = share <= 0.5 or np.abs(steps).max() == 1
+        fits = (2 * np.abs(steps) < self.raster.shape[1:]).all()
+        twice = short and fits and min(map(len, samples)) >= _MIN_PAIRS
         strides = np.clip(share * self.ranges / 2, 1, np.maximum(self.halves / 2, 1))
         if not self.dense:
             strides = np.ones(len(steps))
@@ -84,7 +94,7 @@ class Pilot:
 
     def _check(self) -> None:
         count, least, most = self.census
-        if count and not math.isfinite(most - least):
+        if count and not np.isfinite([least, most]).all():
             raise ValueError(
                 "the data hold infinite values; turn them into gaps, as with "
                 "data.where(np.isfinite(data))"
@@ -102,12 +112,9 @@ class Pilot:
             raise ValueError(f"the data are nearly constant: almost all are {self.sample[4]:g}")
 
     def _ranks(self, values: Floats) -> Floats:
-        ends = (np.searchsorted(self._coarse, values, side) for side in ("left", "right"))
+        coarse = self.sample[:: max(len(self.sample) // 512, 1)]
+        ends = (np.searchsorted(coarse, values, side) for side in ("left", "right"))
         return np.where(np.isnan(values), np.nan, np.add(*ends))
-
-    @property
-    def _coarse(self) -> Floats:
-        return np.ascontiguousarray(self.sample[:: max(len(self.sample) // 512, 1)])
 
     def _reaches(self, axis: int) -> tuple[float, float]:
         """From the variogram of ranks, which no tail and no transform upsets."""
@@ -117,17 +124,20 @@ class Pilot:
         if not any(self.differences(axis, lag, 1, np.asarray).any() for lag in lags):
             raise ValueError(f"the data are constant along {name!r}; select one slice of that axis")
         sill = 2 * self._ranks(self.sample[:: max(len(self.sample) // _TRIPLES, 1)]).var()
-        rises = [np.mean(self.differences(axis, n, 1, self._ranks) ** 2) for n in lags]
-        left = np.minimum.accumulate(1 - np.array(rises) / max(sill, 1e-9))
+        rises = (np.mean(self.differences(axis, n, 1, self._ranks) ** 2) for n in lags)
+        shares = itertools.takewhile(
+            lambda left: left > 0, (1 - r / max(sill, 1e-9) for r in rises)
+        )
+        left = np.minimum.accumulate([*shares, 0.0])
         if left[0] < 0.05:
             return 0.5 * lags[0], 1.0 * lags[0]
-        lost = np.r_[1 - left / left[0], 1.0]
-        ends = np.interp([0.5, 1 - max(0.1, 0.03 / left[0])], lost, [*lags, 2 * lags[-1]])
+        lost, lags = 1 - left / left[0], [*lags, 2 * lags[-1]][: len(left)]
+        ends = np.interp([0.5, 1 - max(0.1, 0.03 / left[0])], lost, lags)
         return ends[0], ends.max()
 
     def _blocks(self) -> tuple[list[int], bool]:
         shape = np.array(self.raster.shape)
-        share = self.census.count / math.prod(self.raster.shape)
+        share = self.census.known / math.prod(self.raster.shape)
         sides = wanted = np.minimum(np.r_[1, np.maximum(1.5 * self.ranges, 4)], shape)
         while np.prod(np.rint(shape / sides)) > _MAX_BLOCKS:
             # Realisations are merged only once each is one block.

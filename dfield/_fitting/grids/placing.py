@@ -16,8 +16,8 @@ class Placing:
     """The family's numbers, with the centre of the field's law in place of the mean.
 
     The two are far apart under a gamma measure, and under a skewed stable one with α near 1.
-    Under `Positive` the measure's scale likewise gives way to the field's, in the units of the data,
-    which change with the power.
+    Under `Positive` the measure's scale likewise gives way to the field's, in the units of the
+    data, which change with the power.
     """
 
     def __init__(self, family: Family, statistics: Statistics, start: Values) -> None:

@@ -33,7 +33,7 @@ class Tuples(NamedTuple):
 
 
 class Census(NamedTuple):
-    count: int
+    known: int
     least: float
     most: float
 
@@ -69,10 +69,10 @@ class Raster:
         numbers = np.ravel_multi_index(tiles, array.numblocks)
         order = np.argsort(numbers, kind="stable")
         shares = np.split(order, np.searchsorted(numbers[order], range(1, array.npartitions)))
-        tasks = [
-            dask.delayed(_take)(tile, index[:, share] - np.array(corner)[:, None])
-            for (corner, _, tile), share in zip(_tiles(array, array), shares, strict=True)
-        ]
+        tasks = []
+        for (corner, shape, tile), share in zip(_tiles(array, array), shares, strict=True):
+            flat = np.ravel_multi_index(tuple(index[:, share] - np.c_[list(corner)]), shape)
+            tasks.append(dask.delayed(_take)(tile, flat.astype(np.uint32)))
         taken, counts, least, most = zip(*dask.compute(*tasks), strict=True)
         values = np.empty(len(order))
         values[order] = np.concatenate(taken)
@@ -158,10 +158,10 @@ def _numbers(tile: Any) -> Floats:
     return np.ma.filled(tile.astype(np.float64, copy=False), np.nan)
 
 
-def _take(tile: Any, index: Integers) -> tuple[Floats, int, float, float]:
+def _take(tile: Any, flat: Any) -> tuple[Floats, int, float, float]:
     values = _numbers(tile)
     known = values[~np.isnan(values)]
-    return values[*index], known.size, known.min(initial=np.inf), known.max(initial=-np.inf)
+    return values.take(flat), known.size, known.min(initial=np.inf), known.max(initial=-np.inf)
 
 
 class _Summing:

@@ -55,7 +55,7 @@ def _start(family: Family, statistics: Statistics, widths: Floats, chosen: Value
         factor = (family.held[measure.scale] / values[measure.scale]) ** (
             1 / measure.powers[measure.scale]
         )
-        spread = factor * statistics.contrasts.spread(family, values)
-    values = family.scaled(values, spread / statistics.contrasts.spread(family, values))
+        spread = factor * statistics.contrasts.spread(plain, values)
+    values = family.scaled(values, spread / statistics.contrasts.spread(plain, values))
     values["nugget.variance"] = chosen.get("nugget.variance", 0.0) * spread**2
     return Placing(replace(family, spread=spread), statistics, values)
