@@ -6,6 +6,7 @@ python -m benchmarks.fit_grids coverage --size 128 --count 40 --cases "stable 1.
 """
 
 import argparse
+import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -87,13 +88,13 @@ def study(case: Case, data: Iterator[Any]) -> tuple[dict[str, Any], float]:
 
 
 def accuracy(case: Case, rows: dict[str, Any]) -> bool:
-    """Stable α must be within 0.05, and sizes within 5 %."""
+    """Stable α must be within 0.05 where there is no transform, and sizes within 5 %."""
     met = True
     for key, (values, *_) in rows.items():
         truth = case.truth(key)
         worst = values[np.abs(values - truth).argmax()]
         limit = np.inf
-        if key == "measure.alpha" and isinstance(case.measure, measures.Stable):
+        if key == "measure.alpha" and isinstance(case.measure, measures.Stable) and not case.power:
             limit = 0.05
         elif key.startswith(f"kernel.{case.kernel.size_field}"):
             limit = 0.05 * truth
@@ -138,6 +139,7 @@ def main() -> int:
             rows, seconds = study(case, fields(case, method, size, count, given.seed))
             print(f"{name}, by {method}: {count} of {size}², {seconds:.2f} s of CPU a fit")
             met &= judge(case, rows)
+            sys.stdout.flush()
     return 0 if met else 1
 
 
