@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from dfield._fitting.grids import fit_grid
-from dfield._fitting.options import Request
+from dfield._fitting.requested import Request
 from dfield._fitting.result import Fit
 from dfield._observations import Observations
 

@@ -16,7 +16,7 @@ from dfield._fitting.grids.evidence import Evidence, Statistics
 from dfield._fitting.grids.matching import Match
 from dfield._fitting.grids.pilot import Pilot
 from dfield._fitting.grids.raster import Raster
-from dfield._fitting.options import TRANSFORMS, Request
+from dfield._fitting.requested import TRANSFORMS, Request
 from dfield._fitting.result import Candidate, Fit
 
 #: What is left open is chosen from these. The first of each is where the choice begins.
