@@ -70,7 +70,7 @@ def kriged(points, given, values, truth):
     return deviation * (z * (2 * special.ndtr(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
 
 
-def on_truths(measure, truths, method=None, given=60, held=150, realizations=40):
+def on_truths(measure, truths, method=None, given=60, held=150, realizations=24):
     """The coverage of 90 % intervals with its standard error, and the CRPS over kriging's."""
     model = Model(kernels.Epanechnikov(5.0), measure)
     grid, covers, ratios = Grid(y=Axis(0, 1, 40), x=Axis(0, 1, 40)), [], []
