@@ -81,7 +81,7 @@ def samples(case, count, points=None):
     places = Points(y=rng.uniform(0, 100, size), x=rng.uniform(0, 100, size))
     with warnings.catch_warnings(action="ignore"):  # of close pairs, which the nugget covers
         sim = simulate(
-            case.model(), places, method=Multiscale(rtol=0.02), seed=1, realizations=count
+            case.model(), places, method=Multiscale(rtol=0.03), seed=1, realizations=count
         )
     return [Observations(values, places) for values in sim.to_xarray().field.values]
 

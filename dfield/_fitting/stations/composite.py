@@ -198,13 +198,15 @@ class _Likelihood:
         d, variance = len(sites.axes), fit.family.spread**2
         kernel = fit.family.kernel_of(values)
         self.volume = 2**d * abs(float(np.linalg.det(own_axes(kernel, sites.axes))))
+        # On one axis close points are common, and their difference lives on the kernel's rim.
+        nodes = 384 if d == 1 else 128
         sets = [
             (Neighbourhoods(targets[:, None], len(sites)), 16),
-            (Neighbourhoods.others(places, targets, 1), 32 * d),
-            (Neighbourhoods.apart(places, targets), 32 * d),
-            (Neighbourhoods.others(places, targets, d + 3), 48 * d),
+            (Neighbourhoods.others(places, targets, 1), nodes),
+            (Neighbourhoods.apart(places, targets), nodes),
+            (Neighbourhoods.others(places, targets, d + 3), 3 * nodes // 2),
         ]
-        self.kinds = [fit.contrasts(each, values, nodes, variance) for each, nodes in sets]
+        self.kinds = [fit.contrasts(each, values, count, variance) for each, count in sets]
         self._classes = self._classified(fit.data)
 
     def _classified(self, data: Floats) -> Floats:
@@ -220,7 +222,7 @@ class _Likelihood:
         model = fit.family.latent(self.values(position))
         slopes = optimum.slopes * (2 / self(position).outputs.ravel())
         data, gradients = np.zeros(len(fit.sites)), []
-        for field in fit.sites.replicas(model, used, np.sqrt(fit.noise), _REPLICAS, rtol=0.2):
+        for field in fit.sites.replicas(model, used, np.sqrt(fit.noise), _REPLICAS, rtol=0.1):
             data[used] = field - fit.centre
             gradients.append(slopes @ self._classified(data).ravel())
         centred = np.array(gradients) - np.mean(gradients, axis=0)

@@ -33,6 +33,8 @@ _TRIAL, _FINAL, _SCORED = 1500, 100_000, 2000
 _FEWEST_FOR_JUMPS = 150
 #: A transform that gains less than this share of the CRPS is not worth having.
 _SLIGHT = 0.005
+#: With jumps the standard errors depend on the fitted tails, so Student's law widens the intervals.
+_FREEDOM = 10
 
 
 class Entry(NamedTuple):
@@ -75,6 +77,7 @@ def fit_stations(observations: Observations, request: Request) -> Fit:
         estimate.covariance(),
         partial(diagnostics, sites, family.model(estimate.values, sample), family.directed),
         sample=sample,
+        freedom=math.inf if _gaussian(family) else _FREEDOM,
         comparison=rows,
         score="CRPS of points left out",
         notes=[*_notes(sites, estimate, request), *notes],
@@ -129,7 +132,7 @@ def _too_few(sites: Sites, family: Variant) -> str | None:
 def _method(sites: Sites, family: Variant, request: Request) -> GaussianFit | composite.JumpFit:
     if not _gaussian(family):
         return composite.JumpFit(sites, family)
-    method = GaussianFit(sites, family)
+    method = GaussianFit(sites, family, cautious=request.chooses)
     if request.kernel is None and family.nugget:
         # A rougher field is dear to simulate, and the nugget does as well.
         method.at_least("kernel.nu", 0.5)

@@ -49,10 +49,13 @@ class GaussianFit:
 
     The search counts the mean, the variance and the nugget in the spread that the data have inside
     the transform. So it knows no units, and a change of the transform leaves them about right.
+
+    A `cautious` fit is for prediction: weak priors keep it from a nugget of 0 and from an extreme
+    smoothness, unless the data insist. They weigh about as much as one observation.
     """
 
-    def __init__(self, sites: Sites, family: Variant) -> None:
-        self.sites, self.family = sites, replace(family, spread=1.0)
+    def __init__(self, sites: Sites, family: Variant, *, cautious: bool = False) -> None:
+        self.sites, self.family, self._cautious = sites, replace(family, spread=1.0), cautious
         self.link = LINKS[family.transform](sites)
         self._keys = [unknown.key for unknown in family.free]
         self.low, self.high = self.family.bounds()
@@ -116,6 +119,20 @@ class GaussianFit:
         if "mean" in self._keys:
             values["mean"] = centre + spread * values["mean"]
         return values, spread
+
+    def priors(self, position: Floats) -> Terms:
+        """One more term: ln ν is standard normal, and the nugget's share gamma of shape ½."""
+        loss, outputs, weights = 0.0, np.zeros(2), np.zeros(2)
+        numbers = dict(zip(self._keys, position, strict=True)) if self._cautious else {}
+        if (nu := numbers.get("kernel.nu")) is not None:
+            loss, outputs[0], weights[0] = nu * nu / 2, nu, 1.0
+        if (share := numbers.get("nugget.variance")) is not None:
+            loss, outputs[1], weights[1] = (
+                loss + (math.exp(share) - share) / 2,
+                share,
+                math.exp(share) / 2,
+            )
+        return Terms(np.array([loss]), outputs[None], weights[None])
 
     def _start(self, terms: "_Likelihood") -> Floats:
         """The best of a few sizes, and then of a few directions."""
@@ -203,7 +220,8 @@ class _Likelihood:
         losses, weights = scores**2 / 2 + widths + math.log(2 * math.pi) / 2, np.ones(len(low))
         logs, weights[bounded] = between(low[bounded], high[bounded])
         losses[bounded] = -logs
-        return Terms(losses, np.c_[scores, widths], np.c_[weights, weights * closed])
+        own = losses, np.c_[scores, widths], np.c_[weights, weights * closed]
+        return Terms(*map(np.concatenate, zip(own, self._fit.priors(position), strict=True)))
 
 
 def scaled(sites: Sites, unit: Floats) -> Floats:
