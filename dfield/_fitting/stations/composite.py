@@ -222,7 +222,7 @@ class _Likelihood:
         model = fit.family.latent(self.values(position))
         slopes = optimum.slopes * (2 / self(position).outputs.ravel())
         data, gradients = np.zeros(len(fit.sites)), []
-        for field in fit.sites.replicas(model, used, np.sqrt(fit.noise), _REPLICAS, rtol=0.1):
+        for field in fit.sites.replicas(model, used, np.sqrt(fit.noise), _REPLICAS):
             data[used] = field - fit.centre
             gradients.append(slopes @ self._classified(data).ravel())
         centred = np.array(gradients) - np.mean(gradients, axis=0)

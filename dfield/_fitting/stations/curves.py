@@ -15,7 +15,7 @@ _POINTS, _REALIZATIONS, _BINS, _FEWEST_PAIRS = 800, 30, 12, 20
 def diagnostics(sites: Sites, model: Expression, directed: bool) -> Diagnostics:
     """Simulation treats all transforms, measures and measurement errors alike."""
     some = _some(sites)
-    fields = sites.replicas(model, some, sites.errors, _REALIZATIONS, rtol=0.1)
+    fields = sites.replicas(model, some, sites.errors, _REALIZATIONS)
     tail = np.geomspace(max(1 / (len(sites) + 1), 1e-3), 0.5, 12)
     p = np.r_[tail, 1 - tail[-2::-1]]
     quantiles = Curve("values", p, np.quantile(sites.values, p), np.quantile(fields, p))

@@ -81,11 +81,9 @@ class Sites:
         """The differences of pairs of points, (axes, pairs)."""
         return np.stack([line[ends[:, 0]] - line[ends[:, 1]] for line in self.places.T])
 
-    def replicas(
-        self, model: Expression, which: Integers, errors: Floats, count: int, rtol: float
-    ) -> Floats:
+    def replicas(self, model: Expression, which: Integers, errors: Floats, count: int) -> Floats:
         """Rough simulations (count, points) of what would be measured at some of the points."""
-        points, method = self.points.take(which), Multiscale(rtol=rtol)
+        points, method = self.points.take(which), Multiscale(rtol=0.1 * max(len(self.axes) - 1, 1))
         with warnings.catch_warnings(action="ignore"):  # of close pairs, which matter little here
             sim = simulate(model, points, method=method, seed=0, realizations=count)
         fields = sim.to_xarray()["field"].transpose("realization", ...).values

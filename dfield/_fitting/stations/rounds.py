@@ -31,7 +31,7 @@ TRANSFORMS = (None, transforms.Exp, transforms.Positive, transforms.Marginal)
 _TRIAL, _FINAL, _SCORED = 1500, 100_000, 2000
 #: Fewer points than this cannot speak for jumps.
 _FEWEST_FOR_JUMPS = 150
-#: A transform that gains less than this share of the CRPS is not worth having.
+#: A transform must gain this share of the CRPS on the simpler ones before it.
 _SLIGHT = 0.005
 #: With jumps the standard errors depend on the fitted tails, so Student's law widens the intervals.
 _FREEDOM = 10
@@ -154,9 +154,8 @@ def _contest(
 
     kernel, measure = families[0].kernel, families[0].measure
     entries = [tried(f) for f in families if (f.kernel, f.measure) == (kernel, measure)]
-    plain, winner = entries[0], min(entries, key=Entry.score)
-    if plain.score() < (1 + _SLIGHT) * winner.score():
-        winner = plain
+    plain, least = entries[0], min(entry.score() for entry in entries)
+    winner = next(entry for entry in entries if entry.score() <= (1 + _SLIGHT) * least)
     outer = winner.family.transform, winner.family.shifted, measure
     others = [f for f in families if (f.transform, f.shifted, f.measure) == outer]
     winner = challenged(winner, [f for f in others if f.kernel is not kernel])
