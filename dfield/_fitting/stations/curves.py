@@ -17,7 +17,7 @@ def diagnostics(sites: Sites, model: Expression, directed: bool) -> Diagnostics:
     some = _some(sites)
     fields = sites.replicas(model, some, sites.errors, _REALIZATIONS)
     tail = np.geomspace(max(1 / (len(sites) + 1), 1e-3), 0.5, 12)
-    p = np.r_[tail, 1 - tail[-2::-1]]
+    p: Floats = np.r_[tail, 1 - tail[-2::-1]]
     quantiles = Curve("values", p, np.quantile(sites.values, p), np.quantile(fields, p))
     curves = _dependence(sites, some, np.vstack([sites.values[some], fields]), directed)
     return Diagnostics(quantiles, list(curves), "(mean of √|difference|)²")

@@ -6,7 +6,7 @@ of the likelihood. With the nearest of all other points they are a cross-validat
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,7 +121,7 @@ def _entry(a: int, b: int) -> int:
 
 
 @compiled
-def _number_pairs(members: Integers, order: Integers, starts: Integers) -> tuple[Integers, ...]:
+def _number_pairs(members: Integers, order: Integers, starts: Integers) -> tuple[Any, Any]:
     """`order[starts[p]:starts[p + 1]]` are the places in `members` that hold the point p."""
     sets, size = members.shape
     numbers = np.full((sets, size * (size - 1) // 2), -1, np.int32)

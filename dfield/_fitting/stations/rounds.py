@@ -63,7 +63,8 @@ def fit_stations(observations: Observations, request: Request) -> Fit:
         raise ValueError(f"unit={request.unit!r} is for arrays; give the Points their own unit")
     if request.anisotropic:
         sites.require_spread()
-    families, notes = _families(sites, request), []
+    families = _families(sites, request)
+    notes: list[str] = []
     if len(families) == 1:
         estimate, rows = _method(sites, families[0], request).run(_FINAL), []
     else:

@@ -41,13 +41,14 @@ class Variant(Family):
 
     @cached_property
     def unknowns(self) -> list[Unknown]:
-        found = list(Family.unknowns.func(self))
+        found = list(vars(Family)["unknowns"].func(self))  # `super` would cache it as ours
         if self.apart:
             axes, steps, spans, _ = self.sampling
             rows = [row for row in zip(axes, steps, spans, strict=True) if row[0] != self.apart]
+            axes, steps, spans = zip(*rows, strict=True)
             at = [unknown.key for unknown in found].index(self._size)
             found[at : at + 1] = [
-                self._unknown(self._size, Sampling(*zip(*rows, strict=True)), False),
+                self._unknown(self._size, Sampling(axes, steps, spans), False),
                 self._unknown(f"{self._size}.{self.apart}", self.sampling, True),
             ]
         if self.shifted:
