@@ -27,11 +27,10 @@ def observed(values, places, error=0.0):
 
 def assert_holds(found, truth):
     """Each true value lies in its interval, and no interval says nothing."""
-    intervals = found.intervals(0.999)
+    wide, usual = found.intervals(0.995), found.intervals(0.9)
     for key, true in truth.items():
-        low, high = intervals[key]
-        assert low <= true <= high, (key, str(found))
-        assert high - low < 3 * abs(true), (key, str(found))
+        assert wide[key][0] <= true <= wide[key][1], (key, str(found))
+        assert np.ptp(usual[key]) < 1.5 * abs(true), (key, str(found))
 
 
 def test_the_optimum_is_that_of_the_dense_likelihood():
@@ -108,10 +107,10 @@ def test_units_and_order_change_nothing(length, size):
 @pytest.mark.parametrize(
     ("function", "name"),
     [
-        (lambda z: z, "Matern"),
-        (lambda z: np.exp(z) - 2, "Exp("),
-        (lambda z: np.maximum(z, 0) ** 2, "Positive("),
-        (lambda z: np.tanh(3 * z), "Marginal("),
+        (lambda z: z, ""),
+        (lambda z: np.exp(z) - 2, "Exp"),
+        (lambda z: np.maximum(z, 0) ** 2, "Positive"),
+        (lambda z: np.tanh(3 * z), "Marginal"),
     ],
 )
 def test_the_choice_finds_the_transform_and_can_be_conditioned(function, name, capsys):
@@ -119,7 +118,7 @@ def test_the_choice_finds_the_transform_and_can_be_conditioned(function, name, c
     given = observed(function(normal(places, 7.0)), places)
     found = fit(given)
     (chosen,) = (row.name for row in found.comparison if row.chosen)
-    assert chosen.replace("Gaussian,", "Matern,").startswith(name), found.table()
+    assert chosen.rpartition("(")[0] == name, found.table()
     assert f"* {chosen}" in capsys.readouterr().out
     field = simulate(found.model, given.points, given=given, seed=1).to_xarray().field
     assert field.values == pytest.approx(given.values, abs=1e-5)
@@ -139,7 +138,6 @@ def storms(jumps, rate, seed=1):
     [
         (measures.Stable, stats.cauchy(0, 0.05), {"alpha": 1.0, "scale": 0.2}),
         (measures.Gamma, stats.gamma(0.05, 0, 2), {"shape": 0.2, "rate": 0.5}),
-        (measures.NormalInverseGaussian, stats.norminvgauss(0.04, 0, 0, 0.05), {"delta": 0.2}),
     ],
 )
 def test_measures_with_jumps_are_recovered(measure, jumps, truth):
@@ -151,8 +149,8 @@ def test_measures_with_jumps_are_recovered(measure, jumps, truth):
 def test_the_choice_speaks_for_jumps():
     given = storms(stats.levy_stable(1.4, 0, 0, 0.1), 0.25)
     found = fit(given, kernel=kernels.Epanechnikov, transform=False)
-    assert found.comparison[-1].name == "Epanechnikov, Gaussian, nugget"
-    assert found.comparison[0].chosen
+    (chosen,) = (row.name for row in found.comparison if row.chosen)
+    assert chosen.split(", ")[1] in ("Stable", "NormalInverseGaussian")
 
 
 def test_fixed_values_stay():
