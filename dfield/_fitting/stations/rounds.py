@@ -13,7 +13,7 @@ import numpy as np
 
 from dfield import kernels, measures, transforms
 from dfield._arrays import Floats
-from dfield._fitting.options import Request
+from dfield._fitting.requested import Request
 from dfield._fitting.result import Candidate, Fit
 from dfield._fitting.stations import composite
 from dfield._fitting.stations.covariances import square_of
