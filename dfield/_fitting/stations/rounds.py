@@ -31,8 +31,10 @@ TRANSFORMS = (None, transforms.Exp, transforms.Positive, transforms.Marginal)
 _TRIAL, _FINAL, _SCORED = 1500, 100_000, 2000
 #: Fewer points than this cannot speak for jumps.
 _FEWEST_FOR_JUMPS = 150
-#: A transform that gains less than this share of the CRPS is not worth having.
+#: A transform must gain this share of the CRPS on the simpler ones before it.
 _SLIGHT = 0.005
+#: With jumps the standard errors depend on the fitted tails, so Student's law widens the intervals.
+_FREEDOM = 10
 
 
 class Entry(NamedTuple):
@@ -61,7 +63,8 @@ def fit_stations(observations: Observations, request: Request) -> Fit:
         raise ValueError(f"unit={request.unit!r} is for arrays; give the Points their own unit")
     if request.anisotropic:
         sites.require_spread()
-    families, notes = _families(sites, request), []
+    families = _families(sites, request)
+    notes: list[str] = []
     if len(families) == 1:
         estimate, rows = _method(sites, families[0], request).run(_FINAL), []
     else:
@@ -75,6 +78,7 @@ def fit_stations(observations: Observations, request: Request) -> Fit:
         estimate.covariance(),
         partial(diagnostics, sites, family.model(estimate.values, sample), family.directed),
         sample=sample,
+        freedom=math.inf if _gaussian(family) else _FREEDOM,
         comparison=rows,
         score="CRPS of points left out",
         notes=[*_notes(sites, estimate, request), *notes],
@@ -129,7 +133,7 @@ def _too_few(sites: Sites, family: Variant) -> str | None:
 def _method(sites: Sites, family: Variant, request: Request) -> GaussianFit | composite.JumpFit:
     if not _gaussian(family):
         return composite.JumpFit(sites, family)
-    method = GaussianFit(sites, family)
+    method = GaussianFit(sites, family, cautious=request.chooses)
     if request.kernel is None and family.nugget:
         # A rougher field is dear to simulate, and the nugget does as well.
         method.at_least("kernel.nu", 0.5)
@@ -151,9 +155,8 @@ def _contest(
 
     kernel, measure = families[0].kernel, families[0].measure
     entries = [tried(f) for f in families if (f.kernel, f.measure) == (kernel, measure)]
-    plain, winner = entries[0], min(entries, key=Entry.score)
-    if plain.score() < (1 + _SLIGHT) * winner.score():
-        winner = plain
+    plain, least = entries[0], min(entry.score() for entry in entries)
+    winner = next(entry for entry in entries if entry.score() <= (1 + _SLIGHT) * least)
     outer = winner.family.transform, winner.family.shifted, measure
     others = [f for f in families if (f.transform, f.shifted, f.measure) == outer]
     winner = challenged(winner, [f for f in others if f.kernel is not kernel])
