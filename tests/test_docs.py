@@ -42,6 +42,7 @@ def run_code(page):
         exec(compile(block, str(page), "exec"), namespace)
     return namespace
 
+
 WITH_CODE = [page for page in PAGES if blocks(page, "python") and page not in (TUTORIAL, GSTOOLS)]
 
 
@@ -61,6 +62,7 @@ def test_the_tutorial_prints_what_it_shows_and_never_warns(folder, capsys):
     assert shown and not set(shown) - set(capsys.readouterr().out.splitlines())
     low, high = found.intervals()["transform.power"]
     assert low < 1.5 < high
+
 
 LAGS = np.array([[0.0, 1.0, 4.0, 9.0, -6.0], [0.0, 0.0, 3.0, -2.0, 5.0], [0.0, 2.0, 1.0, 0.0, 3.0]])
 
@@ -92,6 +94,7 @@ def test_the_kernels_in_closed_form_are_those_of_gstools(d):
 
 def commands(block):
     return tuple(tuple(shlex.split(line, comments=True)) for line in block.splitlines())
+
 
 SESSIONS = sorted({commands(block) for page in PAGES for block in blocks(page, "sh")})
 
@@ -147,6 +150,7 @@ def test_commands_run(session, folder, scheduler, monkeypatch):
             assert words[1].strip(".[]") in project["optional-dependencies"]
         else:
             assert program == "export"
+
 
 SPECS = [block for page in PAGES for block in blocks(page, "toml")]
 MODEL = """
