@@ -71,7 +71,7 @@ def kriged(points, given, values, truth):
 
 
 def on_truths(measure, truths, method=None, given=60, held=150, realizations=24):
-    """The coverage of 90 % intervals with its standard error, and the CRPS over kriging's."""
+    """The coverage of 90 % intervals and the CRPS over kriging's, each with its standard error."""
     model = Model(kernels.Epanechnikov(5.0), measure)
     grid, covers, ratios = Grid(y=Axis(0, 1, 40), x=Axis(0, 1, 40)), [], []
     for seed in range(truths):
@@ -85,7 +85,9 @@ def on_truths(measure, truths, method=None, given=60, held=150, realizations=24)
         theirs = kriged(points, given, values[:given], values[given:])
         ratios.append((crps(ensemble, values[given:]).mean(), theirs.mean()))
     ours, theirs = np.transpose(ratios)
-    return np.mean(covers), stats.sem(covers), ours.sum() / theirs.sum(), np.median(ours / theirs)
+    ratio = ours.sum() / theirs.sum()
+    doubt = stats.sem(ours - ratio * theirs) / theirs.mean()
+    return np.mean(covers), stats.sem(covers), ratio, doubt
 
 
 def main():
@@ -93,19 +95,20 @@ def main():
     parser.add_argument("study", nargs="?", choices=["rejection", "truths"])
     parser.add_argument("--size", type=int, default=24, help="truths; a hundredth of the draws")
     parser.add_argument("--step", action="store_true", help="use Step(cell=1), which is quicker")
+    parser.add_argument("--noises", nargs="+", choices=NOISES, default=list(NOISES))
     arguments = parser.parse_args()
     method = Step(cell=1.0) if arguments.step else None
     for name, measure in SKEWED.items() if arguments.study != "truths" else ():
         p, kept = against_rejection(measure, 100 * arguments.size, 10**6, method, sweeps=48)
         print(f"{name}: p = {p:.2f} against {kept:,} accepted draws", flush=True)
-    for name, measure in NOISES.items() if arguments.study != "rejection" else ():
+    for name in arguments.noises if arguments.study != "rejection" else ():
         began = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            cover, error, ratio, median = on_truths(measure, arguments.size, method)
+            cover, error, ratio, doubt = on_truths(NOISES[name], arguments.size, method)
         print(
             f"{name}: 90 % intervals cover {100 * cover:.1f} ± {100 * error:.1f} %; CRPS "
-            f"{ratio:.2f} of kriging's (median {median:.2f}); {len(caught)} warnings; "
+            f"{ratio:.3f} ± {doubt:.3f} of kriging's; {len(caught)} warnings; "
             f"{time.process_time() - began:.0f} s",
             flush=True,
         )
