@@ -1,6 +1,7 @@
 PYTHON ?= python3
+SPHINX = sphinx-build --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/docs/cache
 
-.PHONY: demo test test-oldest lint benchmark study
+.PHONY: demo test test-oldest lint docs benchmark study
 
 demo: .venv-demo/ready
 	.venv-demo/bin/dfield run examples/demo.toml output/demo.zarr --overwrite
@@ -15,11 +16,18 @@ test-oldest: .venv-oldest/ready .venv-test/ready
 	.venv-oldest/bin/pytest -n 2 --dist worksteal
 	.venv-oldest/bin/ruff check .
 	.venv-oldest/bin/mypy --python-executable .venv-test/bin/python
+	.venv-oldest/bin/$(SPHINX) --fresh-env docs build/docs/oldest
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+
+# Only a build from nothing gives every warning.
+docs: .venv-test/ready
+	rm -rf build/docs
+	.venv-test/bin/$(SPHINX) docs build/docs/html
+	@echo "The site is in build/docs/html: open index.html"
 
 benchmark: .venv-benchmark/ready
 	.venv-benchmark/bin/python -m benchmarks
@@ -29,7 +37,7 @@ study: .venv-demo/ready
 	cd output && ../.venv-demo/bin/python ../examples/paper_study.py
 
 .venv-demo/ready: EXTRAS = plot
-.venv-test/ready: EXTRAS = test,lint
+.venv-test/ready: EXTRAS = test,lint,docs
 .venv-benchmark/ready: EXTRAS = benchmark
 
 .venv-%/ready: pyproject.toml
@@ -43,5 +51,5 @@ study: .venv-demo/ready
 	.venv-oldest/bin/python scripts/oldest.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt hatchling editables
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --no-build-isolation \
-		--editable ".[test,lint,benchmark]"
+		--editable ".[test,lint,docs,benchmark]"
 	touch $@
