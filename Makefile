@@ -37,7 +37,7 @@ study: .venv-demo/ready
 	cd output && ../.venv-demo/bin/python ../examples/paper_study.py
 
 .venv-demo/ready: EXTRAS = plot
-.venv-test/ready: EXTRAS = test,lint,docs
+.venv-test/ready: EXTRAS = test,lint
 .venv-benchmark/ready: EXTRAS = benchmark
 
 .venv-%/ready: pyproject.toml
@@ -51,5 +51,5 @@ study: .venv-demo/ready
 	.venv-oldest/bin/python scripts/oldest.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt hatchling editables
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --no-build-isolation \
-		--editable ".[test,lint,docs,benchmark]"
+		--editable ".[test,lint,benchmark]"
 	touch $@

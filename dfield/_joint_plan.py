@@ -6,12 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from dfield._display import Printed, one_line
 from dfield._effort import in_seconds, other_seconds
 from dfield._graph.chunking import task_memory
 from dfield._graph.job import Job
 from dfield._methods.base import Approximation
 from dfield._model.algebra import Expression, Sum, Term
-from dfield._plan import Plan, Printed, chunks_text, in_bytes, one_line, sizes_text
+from dfield._plan import Plan, chunks_text, in_bytes, sizes_text
 
 #: The lines of a term's own plan that are the same for all terms, or add up over them.
 _COMMON = ("kernel", "measure", "field", "chunks", "memory")

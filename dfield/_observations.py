@@ -9,6 +9,7 @@ import numpy as np
 
 from dfield._arguments import real, require
 from dfield._arrays import Floats
+from dfield._display import Displayed
 from dfield._geometry.axis import check_names
 from dfield._geometry.dates import calendar_of, is_dated, to_ticks
 from dfield._geometry.points import Points
@@ -16,7 +17,7 @@ from dfield._tables.columns import Conventions, Table
 from dfield._tables.opening import as_table
 
 
-class Observations:
+class Observations(Displayed):
     """Values that were measured at some points.
 
     A missing value (NaN, None or masked) is skipped, and counted in `skipped`. An exact value that
@@ -130,6 +131,22 @@ class Observations:
     def __repr__(self) -> str:
         skipped = f"; {self.skipped:,} missing were skipped" if self.skipped else ""
         return f"<{len(self):,} Observations in {', '.join(self.points.names)}{skipped}>"
+
+    @property
+    def _lines(self) -> list[tuple[str, str]]:
+        left_out = {"missing": self.skipped, "repeated": self.repeated}
+        notes = "".join(f"; {n:,} {why} left out" for why, n in left_out.items() if n)
+        return [
+            ("count", f"{len(self):,}{notes}"),
+            ("values", _span(self.values)),
+            ("error", _span(self.error) if self.error.any() else "none: the values are exact"),
+            *((f"axis {name}", _span(line)) for name, line in self.points.labels.items()),
+        ]
+
+
+def _span(line: Any) -> str:
+    low, high = (str(end) if is_dated(line) else f"{end:.10g}" for end in (line.min(), line.max()))
+    return low if low == high else f"{low} to {high}"
 
 
 def digest_of(values: Floats, errors: Floats, labels: Mapping[str, Any]) -> str:

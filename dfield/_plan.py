@@ -1,13 +1,11 @@
 """What a simulation will do, and how far its field is from the true one."""
 
-import html
 import math
-import textwrap
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from dfield._arguments import positive
+from dfield._display import Printed, one_line
 from dfield._effort import Work, in_seconds
 from dfield._graph.chunking import chunk_count, task_memory, technique
 from dfield._graph.job import Job
@@ -18,35 +16,8 @@ from dfield._methods.worst import Errors
 from dfield._model.law import StableParameters
 from dfield._model.periodic import Wrapped
 
-_WIDTH = 100
 #: Past these relative errors of values and of differences, an unchosen cell draws a warning.
 _COARSE, _SMOOTHED = 0.1, 0.25
-
-
-class Printed(ABC):
-    """Labelled lines, as text and as a table in a notebook."""
-
-    @property
-    @abstractmethod
-    def _lines(self) -> list[tuple[str, str]]: ...
-
-    def __repr__(self) -> str:
-        indent = max(len(label) for label, _ in self._lines) + 2
-        return "\n".join(
-            textwrap.fill(
-                text, _WIDTH, initial_indent=label.ljust(indent), subsequent_indent=" " * indent
-            )
-            for label, text in self._lines
-        )
-
-    def _repr_html_(self) -> str:
-        # tex2jax_ignore keeps a notebook from reading dollar signs in users' text as mathematics.
-        cell = 'style="text-align:left;vertical-align:top"'
-        rows = "".join(
-            f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(text)}</td></tr>"
-            for label, text in self._lines
-        )
-        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
 
 
 @dataclass(frozen=True, repr=False)
@@ -271,11 +242,6 @@ def sizes_text(job: Job) -> str:
 def chunks_text(job: Job) -> str:
     chunk = " x ".join(f"{min(pair):,}" for pair in zip(job.chunks, job.shape, strict=True))
     return f"{chunk_count(job):,} of {chunk}"
-
-
-def one_line(part: object) -> str:
-    text = "".join(c if c.isprintable() else " " for c in repr(part))
-    return textwrap.shorten(text, 3 * _WIDTH, placeholder=" ...")
 
 
 def in_bytes(count: int) -> str:

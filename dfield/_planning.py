@@ -11,6 +11,7 @@ import numpy as np
 from dfield._conditioning.changes import SeenWhiteNoise
 from dfield._conditioning.posterior import Posterior, read
 from dfield._conditioning.system import System
+from dfield._display import one_line
 from dfield._geometry.domains import Domain
 from dfield._graph.chunking import Chunking, choose_chunks, choose_halo
 from dfield._graph.job import FIELD, REALIZATION, Job, PlannedTerm, Variable
@@ -25,7 +26,7 @@ from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._operators.noise import DrawnNoise
 from dfield._operators.white import WhiteNoise
-from dfield._plan import Plan, in_bytes, one_line, plan_of
+from dfield._plan import Plan, in_bytes, plan_of
 from dfield._record import given_record, lone_record, whole_record
 from dfield._variables import Options, distinct_terms, stream_paths
 from dfield.measures._gaussian import Gaussian

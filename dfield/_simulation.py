@@ -13,6 +13,7 @@ from dask.array.core import normalize_chunks
 from dfield import _storage
 from dfield._arguments import require
 from dfield._description import describe
+from dfield._display import Displayed, one_line
 from dfield._geometry.domains import Domain
 from dfield._graph.job import FIELD, Job
 from dfield._graph.labels import labelled, on_cells, on_points
@@ -105,7 +106,7 @@ def simulate(
     return sim
 
 
-class Simulation:
+class Simulation(Displayed):
     """The field X(t) = ∫ f_t(x) Λ(dx) on a domain: planned, and computed when it is asked for.
 
     `simulate` makes one from a `Model`, or from several variables. What belongs to one kernel and
@@ -388,6 +389,10 @@ class Simulation:
 
     def __repr__(self) -> str:
         return f"Simulation(seed={self.seed})\n{self.plan}"
+
+    @property
+    def _lines(self) -> list[tuple[str, str]]:
+        return [("seed", str(self.seed)), ("domain", one_line(self.domain)), *self.plan._lines]
 
     @property
     def _job(self) -> Job:

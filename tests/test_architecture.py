@@ -17,6 +17,7 @@ LAYERS = [
     "_margins",
     "_arguments",
     "_description",
+    "_display",
     "_compile",
     "_random",
     "_quadrature",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +13,7 @@ import numpy as np
 from dfield._arguments import real, require, set_fields
 from dfield._arrays import Floats
 from dfield._description import describe, type_name
+from dfield._display import Displayed
 from dfield._geometry.domains import Domain
 from dfield._geometry.parameter import Meaning, Parameter, parameter
 from dfield._model.equality import same
@@ -25,7 +26,7 @@ from dfield._model.theory import Theory
 __all__ = ["Expression", "Formula", "Mean", "Sum", "Term", "check_noises", "peeled", "shown"]
 
 
-class Expression(ABC):
+class Expression(Displayed):
     """Anything that can be simulated. `+`, `-`, and `*` and `/` by a number make further ones.
 
     Each subclass is a frozen dataclass, whose fields give its equality, description and repr.
@@ -113,6 +114,14 @@ class Expression(ABC):
     def _arguments(self) -> dict[str, Any]:
         own: Any = self
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(own)}
+
+    @property
+    def _lines(self) -> Sequence[tuple[str, str | Displayed]]:
+        return [
+            (name, value if isinstance(value, Expression) else shown(value))
+            for name, value in self._arguments().items()
+            if value is not None
+        ]
 
     def __eq__(self, other: Any) -> bool:
         return type(other) is type(self) and same(self._arguments(), other._arguments())
@@ -318,6 +327,12 @@ class Sum(Expression):
         parts = [part.description() | ({} if f == 1 else {"factor": f}) for f, part in self.parts]
         constant = {"constant": self.constant} if self.constant else {}
         return {"type": "sum", "parts": parts} | constant
+
+    @property
+    def _lines(self) -> Sequence[tuple[str, str | Displayed]]:
+        parts = [(f"{factor:+g} ×", part) for factor, part in self.parts]
+        constant = [("constant", f"{self.constant:g}")] if self.constant or not parts else []
+        return [*constant, *parts]
 
     def __repr__(self) -> str:
         text = repr(self.constant) if self.constant or not self.parts else ""

@@ -11,6 +11,7 @@ import numpy as np
 from dfield._arguments import set_fields
 from dfield._arrays import Floats
 from dfield._description import projections
+from dfield._display import Displayed
 from dfield._geometry.domains import Domain
 from dfield._model.algebra import Expression, Sum, Term, shown
 from dfield._model.formulas import Drawn, Formula, Positions
@@ -101,6 +102,11 @@ class Pointwise(Expression):
                     "depends on other points or on chance, as with x.mean(); each must follow from "
                     "the models' values at its own point"
                 )
+
+    @property
+    def _lines(self) -> Sequence[tuple[str, str | Displayed]]:
+        arguments = [(f"argument {n}", model) for n, model in enumerate(self.models, start=1)]
+        return [("function", shown(self.function)), *arguments]
 
     def __repr__(self) -> str:
         return f"Pointwise({', '.join(map(shown, (self.function, *self.models)))})"

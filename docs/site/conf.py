@@ -13,7 +13,7 @@ release = dfield.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 extensions += ["formulas", "links", "reference"]  # the files beside this one
 exclude_patterns = ["site"]
-smartquotes = False
+smartquotes_action = "D"  # only dashes; the quotes in docstrings are Python's
 
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_space = myst_dmath_allow_digits = False  # as on a forge, so $5 is money

@@ -15,7 +15,9 @@ from sphinx.util import logging
 ROOT = Path(__file__).resolve().parents[2]
 DOCS, README = ROOT / "docs", ROOT / "README.md"
 #: Code comes first, so that what looks like a link inside it is passed over.
-_LINK = re.compile(r"^```.*?^```|`[^`]+`|\]\((?P<path>[^)\s#:]+)(?P<anchor>#[^)\s]*)?\)", re.M | re.S)
+_LINK = re.compile(
+    r"^```.*?^```|`[^`]+`|\]\((?P<path>[^)\s#:]+)(?P<anchor>#[^)\s]*)?\)", re.M | re.S
+)
 _LEXERS = {".py": "python", ".toml": "toml", ".yaml": "yaml", "Dockerfile": "docker"}
 
 
