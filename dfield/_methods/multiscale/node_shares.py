@@ -6,7 +6,7 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._methods.stamps import Stamps, of_stencil
-from dfield._operators.levels import MIDPOINT, Stencils
+from dfield._operators.levels import Midpoint, Stencils
 from dfield._weights import Row
 
 
@@ -28,7 +28,7 @@ def node_stamps(stencils: Stencils, nodes: Integers, shares: Floats) -> Iterator
             shares = _without_origin(nodes, shares)
         if level in stencils.rows:
             yield from _on_level(stencils, level, stencils.rows[level], nodes, shares)
-        nodes, shares = _coarser(nodes, shares)
+        nodes, shares = _coarser(nodes, shares, stencils.midpoint)
 
 
 def _on_level(
@@ -52,13 +52,13 @@ def _without_origin(nodes: Integers, shares: Floats) -> Floats:
     return shares
 
 
-def _coarser(nodes: Integers, shares: Floats) -> tuple[Integers, Floats]:
+def _coarser(nodes: Integers, shares: Floats, midpoint: Midpoint) -> tuple[Integers, Floats]:
     """The same sum, over the nodes of the next level, from which these are interpolated."""
     for axis, size in enumerate(shares.shape[1:], start=1):
         steps = np.zeros((size + 1, size // 2 + 4))
         for place in range(size + 1):
             if place % 2:
-                steps[place, place // 2 : place // 2 + 4] = MIDPOINT
+                steps[place, place // 2 : place // 2 + 4] = [*midpoint[::-1], *midpoint]
             else:
                 steps[place, place // 2 + 1] = 1.0
         own = np.stack([steps[:-1], steps[1:]])[nodes[:, axis - 1] & 1]
