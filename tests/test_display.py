@@ -14,6 +14,7 @@ from dfield import (
     Observations,
     Points,
     Step,
+    fit,
     kernels,
     measures,
     simulate,
@@ -95,3 +96,16 @@ def test_observations_show_their_ranges_and_what_was_left_out(date):
     assert rows["count"] == "2; 1 missing left out; 1 repeated left out"
     assert (rows["values"], rows["axis x"]) == ("0.5 to 2", "5 to 7")
     assert [end[:10] for end in rows["axis time"].split(" to ")] == ["2020-01-01", "2020-01-03"]
+
+
+def test_a_fit_shows_its_estimates_and_its_rivals():
+    line = Grid(**{ODD: Axis(0, 1, 2000)})
+    truth = Model(kernels.Gaussian(3.0), measures.Gaussian())
+    data = simulate(truth, line, method=Step(), seed=1).to_xarray()
+    found = fit(data, measure=measures.Gaussian)
+    title, rows = read(table(found))
+    assert title.endswith(f" on {ODD}")
+    value, (low, high) = found.parameters["mean"], found.intervals()["mean"]
+    assert ("mean", f"{value:.4g}", f"{low:.4g} to {high:.4g}") in rows
+    rivals = [("chosen" if one.chosen else "", one.name) for one in found.comparison]
+    assert len(rivals) > 1 and set(rivals) <= {row[:2] for row in rows}

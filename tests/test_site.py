@@ -8,10 +8,13 @@ from sphinx.util.docutils import docutils_namespace
 
 from docs.site.links import DOCS, faults
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*myst_parser.*deprecated")
+
 PAGE = r"""
 # Page
 
-Err_s = |f̃_t|^(1/(1+s)), 2^−64, day_first, `x_i^2` and $\frac{a}{b}$ for $5 or $6.
+Err_s = |f̃_t|^(1/(1+s)), 2^−64, day_first, `x_i^2` and
+$\big(\frac{a}{b}\big)$ for $5 or $6.
 
 [limits](../README.md#limits), [script](../examples/rain.py), [folder](../deploy), `a[0](../deploy)`
 """

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from dfield._arguments import real
 from dfield._arrays import Floats
+from dfield._display import Displayed
 from dfield._fitting.families import Family
 from dfield._fitting.unknowns import Unknown
 
@@ -60,7 +61,7 @@ class _Keyed(dict[str, Any]):
         return found
 
 
-class Fit:
+class Fit(Displayed):
     """A model that was fitted to data, as `fit` returns it. Print it for a summary.
 
     Attributes
@@ -203,28 +204,41 @@ class Fit:
         >>> fit(data, kernel=kernels.Gaussian, measure=measures.Gaussian).table()
         ''
         """
-        if not self.comparison:
-            return ""
-        width = max(len(row.name) for row in self.comparison)
-        lines, last = [], None
+        width = max((len(row.name) for row in self.comparison), default=0)
+        return "\n".join(f"{mark:1} {name:<{width}}  {text}" for mark, name, text in self._scores())
+
+    def _scores(self) -> Iterator[tuple[str, str, str]]:
+        last = None
         for name, score, error, chosen, kind in self.comparison:
             if kind != last:
-                lines.append(f"  {'kernel, measure':<{width}}  {kind or self._score}")
+                yield "", "kernel, measure", kind or self._score
             last = kind
             margin = f" ± {error:.2g}" if error > 0 else ""
-            lines.append(f"{'*' if chosen else ' '} {name:<{width}}  {score:.4g}{margin}")
-        return "\n".join(lines)
+            yield "*" if chosen else "", name, f"{score:.4g}{margin}"
 
-    def __str__(self) -> str:
-        width, intervals = max(map(len, self.parameters)), self.intervals()
-        lines = [f"Fit of {self._family.name} on {', '.join(self.axes)}"]
-        lines.append(f"  {'':<{width}}  {'value':>10}  90 % interval")
+    def _estimates(self) -> Iterator[tuple[str, str, str]]:
+        intervals = self.intervals()
+        yield "", "value", "90 % interval"
         for key, value in self.parameters.items():
             held = key in self._family.held
             known = "fixed" if held else "{:.4g} to {:.4g}".format(*intervals[key])
-            text = f"{value:.4g}" if isinstance(value, float) else str(value)
-            lines.append(f"  {key:<{width}}  {text:>10}  {known}")
-        return "\n".join([*lines, *(f"Note: {note}." for note in self.notes)])
+            yield key, f"{value:.4g}" if isinstance(value, float) else str(value), known
+
+    @property
+    def _title(self) -> str:
+        return f"Fit of {self._family.name} on {', '.join(self.axes)}"
+
+    @property
+    def _lines(self) -> list[tuple[str, ...]]:
+        scores = [("chosen" if mark else "", name, text) for mark, name, text in self._scores()]
+        return [*self._estimates(), *(("note", note) for note in self.notes), *scores]
+
+    def __str__(self) -> str:
+        width = max(map(len, self.parameters))
+        rows = (
+            f"  {key:<{width}}  {value:>10}  {known}" for key, value, known in self._estimates()
+        )
+        return "\n".join([self._title, *rows, *(f"Note: {note}." for note in self.notes)])
 
     __repr__ = __str__
 

@@ -48,8 +48,10 @@ def _set_scripts(app: Sphinx, page: nodes.document, name: str) -> None:
 
 def _write_mathml(writer: Any, node: nodes.Element) -> None:
     block = isinstance(node, nodes.math_block)
+    # Docutils knows \big and its kin only with a side, which makes no difference to their size.
+    tex = re.sub(r"\\[bB]igg?(?![a-zA-Z])", r"\g<0>l", node.astext().strip())
     try:
-        mathml = tex2mathml(node.astext().strip(), as_block=block)
+        mathml = tex2mathml(tex, as_block=block)
     except MathError as error:
         logging.getLogger(__name__).warning("in %r: %s", node.astext(), error, location=node)
     else:
