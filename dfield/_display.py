@@ -23,7 +23,7 @@ class Displayed(ABC):
     @property
     @abstractmethod
     def _lines(self) -> Sequence[Sequence["str | Displayed"]]:
-        """Each is a label, and then texts or further tables."""
+        """Each is a label, and then texts or further tables. One without a label is a heading."""
 
     def _repr_html_(self) -> str:
         lines = self._lines
@@ -60,9 +60,10 @@ def one_line(part: object) -> str:
 def _row(line: Sequence[str | Displayed], columns: int) -> str:
     """The last cell fills the row."""
     label, *middle, last = map(_html, line)
+    tag = "td" if label else "th"
     cells = [f'<th style="{_LABEL}">{label}</th>']
-    cells += [f'<td style="{_CELL}">{cell}</td>' for cell in middle]
-    cells.append(f'<td style="{_CELL}" colspan="{columns - len(cells)}">{last}</td>')
+    cells += [f'<{tag} style="{_CELL}">{cell}</{tag}>' for cell in middle]
+    cells.append(f'<{tag} style="{_CELL}" colspan="{columns - len(cells)}">{last}</{tag}>')
     return f"<tr>{''.join(cells)}</tr>"
 
 

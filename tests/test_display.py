@@ -107,5 +107,5 @@ def test_a_fit_shows_its_estimates_and_its_rivals():
     assert title.endswith(f" on {ODD}")
     value, (low, high) = found.parameters["mean"], found.intervals()["mean"]
     assert ("mean", f"{value:.4g}", f"{low:.4g} to {high:.4g}") in rows
-    rivals = [("chosen" if one.chosen else "", one.name) for one in found.comparison]
+    rivals = [("chosen" if one.chosen else "tried", one.name) for one in found.comparison]
     assert len(rivals) > 1 and set(rivals) <= {row[:2] for row in rows}

@@ -27,7 +27,12 @@ from dfield import (
 # The cases are coarse and their chains short.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-METHODS = {"Multiscale": Multiscale(), "Step": Step(), "Wavelet": Wavelet(), "Exact": Exact()}
+METHODS = {
+    "Multiscale": Multiscale(rtol=0.2, difference_rtol=0.5),
+    "Step": Step(),
+    "Wavelet": Wavelet(rtol=0.2),
+    "Exact": Exact(),
+}
 #: The second point of each is observed.
 DOMAINS = {
     "Grid": Grid(x=Axis(0, 1, 8)),
@@ -43,6 +48,7 @@ def slope(t):
     return 1 + t["x"] / 64
 
 
+SPREAD = [measures.Inhomogeneous(one, slope, maximum=2.0) for one in (GAUSSIAN, POISSON)]
 #: Where a cell states a condition, some samples meet it and some do not.
 MEASURES = {
     "Gaussian": [GAUSSIAN],
@@ -56,8 +62,8 @@ MEASURES = {
     "NegativeBinomial": [measures.NegativeBinomial(2.0, 0.5)],
     "TemperedStable": [measures.TemperedStable(0.5, 1.0)],
     "Triplet": [measures.Triplet(0.0, 1.0, lambda x: np.exp(-np.abs(x)) / np.abs(x))],
-    "Sum": [GAUSSIAN + measures.Stable(1.5), POISSON + measures.Poisson(2.0)],
-    "Inhomogeneous": [measures.Inhomogeneous(m, slope, maximum=2.0) for m in (GAUSSIAN, POISSON)],
+    "Sum": [GAUSSIAN + measures.Stable(1.5), POISSON + SPREAD[1]],
+    "Inhomogeneous": SPREAD,
 }
 KERNELS = {
     "Matern": [kernels.Matern(1.5, 2.0)],

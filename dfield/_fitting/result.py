@@ -205,7 +205,10 @@ class Fit(Displayed):
         ''
         """
         width = max((len(row.name) for row in self.comparison), default=0)
-        return "\n".join(f"{mark:1} {name:<{width}}  {text}" for mark, name, text in self._scores())
+        marks = {"chosen": "*"}
+        return "\n".join(
+            f"{marks.get(role, ' ')} {name:<{width}}  {text}" for role, name, text in self._scores()
+        )
 
     def _scores(self) -> Iterator[tuple[str, str, str]]:
         last = None
@@ -214,7 +217,7 @@ class Fit(Displayed):
                 yield "", "kernel, measure", kind or self._score
             last = kind
             margin = f" ± {error:.2g}" if error > 0 else ""
-            yield "*" if chosen else "", name, f"{score:.4g}{margin}"
+            yield "chosen" if chosen else "tried", name, f"{score:.4g}{margin}"
 
     def _estimates(self) -> Iterator[tuple[str, str, str]]:
         intervals = self.intervals()
@@ -230,8 +233,7 @@ class Fit(Displayed):
 
     @property
     def _lines(self) -> list[tuple[str, ...]]:
-        scores = [("chosen" if mark else "", name, text) for mark, name, text in self._scores()]
-        return [*self._estimates(), *(("note", note) for note in self.notes), *scores]
+        return [*self._estimates(), *(("note", note) for note in self.notes), *self._scores()]
 
     def __str__(self) -> str:
         width = max(map(len, self.parameters))

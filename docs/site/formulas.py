@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from docutils import nodes
-from docutils.utils.math import MathError
-from docutils.utils.math.latex2mathml import tex2mathml
+from math_core import LatexError, LatexToMathML
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.util import logging
@@ -48,11 +47,10 @@ def _set_scripts(app: Sphinx, page: nodes.document, name: str) -> None:
 
 def _write_mathml(writer: Any, node: nodes.Element) -> None:
     block = isinstance(node, nodes.math_block)
-    # Docutils knows \big and its kin only with a side, which makes no difference to their size.
-    tex = re.sub(r"\\[bB]igg?(?![a-zA-Z])", r"\g<0>l", node.astext().strip())
+    converter = LatexToMathML(fancy_error=False)
     try:
-        mathml = tex2mathml(tex, as_block=block)
-    except MathError as error:
+        mathml = converter.convert_with_local_state(node.astext(), displaystyle=block)
+    except LatexError as error:
         logging.getLogger(__name__).warning("in %r: %s", node.astext(), error, location=node)
     else:
         writer.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
