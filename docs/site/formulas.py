@@ -17,6 +17,8 @@ _SCRIPT = re.compile(
     rf"(?P<mark>(?<=\S)\^|{_AFTER_SYMBOL}_)"
     rf"(?:\((?P<group>(?:[^()]|\([^()]*\))+)\)|(?P<word>−?(?:\d+(?:\.\d+)?|{_LETTER}+|∞)))"
 )
+#: Chromium sizes a bracket that bears an exponent, as in \Big)^2, only inside a row of its own.
+_SIZED = re.compile(r"<mo [^>]*minsize[^>]*>[^<]*</mo>")
 _VERBATIM = (
     nodes.FixedTextElement,
     nodes.literal,
@@ -53,6 +55,7 @@ def _write_mathml(writer: Any, node: nodes.Element) -> None:
     except LatexError as error:
         logging.getLogger(__name__).warning("in %r: %s", node.astext(), error, location=node)
     else:
+        mathml = _SIZED.sub(r"<mrow>\g<0></mrow>", mathml)
         writer.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
     raise nodes.SkipNode
 
