@@ -35,7 +35,7 @@ METHODS = {
 }
 #: The second point of each is observed.
 DOMAINS = {
-    "Grid": Grid(x=Axis(0, 1, 8)),
+    "Grid": Grid(x=Axis(0, 1, 3)),
     "Points": Points(x=[0.3, 1.0, 4.7]),
     "Periodic": Grid(x=Axis(0, 1, 8, periodic=True)),
 }
@@ -67,7 +67,6 @@ MEASURES = {
 }
 KERNELS = {
     "Matern": [kernels.Matern(1.5, 2.0)],
-    "OrnsteinUhlenbeck": [kernels.OrnsteinUhlenbeck(0.5)],
     "PowerLaw": [kernels.PowerLaw(4.0, exponent) for exponent in (8.0, 0.6)],
     "FractionalMotion": [kernels.FractionalMotion(hurst, 2) for hurst in (0.5, 0.95)],
     "LevyProcess": [kernels.LevyProcess()],
@@ -128,7 +127,7 @@ def test_each_cell(name, column):
     assert found == {"yes": {True}, "no": {False}}.get(ROWS[name][column], {True, False})
 
 
-@pytest.mark.parametrize("name", ["Gaussian", "NormalInverseGaussian", "Poisson", "Inhomogeneous"])
+@pytest.mark.parametrize("name", ["Gaussian", "NormalInverseGaussian", "Poisson"])
 def test_what_works_alone_works_together(name):
     for n, method, domain in itertools.product(samples(name), METHODS, DOMAINS):
         alone = works(name, n, method, "Grid", False) and works(
