@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from dfield._fitting.result import Curve, Diagnostics
+from dfield._fitting.diagnostics import Curve, Diagnostics
 
 
 def draw(title: str, diagnostics: Diagnostics) -> Figure:

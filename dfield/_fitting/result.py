@@ -31,25 +31,6 @@ class Candidate(NamedTuple):
     kind: str = ""
 
 
-class Curve(NamedTuple):
-    """One quantity in the data and in the model, at the same `x`."""
-
-    label: str
-    x: Floats
-    data: Floats
-    model: Floats
-
-
-class Diagnostics(NamedTuple):
-    """What the figure shows."""
-
-    #: x holds probabilities, and the others their quantiles.
-    quantiles: Curve
-    #: x holds lags, and the others what `measured` names.
-    dependence: Sequence[Curve]
-    measured: str = "semivariance"
-
-
 class _Keyed(dict[str, Any]):
     """Asked for "kernel.radius" when that is by axis, it gives a mapping from the axes."""
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dfield._fitting.diagnostics import Curve, Diagnostics
 from dfield._fitting.families import Family
 from dfield._fitting.grids.crossings import Crossings
 from dfield._fitting.grids.matching import Match
 from dfield._fitting.grids.pilot import Pilot
-from dfield._fitting.result import Curve, Diagnostics
 from dfield._fitting.unknowns import Values
 from dfield._model.algebra import Expression
 from dfield.measures._stable import Stable

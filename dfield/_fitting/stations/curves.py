@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfield._arrays import Floats
-from dfield._fitting.result import Curve, Diagnostics
+from dfield._fitting.diagnostics import Curve, Diagnostics
 from dfield._fitting.stations.network import Sites
 from dfield._model.algebra import Expression
 
