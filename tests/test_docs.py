@@ -194,7 +194,8 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
-    assert not [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in readme]
+    unlisted = [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in readme]
+    assert unlisted == ["index.md"]  # the site's navigation
 
 
 def test_every_public_name_is_in_the_manual():
