@@ -159,8 +159,8 @@ def _planned(
 
 
 def _conditioned(plan: Plan | JointPlan, given: Posterior, count: int) -> Plan | JointPlan:
-    held = f"about {in_bytes(given.system.nbytes)} more in each process, for the observations"
-    lines, work = (*plan._known, *given.notes(), ("memory", held)), given.seconds(count)
+    held = f"about {in_bytes(given.system.nbytes)} in each process, beside that of its chunks"
+    lines, work = (*plan._known, *given.notes(), ("its memory", held)), given.seconds(count)
     return replace(plan, _known=lines, _other_work=plan._other_work + work)
 
 

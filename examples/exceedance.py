@@ -1,5 +1,6 @@
 """From a table of rain gauges to maps of the chance that a threshold was exceeded."""
 
+import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -24,9 +25,10 @@ def write_gauges(path, count):
 
 
 def main(folder, size=100):
-    write_gauges(path := folder / "gauges.csv", 3 * size // 2)
-
-    gauges = Observations.from_table(path, value="rain_mm", axes={"y": "north_km", "x": "east_km"})
+    with tempfile.TemporaryDirectory() as inbox:
+        write_gauges(path := Path(inbox, "gauges.csv"), 3 * size // 2)
+        axes = {"y": "north_km", "x": "east_km"}
+        gauges = Observations.from_table(path, value="rain_mm", axes=axes)
     found = dfield.fit(gauges)
     print(found)
     axis = Axis.linspace(0, 100, size + 1)
