@@ -12,10 +12,11 @@ from scipy import special, stats
 
 from dfield import Axis, Grid, Model, Observations, Points, Step, kernels, measures, simulate
 
-#: Name, measure. The NIG's variance V has the mean 1 and the variance 100 on a cell.
+#: On a cell, the variance V of each NIG has the mean 1, and the variance 100 or 1,000.
 NOISES = {
     "Gaussian": measures.Gaussian(),
     "NIG": measures.NormalInverseGaussian(0.1, delta=0.1),
+    "heavier NIG": measures.NormalInverseGaussian(1000**-0.5, delta=1000**-0.5),
     "variance gamma": measures.VarianceGamma(1.0, 50.0),
     "stable 1.5": measures.Stable(1.5),
 }

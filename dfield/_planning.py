@@ -1,15 +1,16 @@
 """Where planning starts: variables → terms → approximations → chunks → the job for workers."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dfield._arrays import Floats
 from dfield._conditioning.changes import SeenWhiteNoise
-from dfield._conditioning.posterior import Posterior, read
+from dfield._conditioning.posterior import Posterior, read, sites_by_term
 from dfield._conditioning.system import System
 from dfield._display import one_line
 from dfield._geometry.domains import Domain
@@ -53,7 +54,7 @@ def plan_variables(
     # First, since a mean that does not cover the domain is found at once.
     outputs = {n: _variable(n, one, numbers, domain, options) for n, one in variables.items()}
     readings, paths = read(variables, options.given, domain), stream_paths(terms)
-    observed = {term for reading in readings.values() for term in reading.factors}
+    observed = sites_by_term(readings)
     method, found = _approximations(terms, domain, method, options, observed)
     given = Posterior.of(System(readings, found, paths), options.sweeps) if readings else None
     seen = {paths[term] for term in observed}
@@ -117,7 +118,7 @@ def _approximations(
     domain: Domain,
     method: Method | None,
     options: Options,
-    observed: Collection[Term],
+    observed: Mapping[Term, Floats],
 ) -> tuple[Method, dict[Term, Approximation]]:
     """Each is planned alone, so that no term changes another."""
     found: dict[Term, Approximation] = {}
@@ -126,7 +127,7 @@ def _approximations(
         if not isinstance(term, Model):
             continue
         try:
-            uses = bool(term.noise), term in observed
+            uses = bool(term.noise), observed.get(term)
             problem = Problem(term.kernel, term.measure, domain, count, *uses)
             method, found[term] = _approximated(problem, method)
             term.measure.validate(found[term].cells)

@@ -172,8 +172,18 @@ class Simulation(Displayed):
                 warnings.warn(which + text, stacklevel=3)
         for text in distortions(self._variables, planned.approximations, domain):
             warnings.warn(text, stacklevel=3)
-        if planned.posterior and (text := planned.posterior.caution()):
-            warnings.warn(text, stacklevel=3)
+        self._unweighed = planned.posterior
+        if planned.posterior:
+            for text in planned.posterior.system.cautions:
+                warnings.warn(text, stacklevel=3)
+            if planned.posterior.system.in_memory:  # else that is slow, and the plan comes first
+                self._weigh_observations()
+
+    def _weigh_observations(self) -> None:
+        """Once, before any work that would rest on them."""
+        if self._unweighed and (text := self._unweighed.unlikely()):
+            warnings.warn(text, stacklevel=4)
+        self._unweighed = None
 
     @property
     def variables(self) -> Mapping[str, Expression]:
@@ -403,6 +413,7 @@ class Simulation(Displayed):
 
     def _ready(self) -> Job:
         """The job, once it holds the results of all its chains."""
+        self._weigh_observations()
         job = self._job
         if job.given and job.given.bytes_each:
             numbers = job.realizations or range(1)
@@ -438,6 +449,7 @@ class Simulation(Displayed):
                 "a term's noise depends on its place in the whole model, so it cannot be stored "
                 "alone; give it to simulate as a further variable"
             )
+        self._weigh_observations()
         planned = self._planned
         if options.get("overwrite") is not True:
             planned = self._as_stored(store, options.get("storage_options"))

@@ -48,6 +48,7 @@ class Reading:
             ) from None
         if not total.parts:
             raise ValueError("nothing in it is random")
+        _require_apart(given, sites)
         lead = total.parts[0][1]
         formula = expression.formula(sites.domain, lambda term: int(term == lead))
         return cls(given, sites, total, steps, formula)
@@ -108,4 +109,18 @@ class Reading:
             f"its transform cannot give the value {self.given.values[rows[0]]:.10g} at "
             f"{self.given.points.label(int(rows[0]))}{others}. Correct the data, or use a "
             "transform that can: Positive for zeros, Marginal with a law that covers them"
+        )
+
+
+def _require_apart(given: Observations, sites: Sites) -> None:
+    """Places that were distinct may have become one point of a grid."""
+    exact = np.flatnonzero(given.error == 0)
+    _, first, which = np.unique(sites.positions[exact], True, True, axis=0)
+    twins = exact[first[which.ravel()]]
+    if len(clashes := np.flatnonzero(given.values[exact] != given.values[twins])):
+        a, b = int(twins[clashes[0]]), int(exact[clashes[0]])
+        raise ValueError(
+            f"the observations at {given.points.label(a)} and at {given.points.label(b)} differ, "
+            "but count as one point of the grid, being a whole period or under a thousandth of a "
+            "step apart. Give them an `error`, or average them"
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from dfield._arrays import Floats
 from dfield._conditioning.chain import PER_CHAIN, SWEEPS, Run, chains_of, disagreement, run_chain
 from dfield._conditioning.changes import Replacement, Shift
 from dfield._conditioning.draws import Draw, drawn, solved
@@ -18,7 +19,7 @@ from dfield._conditioning.sites import Sites
 from dfield._conditioning.sources import OWN_BRANCH, Path, laws_of
 from dfield._conditioning.system import MAX_OBSERVATIONS, System
 from dfield._geometry.domains import Domain
-from dfield._model.algebra import Expression
+from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._observations import Observations
 from dfield._operators.noise import Change
@@ -27,6 +28,8 @@ from dfield._operators.noise import Change
 _ROOM = 2**29
 #: Nanoseconds: in a sweep, and for a realisation.
 _PER_SWEEP, _PER_BOUNCE, _PER_LEAF, _PER_WEIGHT, _PER_CELL = 1.2e6, 30.0, 90.0, 3.0, 15.0
+#: And to make a weight.
+_TO_MAKE = 25.0
 #: Past this R̂ the chains have not converged.
 _AGREED = 1.2
 #: A warning comes if the data are so many times as rough as the model says.
@@ -53,6 +56,14 @@ def read(
         except ValueError as error:
             raise ValueError(f"{name!r} cannot be conditioned: {error}") from None
     return readings
+
+
+def sites_by_term(readings: Mapping[str, Reading]) -> dict[Term, Floats]:
+    terms = (term for reading in readings.values() for term in reading.factors)
+    return {
+        term: np.vstack([one.sites.positions for one in readings.values() if term in one.factors])
+        for term in terms
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,13 +147,14 @@ class Posterior:
         sweep = _PER_SWEEP + _PER_BOUNCE * (len(system) - system.known) ** 2
         if system.jumps:
             sweep += _PER_LEAF * system.cells + _PER_WEIGHT * system.weights + len(system) ** 3
-        each = _PER_CELL * system.cells + _PER_WEIGHT * system.weights * (
-            1 if system.in_memory else 8
+        each = _PER_CELL * system.cells + system.weights * (
+            _PER_WEIGHT if system.in_memory else 2 * _TO_MAKE
         )
         sweeps = -(-count // PER_CHAIN) * sweeps + count * sweeps // PER_CHAIN
-        return 1e-9 * (sweeps * sweep + count * each)
+        matrix = _TO_MAKE * system.weights * system.passes
+        return 1e-9 * (matrix + sweeps * sweep + count * each)
 
-    def caution(self) -> str | None:
+    def unlikely(self) -> str | None:
         """Refuses Gaussian observations that contradict each other, and warns of unlikely ones."""
         system = self.system
         if system.jumps or not system.known:
@@ -180,8 +192,9 @@ class Posterior:
         if system.between:
             yield (
                 "between",
-                f"{system.between:,} observations lie between the grid's points, and are "
-                "estimated from those around them, with an independent rest",
+                f"{system.between:,} observations lie between nodes, and are estimated from those "
+                f"around them, with an independent rest of up to {100 * system.rest:.2g} % of a "
+                "term's deviation",
             )
 
 

@@ -19,6 +19,8 @@ from dfield._methods.base import Approximation
 from dfield._methods.stamps import Stamps
 from dfield._operators.noise import absolute_level
 
+#: So many shards are kept at hand while the others pass by.
+HELD = 12
 #: The weights of the observations in a range, on one noise.
 Supply: TypeAlias = Callable[[range], Iterator[Patches]]
 
@@ -31,16 +33,14 @@ class Use:
     rows: Integers
     factors: Floats
     sites: Sites
-    #: Where the method has weights only at nodes; or else each site's number in the output.
+    #: Each site's number in the output, or −1; and how sites follow from nodes, if any do.
+    numbers: Integers
     between: Between | None
-    numbers: Integers | None
 
     @classmethod
     def of(cls, found: Approximation, rows: Integers, factors: Floats, sites: Sites) -> "Use":
-        if nodes := found.nodes:
-            return cls(found, rows, factors, sites, Between.of(found, nodes, sites), None)
-        numbers = np.full(len(rows), -1) if found.rows is None else sites.numbers()
-        return cls(found, rows, factors, sites, None, numbers)
+        numbers = sites.numbers()
+        return cls(found, rows, factors, sites, numbers, Between.of(found, sites, numbers >= 0))
 
     def patches(self, shard: range, *, remainder: bool = False) -> Iterator[Patches]:
         own = np.arange(*np.searchsorted(self.rows, (shard.start, shard.stop)))
@@ -61,11 +61,12 @@ class Use:
     def _stamps(self, own: Integers) -> Iterator[tuple[Integers, Stamps]]:
         between, found = self.between, self.found
         off = np.isin(own, between.off) if between else np.zeros(len(own), bool)
-        for some in filter(len, (own[~off], own[off])):
-            if between:
+        for some, blended in ((own[~off], not found.anywhere), (own[off], True)):
+            if not len(some):
+                continue
+            if between and blended:
                 all_stamps = found.stamps_of(between.first[some], between.shares[some])
             else:
-                assert self.numbers is not None
                 all_stamps = found.stamps_at(self.sites.take(some).t, self.numbers[some])
             yield from ((some, stamps) for stamps in all_stamps)
 
@@ -80,7 +81,9 @@ class Use:
                 line = start + (line - start) % (len(period) << -level)
             lines.append(line)
         level += absolute_level(self.found.lattice.cell.tolist())
-        return Patches(level, self.rows[own], self.factors[own], lines, stamps.weights)
+        return Patches(
+            level, self.rows[own], self.factors[own] * stamps.factor, lines, stamps.weights
+        )
 
 
 def on_own_cells(groups: Sequence[tuple[Integers, Integers, Floats]]) -> Supply:
@@ -143,6 +146,14 @@ class Sight:
         return self._memo.get(
             (self, number), lambda: Tiled.of(self.forest, shard, self._supply(shard))
         )
+
+    def meetings(self) -> Iterator[tuple[int, int]]:
+        """Pairs of shards that may see the same cells, in an order that makes few of them twice."""
+        numbers = list(self.reach)
+        for start in range(0, len(numbers), HELD):
+            held = numbers[start : start + HELD]
+            for j in reversed(numbers[: start + HELD]):
+                yield from ((i, j) for i in held if self.reach[i] <= j <= i)
 
     def __iter__(self) -> Iterator[Tiled]:
         return map(self.tiled, self.reach)

@@ -102,7 +102,7 @@ def of_rests(number: int, use: Use, layout: Layout) -> Iterator[Source]:
     if not (use.between and len(use.between.off)):
         return
     volume, groups, used = use.found.lattice.volume * use.between.shares[0].size, [], 0
-    for own, products in use.between.rests():
+    for own, products in use.between.rests:
         sizes, axes = np.linalg.eigh(products)
         roots = (axes * np.sqrt(np.maximum(sizes, 0) / volume)[:, None]) @ axes.swapaxes(1, 2)
         first, rows = used + np.arange(own.size) // own.shape[1] * own.shape[1], own.ravel()

@@ -8,9 +8,10 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._conditioning import sources
+from dfield._conditioning.cautions import cautions
 from dfield._conditioning.latent import KNOWN, WIDE, Reading
 from dfield._conditioning.memo import Memo
-from dfield._conditioning.sights import Use
+from dfield._conditioning.sights import HELD, Use
 from dfield._conditioning.sites import Sites
 from dfield._conditioning.skyline import Skyline
 from dfield._conditioning.sources import Layout, Path, Source
@@ -68,8 +69,11 @@ class System:
         for number, use in enumerate(uses.values()):
             self.sources += sources.of_rests(number, use, layout)
             self._add_mean(use)
-        #: How many observations lie between the nodes of some term.
-        self.between = max((len(u.between.off) for u in uses.values() if u.between), default=0)
+        betweens = [use.between for use in uses.values() if use.between]
+        #: How many observations lie between the nodes of some term, and their largest rest.
+        self.between = max((len(one.off) for one in betweens), default=0)
+        self.rest = max((one.largest_rest for one in betweens), default=0.0)
+        self.cautions = list(cautions(readings, uses))
         #: By the path of a nugget's stream, the place of each of its cells.
         self.places: dict[Path, Sites] = {}
         nuggets = {term: (term, *seen) for term, seen in terms.items() if term not in found}
@@ -181,6 +185,13 @@ class System:
         )
 
     @property
+    def passes(self) -> float:
+        """About how often each weight is made, for the matrix."""
+        sights = [source.sight for source in self.gaussian]
+        most = max((sum(1 for _ in sight.meetings()) for sight in sights), default=0)
+        return 1.0 if self.in_memory else 1 + most / (HELD * len(self.shards))
+
+    @property
     def in_memory(self) -> bool:
         """Whether all weights are kept."""
         return self.weights <= _KEPT
@@ -198,15 +209,13 @@ class System:
         mean, matrix = self.offsets.copy(), Skyline(self.shards, self._first)
         for source in self.sources:
             sight, law, volumes = source.sight, source.law, source.volumes
-            for i, first in sight.reach.items():
-                tiled = sight.tiled(i)
-                if law.drift:
-                    drift = np.broadcast_to(law.drift * volumes, sight.forest.shape).copy()
+            if law.drift:
+                drift = np.broadcast_to(law.drift * volumes, sight.forest.shape).copy()
+                for tiled in sight:
                     mean[_cut(tiled.rows)] += tiled.applied(drift)
-                for j in (
-                    () if law.clock else (j for j in range(i, first - 1, -1) if j in sight.reach)
-                ):
-                    tiled.add_products(sight.tiled(j), law.variance * volumes, matrix.blocks[i, j])
+            variances = law.variance * volumes
+            for i, j in () if law.clock else sight.meetings():
+                sight.tiled(i).add_products(sight.tiled(j), variances, matrix.blocks[i, j])
         return mean, matrix
 
     def factored(self) -> tuple[Floats, Skyline]:

@@ -64,6 +64,8 @@ class Approximation:
 
     #: Whether the increments are those of the tree, and not drawn cell by cell.
     on_tree: ClassVar[bool] = False
+    #: Whether `stamps_at` gives the weights of any point. If not, only `nodes` have any.
+    anywhere: ClassVar[bool] = True
 
     problem: Problem
     lattice: Lattice
@@ -159,8 +161,14 @@ class Approximation:
 
     @property
     def nodes(self) -> Nodes | None:
-        """None if `stamps_at` gives the weights of any point; else `stamps_of` those of nodes."""
-        return None
+        """Points a cell apart that sit alike in their cells, if those lie on the field's axes."""
+        domain, lattice = self.problem.domain, self.lattice
+        if lattice.space != domain.names:
+            return None
+        first = np.concatenate(list(self.problem.at([0]).values()))
+        return Nodes(
+            first if domain.strides(lattice.space, lattice.cell) else 0 * first, lattice.cell
+        )
 
     def stamps_at(self, t: Coordinates, flat: Integers) -> Iterator[Stamps]:
         """The weights of points that have these numbers in the output, or −1 if they have none."""
@@ -172,7 +180,14 @@ class Approximation:
 
     def stamps_of(self, nodes: Integers, shares: Floats) -> Iterator[Stamps]:
         """The weights of sums over boxes of `nodes`, each from a first one and with its shares."""
-        raise TypeError(f"{type(self).__name__} has no nodes")
+        assert self.nodes is not None
+        owner, *offset = np.nonzero(shares)
+        places = self.nodes.start + (nodes[owner] + np.transpose(offset)) * self.nodes.spacing
+        footprints = self.lattice.footprints(dict(zip(self.lattice.space, places.T, strict=True)))
+        for stamps in of_footprints(np.arange(len(owner)), footprints):
+            yield stamps._replace(
+                owner=owner[stamps.owner], factor=shares[shares != 0][stamps.owner]
+            )
 
     def points(self, noise: Any) -> tuple[Integers, Floats, Floats]:
         """The realisation, position and mark of each of the measure's points near the field."""

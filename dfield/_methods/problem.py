@@ -33,8 +33,8 @@ class Problem:
     realizations: int
     #: Whether other terms may integrate the same Λ, so that it must not depend on the kernel.
     shared: bool = False
-    #: Whether weights are needed at other points than the domain's too.
-    observed: bool = False
+    #: The positions (n, d) at which the term is observed, on the domain's axes.
+    sites: Floats | None = None
     #: Output points at which the error must be measured.
     suspects: tuple[int, ...] = ()
     #: The kernel as it was given, before any wrapping.
@@ -124,6 +124,15 @@ class Problem:
     def common_cell(self) -> Floats:
         """The cell of level 0 for a shared noise."""
         return np.where(np.isnan(self.steps), 1.0, self.steps)
+
+    def spacing(self, cell: Floats) -> float:
+        """In these cells, how near a quarter of the observed sites are to their next one."""
+        if self.sites is None or self.space != self.domain.names:
+            return math.inf
+        from scipy.spatial import KDTree  # slow to import
+
+        places = np.unique(self.sites, axis=0) / cell
+        return float(np.quantile(KDTree(places).query(places, [2])[0], 0.25, method="lower"))
 
     def convolves(self, cell: Floats) -> bool:
         """Whether one stencil serves every output point."""

@@ -6,10 +6,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from dfield._arrays import Floats, Integers
 from dfield._compile import compiled
 from dfield._weights import Footprints, Row
+
+#: With more shares than this, transforms are quicker than sums.
+_FEW_SHARES = 50
 
 
 class Stamps(NamedTuple):
@@ -22,10 +26,12 @@ class Stamps(NamedTuple):
     shape: tuple[int, ...]
     #: Of shape (boxes, *shape), or (1, *shape) if all are alike. Planning needs only the boxes.
     weights: Callable[[], Floats]
+    #: By which the weights of each box are multiplied.
+    factor: Any = 1.0
 
 
 class Nodes(NamedTuple):
-    """Where alone weights are known: at start + j·spacing, for j below `size` if there is one."""
+    """Points that have weights: start + j·spacing, for j below `size` if there is one."""
 
     start: Floats
     spacing: Floats
@@ -73,6 +79,10 @@ def _lines_in_use(shares: Floats) -> Iterator[Any]:
 def _blend(stencil: Floats, shares: Floats, shape: tuple[int, ...]) -> Floats:
     """In an array of the result's shape, a shift along any axis is one along the flat array."""
     shares = shares[:1] if (shares == shares[0]).all() else shares
+    if np.count_nonzero(shares[0]) > _FEW_SHARES:
+        size = [fft.next_fast_len(n, real=True) for n in shape]
+        spectrum, cut = fft.rfftn(stencil, size), tuple(map(slice, shape))
+        return np.stack([fft.irfftn(spectrum * fft.rfftn(own, size), size)[cut] for own in shares])
     padded = np.pad(stencil, [(0, n - 1) for n in shares.shape[1:]]).ravel()
     shifts = np.ravel_multi_index(tuple(np.indices(shares.shape[1:])), shape).ravel()
     out = np.zeros((len(shares), len(padded)))

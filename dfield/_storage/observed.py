@@ -154,7 +154,8 @@ def given_differences(location: Location, stored: Manifest, job: Job) -> Iterato
     for name in {**theirs, **ours}:
         counts = [f"{side[name]['count']:,}" if name in side else "no" for side in (theirs, ours)]
         if counts[0] != counts[1]:
-            yield f"{name!r} is given {counts[0]} observations in the store and {counts[1]} here"
+            here = counts[1] if name in ours else "none"
+            yield f"{name!r} is given {counts[0]} observations in the store and {here} here"
         elif theirs[name] != ours[name]:
             detail = _first_change(_read(location, stored, name)[0], job.observed[name])
             yield f"{name!r} is given other observations than in the store{detail}"

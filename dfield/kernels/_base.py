@@ -107,6 +107,10 @@ class Kernel(Part, ABC):
         """The g and the p, if the kernel is g(t − x) − g(−x) with g(λu) = λ^p g(u)."""
         return None
 
+    def least_lag(self, space: Names) -> Floats | None:
+        """For a kernel that was made to match a covariance on a lattice, that one's steps."""
+        return None
+
     def value_time(self, *, on_cells: bool) -> float:
         """In nanoseconds, for the plan's estimate of the work. A user's formula is a guess."""
         return (Kernel if self.custom else type(self))._value_times[on_cells]

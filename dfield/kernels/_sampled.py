@@ -132,6 +132,9 @@ class Sampled(StationaryKernel):
             return array, -step * (np.array(array.shape) - 1) / 2, step
         return array, per_axis("start", self.start, space), step
 
+    def least_lag(self, space: Names) -> Floats | None:
+        return None if self.mismatch is None else per_axis("step", self.step, space)
+
     def profile(self, lag: Coordinates) -> Any:
         array, start, step = self._layout(tuple(lag))
         # The nudge settles ties between two samples alike on every path.

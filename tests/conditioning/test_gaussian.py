@@ -143,6 +143,43 @@ def test_observations_anywhere_give_the_moments_of_a_dense_solve(kernel, error, 
     assert np.abs(np.cov(values.T) - covariance).max() < (0.03 + 5 * noise) * largest
 
 
+def moments(model, domain, given, count=400, **options):
+    values = flat(simulate(model, domain, given=given, seed=1, realizations=count, **options))
+    return values.mean(axis=0), values.std(axis=0)
+
+
+def test_dense_observations_of_a_long_kernel_leave_the_spread_of_kriging_at_points():
+    model, x = Model(kernels.Matern(1.5, 500.0), measures.Gaussian()), np.arange(0.0, 200, 10)
+    given, domain = on_line(0 * x, x), Points(x=x[:-1] + 4)
+    expected = kriging(model.theory("x"), given, domain)[1].diagonal() ** 0.5
+    assert 0.85 < np.median(moments(model, domain, given)[1] / expected) < 1.25
+
+
+@pytest.mark.parametrize("domain", [Grid(x=Axis(10, 1, 2)), Points(x=[10.0, 11])])
+@pytest.mark.parametrize("method", [None, Step(cell=1.0)])
+def test_a_process_that_is_observed_inside_a_cell_is_a_bridge(domain, method):
+    model = Model(kernels.LevyProcess(), measures.Gaussian())
+    mean, spread = moments(model, domain, on_line([2.0, 2.5], [10.2, 10.5]), method=method)
+    assert np.allclose(spread, [0.44, 0.71], rtol=0.15) and np.allclose(
+        mean, [1.96, 2.5], atol=0.12
+    )
+
+
+def test_a_nugget_inside_a_covariance_is_not_interpolated():
+    grid = Grid(x=Axis(0, 100, 9))
+    kernel = kernels.from_covariance(lambda r: np.exp(-r / 600) + 0.5 * (r == 0), grid)
+    mean, spread = moments(Model(kernel, measures.Gaussian()), grid, on_line([2.0], [510]))
+    assert (mean[5], spread[5]) == pytest.approx((1.31, 0.92), abs=0.14)
+
+
+def test_a_kernel_that_varies_is_followed_from_site_to_site():
+    kernel = kernels.Varying(kernels.Gaussian(1.0), lambda t: np.where(t["x"] < 20, 0.4, 4.0))
+    model = Model(kernel, measures.Gaussian())
+    spread = moments(model, LINE, on_line([0.0] * 4, [3.5, 7.5, 11.5, 30.5]))[1]
+    c = [model.theory("x").covariance([0.0, 0.5], at=at) for at in (3.0, 30.0)]
+    assert np.allclose(spread[[3, 30]], [(a - b * b / a) ** 0.5 for a, b in c], rtol=0.2)
+
+
 def test_a_variable_learns_from_another_through_their_shared_noise():
     near, far = (Model(kernels.Gaussian(w), GAUSSIAN, noise="one") for w in (2.0, 60.0))
     variables = {

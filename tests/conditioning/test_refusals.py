@@ -48,7 +48,7 @@ pytestmark = pytest.mark.usefixtures("no_computing")
         (transforms.Marginal(ROCK, [1, 2, 3]), on_line([4.0], [1]), "cannot give the value 4"),
         (ROCK, Observations([1.0], Points(y=[1.0])), r"axes \('y',\)"),
         (ROCK, Observations([1.0], Points(x=["2020-01-01"], unit="days")), "holds dates"),
-        (ROCK, on_line([1.0, 2.0], [3, 3.0001]), "as good as fix.*`error`"),
+        (ROCK, on_line([1.0, 2.0], [3, 3.0001]), "x=3.0 and at x=3.0001 differ"),
         (Model(kernels.LevyProcess(), GAUSSIAN), on_line([1.0, 2.0], [0, 5]), "x=0.0.*as good as"),
         (ROCK, on_line(np.ones(100_001), np.arange(100_001)), "at most 100,000"),
         (Model(BUMP, NIG), on_line(np.ones(5000), np.arange(5000)), "chain takes at most 4,096"),
@@ -85,6 +85,18 @@ def test_the_measure_that_is_offered_works_and_has_the_same_mean_and_variance(me
 def test_data_that_the_model_finds_absurd_get_a_warning():
     with pytest.warns(UserWarning, match="times as much as the model says, above all that at x=9"):
         simulate(ROCK, LINE, given=on_line([1.0, 500.0], [0, 9]))
+
+
+def test_observations_out_of_reach_get_a_warning():
+    with pytest.warns(UserWarning, match="they span x 900 to 950, and it spans x 0 to 39"):
+        simulate(ROCK, LINE, given=on_line([1.0, 2.0], [900, 950]))
+
+
+def test_a_grid_that_is_coarse_across_a_slanted_kernel_gets_a_warning():
+    model = Model(kernels.Matern(1.5, {"y": 1.0, "x": 10.0}, angle=35), measures.Gaussian())
+    given = Observations([0.0, 0.0], Points(y=[3.5, 6.2], x=[3.5, 7.7]))
+    with pytest.warns(UserWarning, match="coarse across this long, slanted kernel"):
+        simulate(model, Grid(y=Axis(0, 1, 9), x=Axis(0, 1, 9)), given=given)
 
 
 def test_a_blend_refuses_observations_outside_its_grid():

@@ -67,7 +67,7 @@ def test_a_finished_store_is_left_alone_and_gives_its_own_simulation(store):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"given": None}, "'rain' is given 3 observations in the store and no here"),
+        ({"given": None}, "'rain' is given 3 observations in the store and none here"),
         ({"given": wells((1, np.nan, 0.5))}, "3 observations in the store and 2 here"),
         ({"given": wells((1, -2, 0.6))}, r"x=9.0.*, the value is 0.5 in the store and 0.6 here"),
         ({"given": wells(error=0.1)}, "the error is 0.0 in the store and 0.1 here"),

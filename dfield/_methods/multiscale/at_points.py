@@ -108,6 +108,11 @@ class AtPoints(ManyLevels):
         assert level is not None
         return self.sums.weights(np.array(node), level)
 
+    @property
+    def nodes(self) -> None:
+        """Its finest level follows the observations instead."""
+        return None
+
     def stamps_at(self, t: Coordinates, flat: Integers) -> Iterator[Stamps]:
         positions = np.stack([t[name] for name in self.lattice.space], axis=-1) / self.lattice.cell
         for level, stencil in self.sums.rows.items():

@@ -125,7 +125,7 @@ class Multiscale(Method):
             return at_points(problem, _shaped(problem) if self.cell is None else family, self.rtol)
         measure = problem.measure
         # The knots of a blend span only the parameters that the output points have.
-        blends = measure.homogeneous and measure.splits and not problem.observed
+        blends = measure.homogeneous and measure.splits and problem.sites is None
         if blends and (warping := _warping(problem)):
             family = _shaped_for_all(problem, warping) if self.cell is None else family
             if found := PointSearch(problem, warping, self.rtol, family).run():

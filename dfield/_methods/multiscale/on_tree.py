@@ -326,6 +326,8 @@ class ManyLevels(OnTree, ABC):
 class OnGrid(ManyLevels):
     """The output points are nodes of level 0."""
 
+    anywhere = False
+
     sums: LevelSums
 
     def _hull(self, level: int | None) -> Box:
@@ -346,8 +348,7 @@ class OnGrid(ManyLevels):
 
     @property
     def nodes(self) -> Nodes:
-        start = np.concatenate(list(self.problem.at([0]).values()))
-        return Nodes(start, self.lattice.cell)
+        return Nodes(np.concatenate(list(self.problem.at([0]).values())), self.lattice.cell)
 
     def stamps_of(self, nodes: Integers, shares: Floats) -> Iterator[Stamps]:
         return node_stamps(self.stencils, nodes + self.sums.first, shares)

@@ -1,6 +1,6 @@
 """Stencils for scattered points: the fewest cells that meet the tolerance wherever a point lies.
 
-Nothing here depends on the points, so adding some changes none of the others.
+Nothing here depends on the output points, so adding some changes none of the others.
 """
 
 import contextlib
@@ -37,6 +37,9 @@ _AIM, _NEAR_ENOUGH = 0.98, 0.88
 #: The true error over the survey's, in the core and outside it, as it is for a typical pole.
 _TRUST = 0.53, 0.97
 _MAX_ROUNDS = 24
+#: For observations: the cells from one to the next, the most levels that are added for that, and
+#: by dimension the least radius of a band, whose own error must be small beside the finer ones.
+_BETWEEN_SITES, _FOR_SITES, _RADII = 3, 10, {1: 21.0, 2: 13.0, 3: 7.0, 4: 3.0}
 #: For the sake of a sign, bands are widened by these factors, or one level of this size is used.
 _WIDENINGS, _SMALL = (1.0, 1.5, 2.25, 3.4), 2**13
 
@@ -172,7 +175,7 @@ class _Search:
         allowed, trust = (_AIM * self.rtol / self._margin) ** self._s, np.array(_TRUST)
         tried: list[Grading] = []
         for _ in range(_MAX_ROUNDS):
-            grading = survey.cheapest(allowed, trust)
+            grading = self._resolving(survey.cheapest(allowed, trust))
             again = any(grading[:2] == other[:2] for other in tried)
             tried.append(grading)
             trial = self._built(grading)
@@ -189,6 +192,15 @@ class _Search:
             trust = np.minimum(self._trust(grading, reading), trust * 2 ** (1 + self._s / 2))
             allowed *= 1.0 if loose else (0.85 if again else 0.98) ** self._s
         raise TooCostly("ever finer cells")
+
+    def _resolving(self, grading: Grading) -> Grading:
+        """Observations leave only the field's detail open, however small a part of it that is."""
+        if math.isinf(spacing := self.problem.spacing(self.family)):
+            return grading
+        needed = math.floor(math.log2(spacing / _BETWEEN_SITES))
+        more, least = int(np.clip(grading.finest - needed, 0, _FOR_SITES)), _RADII[len(self.family)]
+        radii = [max(radius, least) for radius in [0.0] * more + grading.radii]
+        return grading._replace(finest=grading.finest - more, radii=radii)
 
     def _used(self, reading: Reading) -> float:
         return self._margin * reading.relative / self.rtol
