@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dfield._cli.plan import observation_lines
+from dfield._fitting.grids.raster import with_realizations
 from dfield._geometry.dates import TIME_UNITS, calendar_of, is_dated, ticks_per, to_ticks
 from dfield._geometry.domains import Domain, Grid
 from dfield._geometry.points import Points
@@ -46,9 +47,11 @@ class Data:
 
     @property
     def mixed(self) -> bool:
-        """Whether time is one of several axes, so that no one length suits them all."""
-        names = self.domain.names
-        return len(names) > 1 and bool(self.domain.dated or "time" in named_roles(names))
+        """Whether time or depth is one of several axes, so that no one length suits them all."""
+        names, roles = self.domain.names, named_roles(self.domain.names)
+        # The grid around stations of one depth has one or two levels.
+        deep = "z" in roles and self.domain.shape[names.index(roles["z"])] > 2
+        return len(names) > 1 and bool(self.domain.dated or "time" in roles or deep)
 
 
 @contextlib.contextmanager
@@ -85,6 +88,7 @@ def _from_text(table: Table, args: argparse.Namespace, conventions: Conventions)
 def _from_dataset(
     dataset: xr.Dataset, source: str, args: argparse.Namespace, conventions: Conventions
 ) -> Data:
+    dataset = with_realizations(dataset)
     kinds = {str(name): _kind(one) for name, one in dataset.variables.items() if one.size > 1}
     names = Table(source, list(kinds), lambda _: [], str)
     error = _error(args, kinds, args.value)

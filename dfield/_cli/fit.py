@@ -7,6 +7,7 @@ has that grid. What was found, and what the data cannot tell, goes to standard e
 import argparse
 import contextlib
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--anisotropic",
         action=argparse.BooleanOptionalAction,
-        help="a size for each axis, and an angle (default: if time is one of several axes)",
+        help="a size for each axis, and an angle (default: if time or depth is among the axes)",
     )
     model.add_argument("--nugget", action=argparse.BooleanOptionalAction, help="add white noise")
     model.add_argument(
@@ -71,7 +72,9 @@ def main(args: argparse.Namespace) -> int:
     _check_targets(args)
 
     from dfield._cli.data import read_data
+    from dfield._cli.extent import cautions
     from dfield._fitting import fit
+    from dfield._observations import Observations
     from dfield._spec.fitted import fitted_spec
 
     classes = _classes(args)
@@ -88,6 +91,9 @@ def main(args: argparse.Namespace) -> int:
                 unit=data.unit,
             )
         _tell(str(found))
+        if isinstance(data.values, Observations):
+            for caution in cautions(found, data.values.points, data.domain):
+                warnings.warn(caution, stacklevel=1)
         if args.figure:
             from dfield._cli.picture.drawing import save
 
@@ -119,15 +125,16 @@ def _check_targets(args: argparse.Namespace) -> None:
 
 
 def _classes(args: argparse.Namespace) -> dict[str, Any]:
+    from dfield._fitting.requested import takes
     from dfield._spec.catalogue import catalogue
     from dfield._spec.keys import Key
 
     classes = {}
     for family in ("kernel", "measure", "transform"):
         if (given := getattr(args, family)) is not None:
-            types: dict[str, Any] = catalogue(family)
+            types: dict[str, Any] = {n: c for n, c in catalogue(family).items() if takes(c)}
             types |= {"none": False} if family == "transform" else {}
-            classes[family] = types[Key(f"--{family}").word(given, types, f"{family} type")]
+            classes[family] = types[Key(f"--{family}").word(given, types, f"{family} to fit")]
     return classes
 
 

@@ -31,8 +31,8 @@ def fit(
     Parameters
     ----------
     data : xarray.DataArray, Dataset of one variable, or Observations
-        An array has 1 to 3 evenly spaced axes, and may have a dimension "realization" and gaps
-        (NaN). It may be lazy and larger than memory.
+        An array has 1 to 3 evenly spaced axes, and may have gaps (NaN) and a dimension of repeats,
+        "realization", "member" or "ensemble". It may be lazy and larger than memory.
     kernel : class, optional
         A stationary kernel, such as `kernels.Matern`. Its amplitude stays 1, since the measure's
         scale does the same job.
@@ -41,7 +41,8 @@ def fit(
     transform : class or False, optional
         `transforms.Exp`, `Positive` or `Marginal`; False rules out any.
     anisotropic : bool
-        Whether to fit a size for each axis, and an angle from x towards y.
+        Whether to fit a size for each axis, and an angle from x towards y. Time has a size of its
+        own in any case.
     nugget : bool, optional
         Whether to add a `Nugget`.
     fixed : mapping, optional

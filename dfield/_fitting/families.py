@@ -10,7 +10,7 @@ import numpy as np
 
 from dfield import transforms
 from dfield._arguments import real
-from dfield._arrays import Floats
+from dfield._arrays import Floats, Names
 from dfield._fitting.unknowns import (
     MEASURES,
     Sampling,
@@ -54,9 +54,7 @@ class Family:
         """The fixed ones too."""
         found = [
             *MEASURES[self.measure].unknowns,
-            *kernel_unknowns(
-                self.kernel, self.measure, self.sampling, self.anisotropic, self._time
-            ),
+            *self._kernel_unknowns(),
             Unknown("mean", unit=lambda _: self.spread),
         ]
         if self.nugget:
@@ -64,6 +62,41 @@ class Family:
         if self.transform is transforms.Positive:
             found.append(above_zero("transform.power", 0.2, 8.0))
         return found
+
+    def _kernel_unknowns(self) -> list[Unknown]:
+        def listed(sampling: Sampling, by_axis: bool) -> list[Unknown]:
+            return kernel_unknowns(self.kernel, self.measure, sampling, by_axis, self._time)
+
+        found = listed(self.sampling, self.anisotropic)
+        if self.apart:
+            sizes = [
+                *listed(self.sampling, True),
+                *listed(self.sampling.without(self.apart), False),
+            ]
+            by_key = {unknown.key: unknown for unknown in sizes}
+            at = [unknown.key for unknown in found].index(self.size_key)
+            found[at : at + 1] = by_key[self.size_key], by_key[f"{self.size_key}.{self.apart}"]
+        return found
+
+    @property
+    def size_key(self) -> str:
+        return f"kernel.{size_argument(self.kernel)}"
+
+    @property
+    def _one_size(self) -> bool:
+        framed = hasattr(self.kernel, "frame") and size_argument(self.kernel)
+        return bool(framed) and not self.anisotropic
+
+    @property
+    def apart(self) -> str | None:
+        """Time is never counted in the unit of space, so it has a size of its own."""
+        return self.sampling.time if self._one_size else None
+
+    @property
+    def sharing(self) -> Names:
+        """The axes that share a size, and would each have one with anisotropy."""
+        axes = tuple(axis for axis in self.sampling.axes if axis != self.apart)
+        return axes if self._one_size and len(axes) > 1 else ()
 
     @cached_property
     def held(self) -> dict[str, Any]:
@@ -125,6 +158,8 @@ class Family:
         sizes = sizes if isinstance(sizes, Mapping) else dict.fromkeys(axes, sizes)
         own = [unknown.key for unknown in self.unknowns if unknown.key.startswith("kernel.")]
         values = {key: kernel_start(self.kernel, key, sizes, self._time) for key in own}
+        if self.apart:
+            values[self.size_key] = max(v for axis, v in sizes.items() if axis != self.apart)
         kernel = self.kernel_of(values | self.held)
         origin: Any = dict.fromkeys(axes, 0.0)
         kernel.space(origin)  # refuses axes that it cannot work on
@@ -142,6 +177,10 @@ class Family:
         return {**values, **{key: values[key] * factor**power for key, power in powers.items()}}
 
     def kernel_of(self, values: Values) -> StationaryKernel:
+        if self.apart:
+            size = self.size_key
+            shared = {f"{size}.{axis}": values[size] for axis in self.sampling.axes}
+            values = shared | {key: value for key, value in values.items() if key != size}
         return self.kernel(**_arguments_of("kernel", values))
 
     def measure_of(self, values: Values) -> Measure:
@@ -187,7 +226,7 @@ class Family:
     @property
     def _turning(self) -> list[str]:
         plane = in_role_order(self.sampling.axes, self.sampling.dated)[:2]
-        return [f"kernel.{size_argument(self.kernel)}.{axis}" for axis in plane]
+        return [f"{self.size_key}.{axis}" for axis in plane]
 
 
 def _arguments_of(part: str, values: Values) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 from dfield import transforms
 from dfield._arguments import choice, require, set_fields
 from dfield._fitting.families import Family
-from dfield._fitting.unknowns import MEASURES, Sampling, check_kernel, size_argument
+from dfield._fitting.unknowns import MEASURES, Sampling, check_kernel, is_numeric, size_argument
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
@@ -84,6 +84,12 @@ class Request:
         return _possible(found)
 
 
+def takes(cls: Any) -> bool:
+    """Whether this class of kernel, measure or transform can be fitted."""
+    kernel = isinstance(cls, type) and issubclass(cls, Kernel)
+    return is_numeric(cls) if kernel else cls in (*MEASURES, *TRANSFORMS)
+
+
 def _possible(families: Sequence[Family]) -> list[Family]:
     """Those whose classes accept the fixed values."""
     kept, faults = [], []
@@ -100,11 +106,13 @@ def _possible(families: Sequence[Family]) -> list[Family]:
 
 
 def _try(family: Family) -> None:
-    size, axes = f"kernel.{size_argument(family.kernel)}", family.sampling.axes
+    size, axes = family.size_key, family.sampling.axes
     if family.anisotropic and size in family.fixed:
         raise ValueError(f'with anisotropic=True, fix a size by its axis: "{size}.{axes[-1]}"')
     if family.anisotropic and len(axes) > 1 and not size_argument(family.kernel):
         raise ValueError(f"{family.kernel.__name__} has no size by axis; drop anisotropic=True")
+    if "kernel.angle" in family.fixed and not family.anisotropic:
+        raise ValueError("an angle turns a kernel with a size for each axis; add anisotropic=True")
     values = family.start(dict(zip(axes, family.sampling.steps, strict=True)))
     family.model(values, sample=[0.0, 1.0])
 

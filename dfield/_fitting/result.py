@@ -10,8 +10,9 @@ from scipy.special import stdtrit
 from dfield._arguments import real
 from dfield._arrays import Floats
 from dfield._display import Displayed
+from dfield._fitting.advice import anisotropy_cure
 from dfield._fitting.families import Family
-from dfield._fitting.unknowns import Unknown
+from dfield._fitting.unknowns import Unknown, stretch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -172,8 +173,23 @@ class Fit(Displayed):
 
     def _doubts(self, errors: Floats) -> Iterator[str]:
         for unknown, number, error in zip(self._family.free, self._numbers, errors, strict=True):
-            if doubt := _doubt(unknown, self.parameters[unknown.key], number, error):
+            if doubt := self._guess(unknown) or _doubt(
+                unknown, self.parameters[unknown.key], number, error
+            ):
                 yield f"{unknown.key} {doubt}"
+
+    def _guess(self, unknown: Unknown) -> str | None:
+        """Of a size that the data cannot resolve."""
+        if not unknown.between:
+            return None
+        (step, span), value = unknown.between, self.parameters[unknown.key]
+        shared = unknown.key == self._family.size_key
+        cure = f"; {anisotropy_cure(self._family)}" if shared and self._family.sharing else ""
+        if value * stretch(self.parameters) < step:
+            return f"is below the distance between points, {step:.3g}, so it is a guess{cure}"
+        if value > span:
+            return f"is beyond the span of the data, {span:.3g}, so it is a guess{cure}"
+        return None
 
     def table(self) -> str:
         """The comparison as text, with a star on the chosen model; empty if there was no choice.
@@ -227,10 +243,6 @@ class Fit(Displayed):
 
 
 def _doubt(unknown: Unknown, value: float, number: float, error: float) -> str | None:
-    if unknown.between and value < unknown.between[0]:
-        return f"is below the distance between points, {unknown.between[0]:.3g}, so it is a guess"
-    if unknown.between and value > unknown.between[1]:
-        return f"is beyond the span of the data, {unknown.between[1]:.3g}, so it is a guess"
     if min(number - unknown.low, unknown.high - number) < 1e-3:
         return f"is at the limit of its range, {value:.3g}, where its interval is rough"
     if not error < _VAGUE and unknown.key != "mean":

@@ -11,6 +11,7 @@ import numpy as np
 
 from dfield import kernels, measures
 from dfield._arrays import Names
+from dfield._geometry.roles import named_roles
 
 Values: TypeAlias = Mapping[str, float]
 
@@ -23,6 +24,18 @@ class Sampling(NamedTuple):
     spans: tuple[float, ...]
     #: The axis that holds dates.
     dated: str | None = None
+    #: The axis of time, with dates or not, if the data differ both in time and in space.
+    time: str | None = None
+
+    def without(self, axis: str) -> "Sampling":
+        rows = zip(self.axes, self.steps, self.spans, strict=True)
+        axes, steps, spans = zip(*(row for row in rows if row[0] != axis), strict=True)
+        return Sampling(axes, steps, spans)
+
+
+def time_among(axes: Names, dated: str | None) -> str | None:
+    """The axis of time, if there are others."""
+    return (dated or named_roles(axes).get("time")) if len(axes) > 1 else None
 
 
 @dataclass(frozen=True)
@@ -140,11 +153,14 @@ def arguments(cls: type) -> dict[str, bool]:
     return {name: one.default is inspect.Parameter.empty for name, one in found.items()}
 
 
+def is_numeric(kernel: Any) -> bool:
+    """Whether a class is a moving average with numbers for arguments."""
+    concrete = dataclasses.is_dataclass(kernel) and not inspect.isabstract(kernel)
+    return concrete and kernel.stationary and kernel not in (kernels.Stationary, kernels.Sampled)
+
+
 def check_kernel(cls: type) -> None:
-    """Refuse a class that is not a moving average with numbers for arguments."""
-    kind: Any = cls
-    numeric = dataclasses.is_dataclass(cls) and not inspect.isabstract(cls)
-    if not (kind.stationary and numeric) or cls in (kernels.Stationary, kernels.Sampled):
+    if not is_numeric(cls):
         raise ValueError(
             f"fit cannot take kernels of the class {cls.__name__}: it needs a stationary kernel "
             "whose arguments are numbers, such as kernels.Matern, Epanechnikov, Gaussian or "
@@ -155,6 +171,11 @@ def check_kernel(cls: type) -> None:
 def size_argument(kernel: type) -> str | None:
     """The argument that may be given by axis."""
     return "speed" if issubclass(kernel, kernels.AmbitCone) else getattr(kernel, "size_field", None)
+
+
+def stretch(values: Values) -> float:
+    """About how many times its size a kernel reaches: a smooth Matérn one goes far past it."""
+    return math.sqrt(max(2 * values.get("kernel.nu", 0.0), 1.0))
 
 
 def kernel_unknowns(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dfield._conditioning.posterior import read
 from dfield._description import describe
 from dfield._geometry.axis import Axis
 from dfield._geometry.dates import ticks_per, to_ticks
@@ -15,6 +16,7 @@ from dfield._geometry.domains import Domain, Grid
 from dfield._geometry.points import Points
 from dfield._graph.job import FIELD
 from dfield._model.algebra import Expression
+from dfield._spec.given import given_options
 from dfield._spec.keys import Key
 from dfield._spec.load import simulation
 from dfield._spec.stored import is_digest, toml
@@ -43,7 +45,7 @@ def fitted_spec(
     remarks: str,
     folder: Path,
 ) -> str:
-    """TOML that has been loaded, from `folder`, to be sure that it runs. `remarks` head it."""
+    """TOML that has been read back from `folder`, as a check. `remarks` head it."""
     sections = _domain_sections(domain)
     taken = {word.casefold() for word in (*domain.names, *domain.crs, *sections.get("coords", ()))}
     name = FIELD if name.casefold() in {*taken, GIVEN, ROW, "realization"} else name
@@ -67,7 +69,13 @@ def fitted_spec(
 def _loaded(text: str, folder: Path) -> str:
     if len(text) > MAX_SPEC_BYTES:
         raise ValueError("the fitted model is too large for a spec; use dfield.fit in Python")
-    simulation(parse(text, Path(_SOURCE)), Key(_SOURCE, folder=folder))
+    table, place = parse(text, Path(_SOURCE)), Key(_SOURCE, folder=folder)
+    # Conditioning may take minutes to plan, so the observations get only the quick checks.
+    given = table.pop(GIVEN, None)
+    free = simulation(table, place)
+    if given is not None:
+        options = given_options(given, place / GIVEN, free.variables, free.domain)
+        read(free.variables, options["given"], free.domain)
     return text
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 import dfield
 from dfield import Axis, Grid, Model, Nugget, Points, kernels, measures, transforms
 from dfield._cli.data import read_data
+from dfield._cli.extent import cautions
 from dfield._cli.main import _parser, main
 from dfield._spec.fitted import fitted_spec, grid_around
 
@@ -107,6 +108,7 @@ def test_the_layouts_of_a_dataset(read):
     assert read(records.isel(time=0)).values.points.names == ("lat", "lon")
     image = xr.Dataset({"v": (("y", "x"), values)}, {"y": [4, 2, 0], "x": [0, 1, 2, 3]})
     assert read(image).domain == Grid(y=Axis(4, -2, 3), x=Axis(0, 1, 4))
+    assert read(image.expand_dims(member=["a", "b"])).domain.names == ("y", "x")
     assert "scattered" in read(image.assign_coords(y=[0, 1, 5])).notes[-1]
     with pytest.raises(ValueError, match=r"\[y=0, x=3\], column 'v': -9999 lies far"):
         read(image.where(image.v != 3, -9999))
@@ -121,6 +123,7 @@ def test_the_layouts_of_a_dataset(read):
         ("x,v\n1,2\n2,-9999\n3,1", [], "line 3, column 'v': -9999 lies far"),
         ("x,y,v\n1,47°N,3", [], "line 2, column 'y': '47°N' is not a number"),
         ("x,v\n1,2", ["--kernel", "matren"], "did you mean 'matern'"),
+        ("x,v\n1,2", ["--transform", "classes"], "Choose from exp, marginal, positive, none"),
         ("x,v\n1,2", ["-o", "data.csv"], "ends in .toml"),
     ],
 )
@@ -157,3 +160,35 @@ def test_the_grid_encloses_the_stations_in_round_steps(scale):
     for axis, line in zip(axes.values(), (z, y, x), strict=True):
         assert axis.start < line.min() < line.max() < axis.labels()[-1] and 10 < axis.size < 105
         assert f"{axis.step:.3e}"[:5] in ("1.000", "2.000", "5.000")
+
+
+def test_depth_gets_a_size_of_its_own(read):
+    table = "x,y,depth,v\n0,0,5,1\n900,700,{},2\n"
+    assert read(table.format(20)).mixed and not read(table.format(5)).mixed
+
+
+def test_the_spec_is_checked_without_conditioning(tmp_path, monkeypatch):
+    monkeypatch.delattr("dfield._conditioning.posterior.Posterior.of")
+    given = {"values": [1], "points": {"x": [2]}}
+    assert "\n[given]" in fitted_spec(ROCK, "v", {}, Grid(x=Axis(0, 1, 10)), given, "", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("move", "cause"),
+    [
+        (lambda x: x, None),
+        (lambda x: np.r_[0, x[1:] + 4e5], "far from the rest, above all that at lon=0.0"),
+        (lambda x: (x / 100 + 179.5 + 180) % 360 - 180, "add 360"),
+        (lambda x: x + 1e5 * (x > 50), "no station has lon between"),
+    ],
+)
+def test_a_useless_grid_is_explained(move, cause):
+    x = np.linspace(0, 100, 40)
+    points = Points(lon=move(x))
+    found = dfield.fit(
+        dfield.Observations(np.sin(x / 3), points),
+        kernel=kernels.Gaussian,
+        measure=measures.Gaussian,
+    )
+    text = " ".join(cautions(found, points, grid_around(points)))
+    assert (cause in text and "wider than the kernel" in text) if cause else not text

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from scipy import signal, stats
+from scipy import ndimage, signal, stats
 
 import dfield
 from dfield import Axis, Grid, Model, Nugget, Step, fit, kernels, measures, simulate, transforms
@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*relative error")
 BUMP = kernels.Epanechnikov(8.0)
 LINE = Grid(x=Axis(0, 1, 60_000))
 STABLE = {"kernel": kernels.Epanechnikov, "measure": measures.Stable}
+BELL = {"kernel": kernels.Gaussian, "measure": measures.Gaussian}
 NORMAL = {"kernel": kernels.Epanechnikov, "measure": measures.Gaussian}
 
 
@@ -217,6 +218,7 @@ def test_the_figure_lays_the_model_over_the_data():
         (lambda a: a.assign_coords(x=a.x**1.1), "not evenly spaced.*Observations"),
         (lambda a: a[0].rename(x="point"), "lists points"),
         (lambda a: a.expand_dims(z=2, w=2), "1 to 3 axes"),
+        (lambda a: a.expand_dims(member=2, ensemble=2), "one dimension of independent"),
         (lambda a: a.astype(complex), "real numbers"),
         (lambda a: a.values, "needs an xarray.DataArray"),
         (lambda a: xr.Dataset({"a": a, "b": a}), "one variable"),
@@ -246,6 +248,7 @@ def test_bad_data_are_refused(change, message):
         ({"fixed": {"measure.alpha": "1.5"}}, "must be a number"),
         ({"fixed": {"kernel.radius": -1}}, "radius must be positive"),
         ({"fixed": {"nugget.variance": -1}}, "variance must be positive"),
+        ({"fixed": {"kernel.angle": 30}}, "add anisotropic=True"),
         ({"fixed": {"mean": np.nan}}, "mean must be finite"),
         ({"fixed": {"kernel.radius": 5}, "anisotropic": True}, "by its axis"),
         ({"fixed": {"measure.alpha": 1, "measure.shape": 1}, "measure": None}, "no one model"),
@@ -254,3 +257,35 @@ def test_bad_data_are_refused(change, message):
 def test_bad_options_are_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(image(), **STABLE | options)
+
+
+def blurred(sigmas, **sizes):
+    noise = np.random.default_rng(2).normal(size=tuple(sizes.values()))
+    values = ndimage.gaussian_filter(noise, sigmas, mode="wrap")
+    return xr.DataArray(values / values.std(), dims=tuple(sizes))
+
+
+def test_time_has_a_size_of_its_own():
+    metres, days = 1e3 * np.arange(40), np.arange(40).astype("M8[D]").astype("M8[ns]")
+    data = blurred((1.5, 2, 2), when=40, y=40, x=40).assign_coords(when=days, y=metres, x=metres)
+    found = fit(data, **BELL, unit="days")
+    assert_finds(found, {"kernel.sigma": 2e3, "kernel.sigma.when": 1.5}, 0.25)
+
+
+@pytest.mark.parametrize("name", ["realisations", "Member"])
+def test_repeats_go_by_several_names(name):
+    assert fit(blurred((0, 2), **{name: 8}, x=200), **BELL).axes == ("x",)
+
+
+def test_notes_name_the_cure():
+    data = blurred(3, y=128, x=128)
+    assert not fit(data, **BELL).notes
+    assert "rounded, so try transform=transforms.Marginal" in str(fit((1.5 * data).round(), **BELL))
+    assert "nugget=True" in str(fit(data + 0.3 * blurred(0, y=128, x=128), **BELL))
+    assert "times as far along x as along y" in str(fit(blurred((2, 5), y=128, x=128), **BELL))
+
+
+def test_a_small_window_holds_few_large_jumps():
+    data = drawn(Model(BUMP, measures.Stable(1.95)))
+    assert "few large jumps" in str(fit(data[:6000], **STABLE))
+    assert "few large jumps" not in str(fit(data, **STABLE))

@@ -6,6 +6,12 @@ from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 from dfield import Model, Nugget, Observations, Points, fit, kernels, measures, simulate, transforms
+from dfield._fitting.advice import bounds_with_ties
+from dfield._fitting.families import Family
+from dfield._fitting.result import Fit
+from dfield._fitting.stations.blunders import outliers
+from dfield._fitting.stations.network import Sites
+from dfield._fitting.unknowns import Sampling
 
 BELL = {"kernel": kernels.Gaussian, "measure": measures.Gaussian}
 
@@ -202,3 +208,51 @@ def test_too_many_points_are_refused(monkeypatch):
     monkeypatch.setattr("dfield._fitting.stations.network.MOST", 39)
     with pytest.raises(ValueError, match="at most 39 scattered points, got 40"):
         fit(observed(VALUES, PLACES))
+
+
+def test_a_typo_is_named_and_does_not_mask_another():
+    places = scatter(120)
+    heads = 312 + 4 * normal(places, 10.0)
+    assert not fit(observed(heads, places), **BELL).notes
+    heads[[7, 9]] = 3120, 31.2
+    text = str(fit(observed(heads, places), **BELL))
+    for k in (7, 9):
+        assert f"value {heads[k]:g} at x={places[k, 0]}, y={places[k, 1]} lies far" in text
+    assert "the model misses the data" in text
+
+
+@pytest.mark.parametrize(
+    "function", [lambda z: 10 ** (1.5 * z), lambda z: np.maximum(z - 0.5, 0) ** 3, lambda z: z > 1]
+)
+def test_skewed_data_have_no_outliers(function):
+    places = scatter(200)
+    for seed in range(10):
+        assert not len(
+            outliers(Sites(observed(function(normal(places, 5.0, seed=seed)), places)))[0]
+        )
+
+
+def test_wells_get_a_hint_at_anisotropy():
+    places = np.c_[np.repeat(50 * scatter(12), 6, axis=0), np.tile(np.arange(6.0), 12)]
+    given = observed(normal(places, np.r_[900, 900, 1.0]), places)
+    assert "5 along z, and one size serves both; anisotropic=True" in str(fit(given, **BELL))
+
+
+@pytest.mark.parametrize(("low", "high", "bound"), [(0, 100, 100), (40, None, 40)])
+def test_ties_at_a_bound_call_for_marginal(low, high, bound):
+    places = scatter(100)
+    given = observed((70 + 40 * normal(places, 7.0)).clip(low, high), places)
+    assert isinstance(fit(given, kernel=kernels.Gaussian).model, transforms.Marginal)
+    assert f"exactly {bound} and none lies beyond" in str(fit(given, **BELL))
+
+
+def test_rounding_makes_no_bound():
+    samples = np.random.default_rng(0).normal(50, 4, (50, 150)).round()
+    assert sum(bool(bounds_with_ties(sample)) for sample in samples) <= 1
+
+
+def test_a_smooth_field_is_resolved_below_its_length():
+    family = Family(kernels.Matern, measures.Gaussian, Sampling(("x",), (1.0,), (100.0,)))
+    for nu, guess in ((0.5, True), (6.0, False)):
+        found = Fit(family, family.start(0.6) | {"kernel.nu": nu}, 1e-4 * np.eye(4), None)
+        assert ("below the distance" in str(found)) == guess

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dfield import transforms
+from dfield._fitting.advice import anisotropy_cure, tie_notes
 from dfield._fitting.diagnostics import Curve, Diagnostics
 from dfield._fitting.families import Family
 from dfield._fitting.grids.crossings import Crossings
@@ -16,6 +18,12 @@ from dfield.measures._stable import Stable
 
 #: A right model has a misfit near 1 or below.
 _POOR = 4.0
+#: Data are coarsely rounded if one value has this share.
+_ROUNDED = 0.02
+#: Dependence that reaches so many times as far along one axis as along another is anisotropic.
+_UNLIKE = 1.6
+#: Above this α, a window of fewer ranges than this holds few large jumps.
+_NEARLY_GAUSSIAN, _FEW_RANGES = 1.8, 4000
 
 
 def notes(pilot: Pilot, match: Match, misfit: float) -> Iterator[str]:
@@ -36,13 +44,47 @@ def notes(pilot: Pilot, match: Match, misfit: float) -> Iterator[str]:
             "near α = 1 a skewed stable law drifts without bound, so the mean only offsets that "
             'drift; if the data are symmetric, give fixed={"measure.beta": 0}'
         )
+    tailed = family.measure is Stable and "measure.alpha" not in family.held
+    if tailed and values["measure.alpha"] > _NEARLY_GAUSSIAN and pilot.independent < _FEW_RANGES:
+        yield (
+            "near α = 2 a window of this size holds few large jumps, so the interval of "
+            "measure.alpha is too narrow"
+        )
+    yield from tie_notes(family, pilot.sample)
+    yield from _unlike(pilot, family)
     if misfit > _POOR:
         yield (
             f"the model misses the data's statistics by {math.sqrt(misfit):.3g} standard errors on "
             "average, so the intervals understate the doubt; see figure()"
+            + "".join(f"; {cure}" for cure in _cures(pilot, family))
         )
     if not match.settled:
         yield "the search stopped before it had settled"
+
+
+def _cures(pilot: Pilot, family: Family) -> Iterator[str]:
+    """For a model that misses the data, the likeliest first."""
+    distinct, counts = np.unique(pilot.sample, return_counts=True)
+    rounded = counts[distinct != 0].max() > max(_ROUNDED * counts.sum(), 4)
+    if rounded and family.transform is not transforms.Marginal:
+        yield "the values repeat as if rounded, so try transform=transforms.Marginal"
+    elif not family.nugget:
+        yield "if the data hold white noise, give nugget=True"
+    if family.sharing:
+        yield anisotropy_cure(family)
+
+
+def _unlike(pilot: Pilot, family: Family) -> Iterator[str]:
+    if not (family.sharing and pilot.roomy):
+        return
+    axes = family.sampling.axes
+    short, *_, long = sorted(map(axes.index, family.sharing), key=pilot.widths.__getitem__)
+    ratio = pilot.widths[long] / pilot.widths[short]
+    if ratio > _UNLIKE and pilot.halves[long] > 2:  # a shorter reach only reflects the step
+        yield (
+            f"the dependence reaches about {ratio:,.1f} times as far along {axes[long]} as along "
+            f"{axes[short]}, and one size serves both; anisotropic=True fits one for each axis"
+        )
 
 
 class Curves:
@@ -54,8 +96,7 @@ class Curves:
         self._grid, self._crossings = pilot.raster.grid, crossings
         self._family, self._values, self._model = family, values, model
         # Further out, a quantile is that of a single bump.
-        independent = pilot.census.known / pilot.ranges.prod()
-        tail = np.geomspace(np.clip(2 / independent, 1e-4, 0.05), 0.4, 10)
+        tail = np.geomspace(np.clip(2 / pilot.independent, 1e-4, 0.05), 0.4, 10)
         self._p = np.r_[tail, 1 - tail[::-1]]
         self._quantiles = np.asarray(np.quantile(pilot.sample, self._p))
 

@@ -52,6 +52,11 @@ class Pilot:
         self.sides, self.roomy = self._blocks()
 
     @property
+    def independent(self) -> float:
+        """About how many independent values the array is worth."""
+        return float(self.census.known / self.ranges.prod())
+
+    @property
     def dry(self) -> float:
         """The share of exact zeros, if they are the lowest values and more than a few."""
         share = float(np.mean(self.sample == 0))

@@ -1,9 +1,10 @@
 """An array of any size, read chunk by chunk: for values at given places, or for sums by block."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import dask.array as da
@@ -11,13 +12,15 @@ import numpy as np
 import xarray as xr
 
 from dfield._arrays import Floats, Integers
-from dfield._fitting.unknowns import Sampling
+from dfield._fitting.unknowns import Sampling, time_among
 from dfield._geometry.domains import Grid
 from dfield._graph.job import REALIZATION
 
 #: A task takes whole chunks, or parts of one, with about this many values.
 _TILE_VALUES = 2**20
+_REPEATS = re.compile(r"reali[sz]ations?|members?|ensembles?|ensemble_members?", re.IGNORECASE)
 _AT_POINTS = "fit its values as dfield.Observations(data.values, dfield.Points.like(data, axes))"
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
 class Tuples(NamedTuple):
@@ -44,6 +47,7 @@ class Raster:
     def __init__(self, data: xr.DataArray, unit: str | None) -> None:
         if data.dtype.kind not in "biuf":
             raise TypeError(f"fit needs real numbers, got an array of {data.dtype}")
+        data = with_realizations(data)
         self.grid = _grid(data, unit)
         dims = (REALIZATION, *self.grid.names)
         variable = data.variable.squeeze([dim for dim in data.dims if dim not in dims])
@@ -54,11 +58,13 @@ class Raster:
         self.shape: tuple[int, ...] = self._array.shape
         self.steps = np.array([abs(axis.step) for axis in self.grid.axes.values()])
         spans = self.steps * self.grid.shape
+        dated = next(iter(self.grid.dated), None)
         self.sampling = Sampling(
             self.grid.names,
             tuple(self.steps.tolist()),
             tuple(spans.tolist()),
-            next(iter(self.grid.dated), None),
+            dated,
+            time_among(self.grid.names, dated),
         )
 
     def take(self, index: Integers) -> tuple[Floats, Census]:
@@ -104,6 +110,21 @@ class Raster:
             last = (size, rest) if rest >= max(least, 1) else (size + rest,)
             chunks.append((size,) * (whole - 1) + last)
         return self._array.rechunk(tuple(chunks))
+
+
+def with_realizations(data: _Labelled) -> _Labelled:
+    """With the one name for a dimension of independent repeats, which has several in use."""
+    found = [dim for dim, n in data.sizes.items() if n > 1 and _REPEATS.fullmatch(str(dim))]
+    if len(found) > 1:
+        raise ValueError(
+            f"fit takes one dimension of independent repeats, got {found}; stack them into one "
+            f"that is called {REALIZATION!r}"
+        )
+    if found in ([], [REALIZATION]):
+        return data
+    if REALIZATION in data.dims:
+        data = data.squeeze(REALIZATION)
+    return data.drop_vars(REALIZATION, errors="ignore").rename({found[0]: REALIZATION})
 
 
 def _grid(data: xr.DataArray, unit: str | None) -> Grid:

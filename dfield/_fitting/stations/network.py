@@ -6,8 +6,7 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._fitting.stations.kriging import Neighbourhoods
-from dfield._fitting.unknowns import Sampling
-from dfield._geometry.roles import named_roles
+from dfield._fitting.unknowns import Sampling, time_among
 from dfield._methods.multiscale.method import Multiscale
 from dfield._model.algebra import Expression
 from dfield._observations import Observations
@@ -33,10 +32,6 @@ class Sites:
         self.places = places[order] - places.min(axis=0)
         self.spans = self.places.max(axis=0)
         self.sampling = self._sampling()
-        #: The axis of time, if the points differ both in time and in space.
-        self.time = self.sampling.dated or named_roles(self.axes).get("time")
-        if self.time and not 0 < self.spans[self.axes.index(self.time)] < self.spans.sum():
-            self.time = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -53,7 +48,11 @@ class Sites:
         pairs = distinct[Neighbourhoods.others(distinct, some, 1).members]
         step = np.median(np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1))
         dated = next(iter(self.points.dated), None)
-        return Sampling(self.axes, tuple((step * spans).tolist()), tuple(spans.tolist()), dated)
+        time = time_among(self.axes, dated)
+        if time and not 0 < self.spans[self.axes.index(time)] < self.spans.sum():
+            time = None
+        steps = tuple((step * spans).tolist())
+        return Sampling(self.axes, steps, tuple(spans.tolist()), dated, time)
 
     def require_spread(self) -> None:
         """Sizes by axis need points that leave every line and plane."""

@@ -4,7 +4,7 @@ There are three rounds: transforms, then kernels, then measures. Each starts fro
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -13,10 +13,10 @@ import numpy as np
 
 from dfield import kernels, measures, transforms
 from dfield._arrays import Floats
+from dfield._fitting.advice import bounds_with_ties
 from dfield._fitting.requested import Request
 from dfield._fitting.result import Candidate, Fit
-from dfield._fitting.stations import composite
-from dfield._fitting.stations.covariances import square_of
+from dfield._fitting.stations import composite, remarks
 from dfield._fitting.stations.curves import diagnostics
 from dfield._fitting.stations.links import LINKS
 from dfield._fitting.stations.network import Sites
@@ -66,22 +66,25 @@ def fit_stations(observations: Observations, request: Request) -> Fit:
     families = _families(sites, request)
     notes: list[str] = []
     if len(families) == 1:
-        estimate, rows = _method(sites, families[0], request).run(_FINAL), []
+        method = _method(sites, families[0], request)
+        estimate, rows = method.run(_FINAL), []
     else:
         winner, entries, notes = _contest(sites, families, request)
-        estimate = winner.estimate if len(sites) <= _TRIAL else winner.method.run(_FINAL)
+        method = winner.method
+        estimate = winner.estimate if len(sites) <= _TRIAL else method.run(_FINAL)
         rows = [_row(entry, winner) for entry in entries]
     family, sample = estimate.family, np.sort(sites.values)
+    errors = method.left_out(estimate, sites.first(_SCORED))[1] if family.gaussian else None
     return Fit(
         family,
         estimate.values,
         estimate.covariance(),
         partial(diagnostics, sites, family.model(estimate.values, sample), family.directed),
         sample=sample,
-        freedom=math.inf if _gaussian(family) else _FREEDOM,
+        freedom=math.inf if family.gaussian else _FREEDOM,
         comparison=rows,
         score="CRPS of points left out",
-        notes=[*_notes(sites, estimate, request), *notes],
+        notes=[*remarks.notes(sites, estimate, request, errors), *notes],
     )
 
 
@@ -89,16 +92,18 @@ def _families(sites: Sites, request: Request) -> list[Variant]:
     """Those that can give these values."""
     found = request.families(sites.sampling, KERNELS, MEASURES, TRANSFORMS, nuggets=(True,))
     kept, refusals = [], []
-    for family in (Variant.of(one, sites.time) for one in found):
+    for family in map(Variant.of, found):
         if family.measure is measures.Stable:  # only a symmetric one can be conditioned
             family = family.fixing({"measure.beta": 0.0})  # type: ignore[assignment]
-        if _gaussian(family) or request.transform or not family.transform:
+        if family.gaussian or request.transform or not family.transform:
             refusals.append(_refusal(sites, family))
             kept += [family] * (refusals[-1] is None)
-        if _gaussian(family) and family.transform is transforms.Exp and not request.transform:
+        if family.gaussian and family.transform is transforms.Exp and not request.transform:
             kept += _shifted(sites, family)
     if not kept:
         raise ValueError(refusals[0])
+    if bounds_with_ties(sites.values):
+        return [family for family in kept if family.transform is transforms.Marginal] or kept
     return kept
 
 
@@ -110,15 +115,11 @@ def _shifted(sites: Sites, family: Variant) -> list[Variant]:
     return [] if lowest >= 0 or repeats or _too_few(sites, shifted) else [shifted]
 
 
-def _gaussian(family: Variant) -> bool:
-    return family.measure is measures.Gaussian
-
-
 def _refusal(sites: Sites, family: Variant) -> str | None:
     if "measure.mean" in family.fixed or "measure.mu" in family.fixed:
         return 'at scattered points, fix the field\'s "mean" and not that of the measure'
     found = LINKS[family.transform](sites).refusal() or _too_few(sites, family)
-    return found or (None if _gaussian(family) else composite.refusal(sites, family))
+    return found or (None if family.gaussian else composite.refusal(sites, family))
 
 
 def _too_few(sites: Sites, family: Variant) -> str | None:
@@ -131,7 +132,7 @@ def _too_few(sites: Sites, family: Variant) -> str | None:
 
 
 def _method(sites: Sites, family: Variant, request: Request) -> GaussianFit | composite.JumpFit:
-    if not _gaussian(family):
+    if not family.gaussian:
         return composite.JumpFit(sites, family)
     method = GaussianFit(sites, family, cautious=request.chooses)
     if request.kernel is None and family.nugget:
@@ -157,6 +158,8 @@ def _contest(
     entries = [tried(f) for f in families if (f.kernel, f.measure) == (kernel, measure)]
     plain, least = entries[0], min(entry.score() for entry in entries)
     winner = next(entry for entry in entries if entry.score() <= (1 + _SLIGHT) * least)
+    if _at_highest_power(winner):  # Exp is the limit that it strives for
+        winner = next((e for e in entries if e.family.transform is transforms.Exp), winner)
     outer = winner.family.transform, winner.family.shifted, measure
     others = [f for f in families if (f.transform, f.shifted, f.measure) == outer]
     winner = challenged(winner, [f for f in others if f.kernel is not kernel])
@@ -169,13 +172,18 @@ def _contest(
     return challenged(winner, [f for f in jumps if f.kernel is winner.family.kernel]), entries, []
 
 
+def _at_highest_power(entry: Entry) -> bool:
+    powers = (unknown for unknown in entry.family.free if unknown.key == "transform.power")
+    return any(power.number(entry.estimate.values) > power.high - 0.01 for power in powers)
+
+
 def _no_jumps(plain: Entry) -> str | None:
     """Why measures with jumps are not worth a trial."""
     errors = plain.errors - plain.errors.mean()
     if len(errors) < _FEWEST_FOR_JUMPS:
         return f"{len(errors)} points say too little of tails, so no measure with jumps was tried"
     excess = np.mean(errors**4) / np.mean(errors**2) ** 2 - 3
-    if _gaussian(plain.family) and excess < max(4 * math.sqrt(24 / len(errors)), 0.5):
+    if plain.family.gaussian and excess < max(4 * math.sqrt(24 / len(errors)), 0.5):
         return "the errors of kriging have Gaussian tails, so no measure with jumps was tried"
     return None
 
@@ -184,39 +192,3 @@ def _row(entry: Entry, winner: Entry) -> Candidate:
     """The error is that of the difference from the winner, which is what decides."""
     error = (entry.scores - winner.scores).std() / math.sqrt(len(entry.scores))
     return Candidate(entry.family.name, entry.score(), float(error), entry is winner)
-
-
-def _notes(sites: Sites, estimate: Estimate, request: Request) -> Iterator[str]:
-    family, values = estimate.family, estimate.values
-    if not estimate.converged:
-        yield "the search did not settle, so these values may not be the best; fix some of them"
-    if family.transform is transforms.Marginal:
-        yield (
-            f"Marginal keeps the field between the observed {sites.values.min():.4g} and "
-            f"{sites.values.max():.4g}, and the intervals take the sample's law as known"
-        )
-    if sites.values.min() >= 0 and _gaussian(family) and (share := _negative(estimate)) > 0.001:
-        yield (
-            f"no observation is negative, but {share:.1%} of the model's values are; "
-            "transform=transforms.Positive rules that out"
-        )
-    if family.transform and sites.errors.any():
-        yield "the measurement error is carried through the transform to first order"
-    if family.measure is measures.Stable and "measure.beta" not in request.fixed:
-        yield "measure.beta is held at 0, since only a symmetric stable field can be conditioned"
-    if family.measure is measures.Gamma or (
-        family.measure is measures.Stable and values["measure.beta"]
-    ):
-        yield "simulate cannot condition on this measure; a skewed NormalInverseGaussian is near it"
-    if not _gaussian(family) and len(sites) < 1000:
-        yield f"{len(sites)} points say little of the far tails"
-
-
-def _negative(estimate: Estimate) -> float:
-    """The share of a Gaussian model's values that are below 0."""
-    family, values = estimate.family, estimate.values
-    if family.transform:
-        return 0.0
-    variance = values["measure.variance"] * square_of(estimate.kernel, family.sampling.axes)
-    deviation = math.sqrt(variance + values.get("nugget.variance", 0.0))
-    return math.erfc(values["mean"] / deviation / math.sqrt(2)) / 2

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dfield import measures
 from dfield._arrays import Floats
 from dfield._fitting.families import Family
 from dfield._fitting.stations.scoring import Optimum
-from dfield._fitting.unknowns import Sampling, Unknown, Values, kernel_unknowns, size_argument
+from dfield._fitting.unknowns import Unknown, Values
 from dfield._model.algebra import Expression
 from dfield.kernels._base import StationaryKernel
 
@@ -19,50 +20,31 @@ from dfield.kernels._base import StationaryKernel
 class Variant(Family):
     #: If "transform.shift" is added after the transform: its upper bound, and its unit.
     shifted: tuple[float, float] | None = None
-    #: An axis that has a size of its own, while the others share one.
-    apart: str | None = None
 
     @classmethod
-    def of(cls, family: Family, time: str | None) -> "Variant":
-        """Time is never counted in the unit of space, and no angle mixes the two."""
+    def of(cls, family: Family) -> "Variant":
+        """No angle mixes time and space."""
         given = {field.name: getattr(family, field.name) for field in fields(family)}
-        size = size_argument(family.kernel)
-        if time and family.anisotropic and len(family.sampling.axes) == 2:
-            if "kernel.angle" in family.keys:
-                given["fixed"] = {"kernel.angle": 0.0, **family.fixed}
-        elif time and not family.anisotropic and hasattr(family.kernel, "frame") and size:
-            sized = any(key.startswith(f"kernel.{size}") for key in family.fixed)
-            given["apart"] = None if sized else time
+        mixed = family.sampling.time and len(family.sampling.axes) == 2
+        if mixed and family.anisotropic and "kernel.angle" in family.keys:
+            given["fixed"] = {"kernel.angle": 0.0, **family.fixed}
         return cls(**given)
-
-    @property
-    def _size(self) -> str:
-        return f"kernel.{size_argument(self.kernel)}"
 
     @cached_property
     def unknowns(self) -> list[Unknown]:
         found = list(vars(Family)["unknowns"].func(self))  # `super` would cache it as ours
-        if self.apart:
-            axes, steps, spans, _ = self.sampling
-            rows = [row for row in zip(axes, steps, spans, strict=True) if row[0] != self.apart]
-            axes, steps, spans = zip(*rows, strict=True)
-            at = [unknown.key for unknown in found].index(self._size)
-            found[at : at + 1] = [
-                self._unknown(self._size, Sampling(axes, steps, spans), False),
-                self._unknown(f"{self._size}.{self.apart}", self.sampling, True),
-            ]
         if self.shifted:
             lowest, unit = self.shifted
             found.append(Unknown("transform.shift", high=lowest / unit, unit=lambda _: unit))
         return found
 
-    def _unknown(self, key: str, sampling: Sampling, by_axis: bool) -> Unknown:
-        found = kernel_unknowns(self.kernel, self.measure, sampling, by_axis)
-        return next(unknown for unknown in found if unknown.key == key)
-
     @property
     def name(self) -> str:
         return super().name + " + shift" * bool(self.shifted)
+
+    @property
+    def gaussian(self) -> bool:
+        return self.measure is measures.Gaussian
 
     @property
     def directed(self) -> bool:
@@ -74,17 +56,7 @@ class Variant(Family):
         return super().numbers({"transform.shift": 0.0, **values})
 
     def start_at(self, sizes: Floats, excess: float = 1.0) -> dict[str, float]:
-        by_axis = dict(zip(self.sampling.axes, sizes.tolist(), strict=True))
-        values = self.start(by_axis, excess)
-        if self.apart:
-            values[self._size] = max(v for axis, v in by_axis.items() if axis != self.apart)
-        return values
-
-    def kernel_of(self, values: Values) -> StationaryKernel:
-        if self.apart:
-            shared = {f"{self._size}.{axis}": values[self._size] for axis in self.sampling.axes}
-            values = shared | {key: value for key, value in values.items() if key != self._size}
-        return super().kernel_of(values)
+        return self.start(dict(zip(self.sampling.axes, sizes.tolist(), strict=True)), excess)
 
     def model(self, values: Values, sample: Any = None) -> Expression:
         model = super().model({k: v for k, v in values.items() if k != "transform.shift"}, sample)

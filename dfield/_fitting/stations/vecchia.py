@@ -147,7 +147,7 @@ class GaussianFit:
         steps, spans = np.array(self.sites.sampling.steps), np.array(self.sites.sampling.spans)
         for share in np.geomspace(min(steps[0] / spans[0], 0.1) / 2, 0.4, 5):
             yield share * spans
-            if self.family.anisotropic and not self.sites.time:
+            if self.family.anisotropic and not self.sites.sampling.time:
                 yield np.full(len(spans), share * spans.max())
 
     def _turned(self, values: dict[str, float]) -> Iterator[dict[str, float]]:
