@@ -18,7 +18,7 @@ from dfield._graph.job import FIELD
 from dfield._model.algebra import Expression
 from dfield._spec.given import given_options
 from dfield._spec.keys import Key
-from dfield._spec.load import simulation
+from dfield._spec.models import whole_model
 from dfield._spec.stored import is_digest, toml
 from dfield._spec.stored_models import model_tables
 from dfield._spec.text import MAX_SPEC_BYTES, parse
@@ -56,26 +56,25 @@ def fitted_spec(
     if given is not None:
         conditioned = {"seed": 1, "realizations": _REALIZATIONS} | table | {GIVEN: given}
         try:
-            return _loaded(comments + toml(conditioned), folder)
+            return _checked(comments + toml(conditioned), domain, folder)
         except ValueError as error:
-            text = _loaded(comments + toml(table), folder)
+            text = _checked(comments + toml(table), domain, folder)
             cause = str(error).removeprefix(f"{_SOURCE}: ")
             warnings.warn(f"the spec's field does not honour the data: {cause}", stacklevel=2)
             lines = ["", "This model cannot be conditioned:", *toml({GIVEN: given}).splitlines()]
             return text + "".join(f"# {line}\n" if line else "\n" for line in lines)
-    return _loaded(comments + toml(table), folder)
+    return _checked(comments + toml(table), domain, folder)
 
 
-def _loaded(text: str, folder: Path) -> str:
+def _checked(text: str, domain: Domain, folder: Path) -> str:
+    """Nothing is planned, since in three dimensions that may take minutes."""
     if len(text) > MAX_SPEC_BYTES:
         raise ValueError("the fitted model is too large for a spec; use dfield.fit in Python")
     table, place = parse(text, Path(_SOURCE)), Key(_SOURCE, folder=folder)
-    # Conditioning may take minutes to plan, so the observations get only the quick checks.
-    given = table.pop(GIVEN, None)
-    free = simulation(table, place)
-    if given is not None:
-        options = given_options(given, place / GIVEN, free.variables, free.domain)
-        read(free.variables, options["given"], free.domain)
+    entries = place.entries(table, table)
+    variables, _ = whole_model(entries, domain)
+    if GIVEN in entries:
+        read(variables, given_options(*entries[GIVEN], variables, domain)["given"], domain)
     return text
 
 

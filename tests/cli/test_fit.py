@@ -167,8 +167,8 @@ def test_depth_gets_a_size_of_its_own(read):
     assert read(table.format(20)).mixed and not read(table.format(5)).mixed
 
 
-def test_the_spec_is_checked_without_conditioning(tmp_path, monkeypatch):
-    monkeypatch.delattr("dfield._conditioning.posterior.Posterior.of")
+def test_the_spec_is_checked_without_planning(tmp_path, monkeypatch):
+    monkeypatch.delattr("dfield._simulation.plan_variables")
     given = {"values": [1], "points": {"x": [2]}}
     assert "\n[given]" in fitted_spec(ROCK, "v", {}, Grid(x=Axis(0, 1, 10)), given, "", tmp_path)
 
