@@ -13,6 +13,7 @@ import xarray as xr
 
 from dfield._cli.plan import observation_lines
 from dfield._fitting.grids.raster import with_realizations
+from dfield._fitting.stations.network import rank_of
 from dfield._geometry.dates import TIME_UNITS, calendar_of, is_dated, ticks_per, to_ticks
 from dfield._geometry.domains import Domain, Grid
 from dfield._geometry.points import Points
@@ -49,8 +50,12 @@ class Data:
     def mixed(self) -> bool:
         """Whether time or depth is one of several axes, so that no one length suits them all."""
         names, roles = self.domain.names, named_roles(self.domain.names)
-        # The grid around stations of one depth has one or two levels.
-        deep = "z" in roles and self.domain.shape[names.index(roles["z"])] > 2
+        deep = "z" in roles
+        if deep and isinstance(self.values, Observations):
+            # One level, one well or one section cannot tell a size for each axis.
+            deep = rank_of(np.column_stack([*self.values.points.coordinates.values()])) == len(
+                names
+            )
         return len(names) > 1 and bool(self.domain.dated or "time" in roles or deep)
 
 

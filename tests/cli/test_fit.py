@@ -163,7 +163,7 @@ def test_the_grid_encloses_the_stations_in_round_steps(scale):
 
 
 def test_depth_gets_a_size_of_its_own(read):
-    table = "x,y,depth,v\n0,0,5,1\n900,700,{},2\n"
+    table = "x,y,depth,v\n0,0,5,1\n900,700,{},2\n0,300,5,3\n200,0,5,4\n"
     assert read(table.format(20)).mixed and not read(table.format(5)).mixed
 
 

@@ -56,9 +56,7 @@ class Sites:
 
     def require_spread(self) -> None:
         """Sizes by axis need points that leave every line and plane."""
-        scaled = (self.places - self.places.mean(axis=0)) / self.sampling.spans
-        widths = np.linalg.svd(scaled, compute_uv=False)
-        if (rank := int((widths > 1e-4 * widths[0]).sum())) < len(self.axes):
+        if (rank := rank_of(self.places)) < len(self.axes):
             shape = ("line", "plane", "space of three dimensions")[rank - 1]
             raise ValueError(
                 f"the points lie in one {shape}, so they cannot tell the kernel's size on each of "
@@ -87,6 +85,15 @@ class Sites:
             sim = simulate(model, points, method=method, seed=0, realizations=count)
         fields = sim.to_xarray()["field"].transpose("realization", ...).values
         return fields + errors[which] * np.random.default_rng(0).standard_normal(fields.shape)
+
+
+def rank_of(places: Floats) -> int:
+    """1 for points (count, axes) on a line, 2 for points in a plane, and so on."""
+    spans = np.ptp(places, axis=0)
+    moved = places - places[0]  # so that a constant coordinate is exactly 0
+    scaled = (moved - moved.mean(axis=0)) / np.where(spans > 0, spans, 1.0)
+    widths = np.linalg.svd(scaled, compute_uv=False)
+    return int((widths > 1e-4 * widths[0]).sum())
 
 
 def _require_enough(observations: Observations) -> None:
