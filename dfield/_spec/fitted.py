@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dfield._conditioning.posterior import read
 from dfield._description import describe
 from dfield._geometry.axis import Axis
 from dfield._geometry.dates import ticks_per, to_ticks
@@ -15,8 +16,9 @@ from dfield._geometry.domains import Domain, Grid
 from dfield._geometry.points import Points
 from dfield._graph.job import FIELD
 from dfield._model.algebra import Expression
+from dfield._spec.given import given_options
 from dfield._spec.keys import Key
-from dfield._spec.load import simulation
+from dfield._spec.models import whole_model
 from dfield._spec.stored import is_digest, toml
 from dfield._spec.stored_models import model_tables
 from dfield._spec.text import MAX_SPEC_BYTES, parse
@@ -43,7 +45,7 @@ def fitted_spec(
     remarks: str,
     folder: Path,
 ) -> str:
-    """TOML that has been loaded, from `folder`, to be sure that it runs. `remarks` head it."""
+    """TOML that has been read back from `folder`, as a check. `remarks` head it."""
     sections = _domain_sections(domain)
     taken = {word.casefold() for word in (*domain.names, *domain.crs, *sections.get("coords", ()))}
     name = FIELD if name.casefold() in {*taken, GIVEN, ROW, "realization"} else name
@@ -54,20 +56,25 @@ def fitted_spec(
     if given is not None:
         conditioned = {"seed": 1, "realizations": _REALIZATIONS} | table | {GIVEN: given}
         try:
-            return _loaded(comments + toml(conditioned), folder)
+            return _checked(comments + toml(conditioned), domain, folder)
         except ValueError as error:
-            text = _loaded(comments + toml(table), folder)
+            text = _checked(comments + toml(table), domain, folder)
             cause = str(error).removeprefix(f"{_SOURCE}: ")
             warnings.warn(f"the spec's field does not honour the data: {cause}", stacklevel=2)
             lines = ["", "This model cannot be conditioned:", *toml({GIVEN: given}).splitlines()]
             return text + "".join(f"# {line}\n" if line else "\n" for line in lines)
-    return _loaded(comments + toml(table), folder)
+    return _checked(comments + toml(table), domain, folder)
 
 
-def _loaded(text: str, folder: Path) -> str:
+def _checked(text: str, domain: Domain, folder: Path) -> str:
+    """Nothing is planned, since in three dimensions that may take minutes."""
     if len(text) > MAX_SPEC_BYTES:
         raise ValueError("the fitted model is too large for a spec; use dfield.fit in Python")
-    simulation(parse(text, Path(_SOURCE)), Key(_SOURCE, folder=folder))
+    table, place = parse(text, Path(_SOURCE)), Key(_SOURCE, folder=folder)
+    entries = place.entries(table, table)
+    variables, _ = whole_model(entries, domain)
+    if GIVEN in entries:
+        read(variables, given_options(*entries[GIVEN], variables, domain)["given"], domain)
     return text
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._fitting.stations.kriging import Neighbourhoods
-from dfield._fitting.unknowns import Sampling
-from dfield._geometry.roles import named_roles
+from dfield._fitting.unknowns import Sampling, time_among
 from dfield._methods.multiscale.method import Multiscale
 from dfield._model.algebra import Expression
 from dfield._observations import Observations
@@ -33,10 +32,6 @@ class Sites:
         self.places = places[order] - places.min(axis=0)
         self.spans = self.places.max(axis=0)
         self.sampling = self._sampling()
-        #: The axis of time, if the points differ both in time and in space.
-        self.time = self.sampling.dated or named_roles(self.axes).get("time")
-        if self.time and not 0 < self.spans[self.axes.index(self.time)] < self.spans.sum():
-            self.time = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -53,13 +48,15 @@ class Sites:
         pairs = distinct[Neighbourhoods.others(distinct, some, 1).members]
         step = np.median(np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1))
         dated = next(iter(self.points.dated), None)
-        return Sampling(self.axes, tuple((step * spans).tolist()), tuple(spans.tolist()), dated)
+        time = time_among(self.axes, dated)
+        if time and not 0 < self.spans[self.axes.index(time)] < self.spans.sum():
+            time = None
+        steps = tuple((step * spans).tolist())
+        return Sampling(self.axes, steps, tuple(spans.tolist()), dated, time)
 
     def require_spread(self) -> None:
         """Sizes by axis need points that leave every line and plane."""
-        scaled = (self.places - self.places.mean(axis=0)) / self.sampling.spans
-        widths = np.linalg.svd(scaled, compute_uv=False)
-        if (rank := int((widths > 1e-4 * widths[0]).sum())) < len(self.axes):
+        if (rank := rank_of(self.places)) < len(self.axes):
             shape = ("line", "plane", "space of three dimensions")[rank - 1]
             raise ValueError(
                 f"the points lie in one {shape}, so they cannot tell the kernel's size on each of "
@@ -88,6 +85,15 @@ class Sites:
             sim = simulate(model, points, method=method, seed=0, realizations=count)
         fields = sim.to_xarray()["field"].transpose("realization", ...).values
         return fields + errors[which] * np.random.default_rng(0).standard_normal(fields.shape)
+
+
+def rank_of(places: Floats) -> int:
+    """1 for points (count, axes) on a line, 2 for points in a plane, and so on."""
+    spans = np.ptp(places, axis=0)
+    moved = places - places[0]  # so that a constant coordinate is exactly 0
+    scaled = (moved - moved.mean(axis=0)) / np.where(spans > 0, spans, 1.0)
+    widths = np.linalg.svd(scaled, compute_uv=False)
+    return int((widths > 1e-4 * widths[0]).sum())
 
 
 def _require_enough(observations: Observations) -> None:
