@@ -144,7 +144,7 @@ class Sight:
     def tiled(self, number: int) -> Tiled:
         shard = self.shards[number]
         return self._memo.get(
-            (self, number), lambda: Tiled.of(self.forest, shard, self._supply(shard))
+            (self.forest, number), lambda: Tiled.of(self.forest, shard, self._supply(shard))
         )
 
     def meetings(self) -> Iterator[tuple[int, int]]:
