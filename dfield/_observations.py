@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dfield._arguments import real, require
-from dfield._arrays import Floats
+from dfield._arrays import Floats, Integers
 from dfield._display import Displayed
 from dfield._geometry.axis import check_names
 from dfield._geometry.dates import calendar_of, is_dated, to_ticks
@@ -254,8 +254,7 @@ def _distinct(
     """`known` without the repeats of an exact value."""
     exact = known[errors[known] == 0]
     places = np.stack(list(points.positions(exact).values()), axis=1) + 0.0
-    _, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    twins = exact[first[which.ravel()]]
+    twins = exact[first_at_place(places)]
     if len(clashes := np.flatnonzero(values[exact] != values[twins])):
         a, b = twins[clashes[0]], exact[clashes[0]]
         raise ValueError(
@@ -264,6 +263,12 @@ def _distinct(
             "which they differ"
         )
     return np.setdiff1d(known, exact[twins != exact])
+
+
+def first_at_place(places: Floats) -> Integers:
+    """For each of the positions (n, d), the number of the first one that equals it."""
+    _, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    return first[which.ravel()]
 
 
 def _frozen(values: Floats) -> Floats:

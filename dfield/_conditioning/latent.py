@@ -13,7 +13,7 @@ from dfield._model.algebra import Expression, Sum, Term
 from dfield._model.formulas import Formula
 from dfield._model.peeling import Unknown, peeled
 from dfield._model.preimages import Bounds, Undoing
-from dfield._observations import Observations
+from dfield._observations import Observations, first_at_place
 
 #: The sum is known, up to Gaussian noise; or it is to be sampled, within the narrow bounds that an
 #: error under a transform leaves, or within the wide ones of a zero or a class.
@@ -115,8 +115,7 @@ class Reading:
 def _require_apart(given: Observations, sites: Sites) -> None:
     """Places that were distinct may have become one point of a grid."""
     exact = np.flatnonzero(given.error == 0)
-    _, first, which = np.unique(sites.positions[exact], True, True, axis=0)
-    twins = exact[first[which.ravel()]]
+    twins = exact[first_at_place(sites.positions[exact])]
     if len(clashes := np.flatnonzero(given.values[exact] != given.values[twins])):
         a, b = int(twins[clashes[0]]), int(exact[clashes[0]])
         raise ValueError(

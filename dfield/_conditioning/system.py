@@ -187,9 +187,11 @@ class System:
     @property
     def passes(self) -> float:
         """About how often each weight is made, for the matrix."""
+        if self.in_memory:
+            return 1.0
         sights = [source.sight for source in self.gaussian]
         most = max((sum(1 for _ in sight.meetings()) for sight in sights), default=0)
-        return 1.0 if self.in_memory else 1 + most / (HELD * len(self.shards))
+        return 1 + most / (HELD * len(self.shards))
 
     @property
     def in_memory(self) -> bool:
