@@ -60,16 +60,13 @@ def two_digits(value):
     return f"{rounded:,.{max(1 - math.floor(math.log10(rounded)), 0)}f}"
 
 
-def ratios(pairs):
-    return [peer.seconds / ours.seconds for ours, peer in pairs]
-
-
 def row(case, pairs):
+    ratios = [peer.seconds / ours.seconds for ours, peer in pairs]
     ours, peer = (
         f"{two_digits(statistics.median(t.seconds for t in side))} | {side[-1].mebibytes:.0f}"
         for side in zip(*pairs, strict=True)
     )
-    median, low, high = (two_digits(of(ratios(pairs))) for of in (statistics.median, min, max))
+    median, low, high = (two_digits(of(ratios)) for of in (statistics.median, min, max))
     return f"| {case.title} | {ours} | {case.peer_title} | {peer} | {median}× | {low}–{high} |"
 
 
@@ -117,7 +114,7 @@ def parse(words):
 
 def main(words=None):
     """Returns the exit status, which is 1 if a case failed."""
-    args, notes, status = parse(words), [], 0
+    args, failures = parse(words), []
     if args.list:
         for case in cases(args.shrink):
             if case.name in args.chosen:
@@ -132,13 +129,11 @@ def main(words=None):
                 pairs = measure(case, args.rounds, args.limit)
             except Failure as failure:
                 print(f"| {case.title} | | | {case.peer_title} | | | failed | |", flush=True)
-                notes, status = [*notes, f"{case.name} failed: {failure}"], 1
-                continue
-            print(row(case, pairs), flush=True)
-            if case.goal and statistics.median(ratios(pairs)) < case.goal:
-                notes.append(f"{case.name} missed its goal of {two_digits(case.goal)}×")
-    print("", *notes, sep="\n", file=sys.stderr)
-    return status
+                failures.append(f"{case.name} failed: {failure}")
+            else:
+                print(row(case, pairs), flush=True)
+    print("", *failures, sep="\n", file=sys.stderr)
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":

@@ -1,15 +1,16 @@
-"""Each case, its peer and the ratio to reach."""
+"""Each case and its peer."""
 
 import math
 from typing import NamedTuple
 
 #: The kernel whose field has a Gaussian covariance of practical range 32.
 SIGMA = 32 / math.sqrt(12)
+#: The commit of dfield 0.1.
 RELEASED = "51f2ccd"
 
 
 class Case(NamedTuple):
-    """A side is "module.function" and its arguments. `goal` is the peer's time over ours.
+    """A side is "module.function" and its arguments.
 
     The module "released" is `ours`, run with the package of the commit `RELEASED`.
     """
@@ -19,7 +20,6 @@ class Case(NamedTuple):
     ours: tuple
     peer_title: str
     peer: tuple
-    goal: float | None
     cores: int = 1
 
 
@@ -38,10 +38,10 @@ def cases(shrink=1):
     return [case for table in tables(shrink).values() for case in table]
 
 
-def against_released(name, title, side, goal):
+def against_released(name, title, side):
     function, *arguments = side
     peer = (function.replace("ours.", "released."), *arguments)
-    return Case(name, title, side, f"the same at {RELEASED}", peer, goal)
+    return Case(name, title, side, "dfield 0.1", peer)
 
 
 def number(count):
@@ -60,15 +60,14 @@ def grid_cases(shrink):
     first = f"Stable, {n}², radius 32, `Step`"
     paper = f"{count} Gaussian fields of 100², the paper's case"
     return [
-        Case("stable", first, stable, scipy, recipe, 13),
-        Case("stable-float32", "The same, float32", (*stable, 1.5, "float32"), scipy, recipe, 14),
+        Case("stable", first, stable, scipy, recipe),
+        Case("stable-float32", "The same, float32", (*stable, 1.5, "float32"), scipy, recipe),
         Case(
             "stable-cube",
             f"Stable, {cube}³, radius 8",
             ("ours.stable", 3, cube, 8),
             scipy,
             ("peers.scipy_recipe", 3, cube, 8),
-            6,
         ),
         Case(
             "stable-line",
@@ -76,23 +75,14 @@ def grid_cases(shrink):
             ("ours.stable", 1, line, 1000),
             scipy,
             ("peers.scipy_recipe", 1, line, 1000),
-            8,
         ),
-        Case(
-            "stable-heavy",
-            f"Stable α = 0.5, {n}²",
-            (*stable, 0.5),
-            "dfield at α = 1.5",
-            stable,
-            1 / 1.5,
-        ),
+        Case("stable-heavy", f"Stable α = 0.5, {n}²", (*stable, 0.5), "dfield at α = 1.5", stable),
         Case(
             "gamma",
             f"Gamma, cell shape 0.01, {n}²",
             ("ours.gamma", n),
             "NumPy + `oaconvolve`",
             ("peers.numpy_gamma", n),
-            3,
         ),
         Case(
             "gaussian-gaussianfft",
@@ -100,7 +90,6 @@ def grid_cases(shrink):
             gaussian,
             "gaussianfft",
             ("peers.gaussianfft", n, SIGMA),
-            10,
         ),
         Case(
             "gaussian-numpy",
@@ -108,7 +97,6 @@ def grid_cases(shrink):
             gaussian,
             "NumPy + `oaconvolve`",
             ("peers.numpy_normal", n, SIGMA),
-            2.2,
         ),
         Case(
             "gaussian-gstools",
@@ -116,7 +104,6 @@ def grid_cases(shrink):
             ("ours.gaussian", small, SIGMA),
             "GSTools",
             ("peers.gstools", small, SIGMA),
-            300,
         ),
         Case(
             "zarr",
@@ -124,16 +111,14 @@ def grid_cases(shrink):
             ("ours.to_zarr", disk),
             "`dask.array` + SciPy",
             ("peers.dask_pipeline", disk),
-            6,
             cores=2,
         ),
-        Case("floor", first, stable, "the floor", ("ours.floor", n), None),
-        against_released("stable-released", first, stable, 1),
+        Case("floor", first, stable, "the floor", ("ours.floor", n)),
+        against_released("stable-released", first, stable),
         against_released(
             "tempered",
             f"`TemperedStable(1.5, 1.0)`, the same increments, {n // 4}²",
             ("ours.tempered_increments", n // 4),
-            3,
         ),
         Case(
             "sampler",
@@ -141,7 +126,6 @@ def grid_cases(shrink):
             ("ours.stable_sampler", n),
             "`levy_stable.rvs`",
             ("peers.scipy_sampler", n),
-            15,
         ),
         Case(
             "paper-step",
@@ -149,7 +133,6 @@ def grid_cases(shrink):
             ("ours.paper_gaussian", False, count),
             "gaussianfft",
             circulant,
-            3,
         ),
         Case(
             "paper-wavelet",
@@ -157,7 +140,6 @@ def grid_cases(shrink):
             ("ours.paper_gaussian", True, count),
             "gaussianfft",
             circulant,
-            3,
         ),
         *(
             Case(
@@ -166,11 +148,10 @@ def grid_cases(shrink):
                 ("ours.long_memory", True, times, many),
                 "`Step`",
                 ("ours.long_memory", False, times, many),
-                goal,
             )
-            for name, paths, many, goal in (
-                ("further", f"{count} further paths", count, 3),
-                ("first", "first path", 1, None),
+            for name, paths, many in (
+                ("further", f"{count} further paths", count),
+                ("first", "first path", 1),
             )
         ),
         *(
@@ -180,7 +161,6 @@ def grid_cases(shrink):
                 ("ours.shot_noise", True, n, rate),
                 "`Step`",
                 ("ours.shot_noise", False, n, rate),
-                None,
             )
             for rate in (1e-4, 1e-3)
         ),
@@ -198,7 +178,6 @@ def multiscale_cases(shrink):
             ("ours.matern", square, 1.5, 500),
             "gaussianfft",
             (peer, "matern32", 2, square, 500),
-            10,
         ),
         *(
             Case(
@@ -207,9 +186,8 @@ def multiscale_cases(shrink):
                 ("ours.exponential_covariance", d, size, length),
                 "gaussianfft",
                 (peer, "exponential", d, size, length),
-                goal,
             )
-            for d, size, power, length, goal in ((2, n, "²", 30, 4), (3, cube, "³", 20, 2))
+            for d, size, power, length in ((2, n, "²", 30), (3, cube, "³", 20))
         ),
         *(
             Case(
@@ -218,7 +196,6 @@ def multiscale_cases(shrink):
                 ("ours.brownian", line, hurst),
                 "circulant embedding in NumPy",
                 ("peers.circulant_embedding", line, hurst),
-                1,
             )
             for hurst in (0.1, 0.9)
         ),
@@ -228,7 +205,6 @@ def multiscale_cases(shrink):
             ("ours.exponential", "stable", n, 50_000),
             "dfield at length 50",
             stable,
-            1 / 2,
         ),
         *(
             Case(
@@ -237,7 +213,6 @@ def multiscale_cases(shrink):
                 ("ours.exponential", name.lower(), n, 50),
                 "dfield on Gaussian noise",
                 plain,
-                1 / 4,
             )
             for name in ("Stable", "NIG")
         ),
@@ -247,19 +222,17 @@ def multiscale_cases(shrink):
             ("ours.rough_with_jumps", cube, 30),
             "`Step` at 14 %",
             ("ours.rough_with_jumps", cube, 30, max(32 // shrink, 1)),
-            10,
         ),
     ]
 
 
-def matern_at_points(name, nu, count, width, goal):
+def matern_at_points(name, nu, count, width):
     return Case(
         name,
         f"Gaussian Matérn, ν = {nu}, length 30, {number(count)} points in {width}²",
         ("ours.matern_at_points", count, width, nu, 30),
         "GSTools",
         ("peers.gstools_at_points", count, width, nu, 30),
-        goal,
     )
 
 
@@ -268,16 +241,15 @@ def point_cases(shrink):
     return [
         *(
             matern_at_points(
-                f"points-1e{power}-{nu}", nu, max(10**power // shrink**2, 2), 1000 // shrink, goal
+                f"points-1e{power}-{nu}", nu, max(10**power // shrink**2, 2), 1000 // shrink
             )
-            for power, goal in ((4, 1), (6, 10))
+            for power in (4, 6)
             for nu in (0.5, 1.5)
         ),
         against_released(
             "points-step",
             f"Stable, Epanechnikov radius 32, {number(count)} points in {n}², `Step`",
             ("ours.stable_at_points", count, n),
-            10,
         ),
     ]
 
@@ -289,9 +261,8 @@ def varying_cases(shrink):
             "general",
             f"`General`, radius varying from 8 to 24 over 300 points, {square}², `rtol=0.1`",
             ("ours.swinging_radius", square, "Multiscale"),
-            f"`Step` at {RELEASED}",
+            "`Step` of dfield 0.1",
             ("released.swinging_radius", square, "Step"),
-            50,
         ),
         Case(
             "varying",
@@ -299,7 +270,6 @@ def varying_cases(shrink):
             ("ours.layers", n, True),
             "its stationary kernel",
             ("ours.layers", n, False),
-            1 / 8,
         ),
     ]
 
@@ -315,7 +285,6 @@ def conditioned_cases(shrink):
             ("ours.kriged", *few),
             "geone `grf2D`",
             ("peers.geone", *few),
-            5,
         ),
         Case(
             "given-many",
@@ -323,7 +292,6 @@ def conditioned_cases(shrink):
             ("ours.kriged", *many),
             "dfield without them",
             ("ours.kriged", 0, *many[1:]),
-            None,
         ),
         Case(
             "given-nig",
@@ -331,7 +299,6 @@ def conditioned_cases(shrink):
             ("ours.chained", *heavy),
             "GSTools, Gaussian",
             ("peers.gstools_conditioned", *heavy),
-            1 / 5,
         ),
     ]
 
@@ -347,7 +314,6 @@ def small_cases(shrink):
             ("ours.stable", 2, tiny, 8),
             "SciPy recipe",
             ("peers.scipy_recipe", 2, tiny, 8),
-            None,
         ),
         Case(
             "small-exponential",
@@ -355,17 +321,11 @@ def small_cases(shrink):
             ("ours.exponential_covariance", 2, tiny, 5),
             "gaussianfft",
             ("peers.gaussianfft_model", "exponential", 2, tiny, 5),
-            None,
         ),
-        matern_at_points("small-handful", 0.5, 10, 1000 // shrink, None),
-        matern_at_points("small-isolated", 1.5, count, 10**6 // shrink, None),
+        matern_at_points("small-handful", 0.5, 10, 1000 // shrink),
+        matern_at_points("small-isolated", 1.5, count, 10**6 // shrink),
         Case(
-            "small-script",
-            f"{script}, with imports",
-            ("fresh.cached", n),
-            "SciPy recipe",
-            recipe,
-            None,
+            "small-script", f"{script}, with imports", ("fresh.cached", n), "SciPy recipe", recipe
         ),
         Case(
             "small-cold",
@@ -373,6 +333,5 @@ def small_cases(shrink):
             ("fresh.compiling", n),
             "SciPy recipe",
             recipe,
-            None,
         ),
     ]

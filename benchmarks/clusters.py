@@ -57,10 +57,3 @@ def processes(folder: Path, workers: int) -> Iterator[tuple[Client, list[psutil.
         with Client(scheduler_file=str(file)) as client:
             client.wait_for_workers(workers, timeout=120)
             yield client, started
-
-
-def table(title: str, header: list[str], rows: list[list[object]]) -> None:
-    print(f"### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(map(str, row)), "|")
-    print(flush=True)

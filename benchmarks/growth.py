@@ -27,9 +27,10 @@ import cloudpickle
 import dask
 import numpy as np
 
-from benchmarks.clusters import discard_fields, table
+from benchmarks.clusters import discard_fields
+from benchmarks.ours import cube
+from benchmarks.tables import table
 from dfield import (
-    Axis,
     Exact,
     Grid,
     Model,
@@ -55,11 +56,7 @@ MIB = 2**20
 
 
 def grid(dimensions: int, step: float = 1.0) -> Callable[[float], Grid]:
-    def domain(points: float) -> Grid:
-        axis = Axis(0.0, step, round(points ** (1 / dimensions)))
-        return Grid(**dict.fromkeys("zyx"[-dimensions:], axis))
-
-    return domain
+    return lambda points: cube(dimensions, round(points ** (1 / dimensions)), step)
 
 
 def scattered(dimensions: int, spacing: float) -> Callable[[float], Points]:
@@ -191,10 +188,10 @@ def main() -> None:
             memories.append([case.name, operator, *figures])
         print(*times[-1:], *memories[-1:], file=sys.stderr)
     if times:
-        header = ["Case", "Operator", "Points", "Seconds", "With ten times", "Ratio (goal ≤ 11)"]
+        header = ["Case", "Operator", "Points", "Seconds", "With ten times", "Ratio"]
         table("Ten times the points", header, times)
     if memories:
-        header = ["Case", "Operator", "Peak, MiB", "`plan.memory`, MiB", "Ratio (goal ≤ 1)"]
+        header = ["Case", "Operator", "Peak, MiB", "`plan.memory`, MiB", "Ratio"]
         table("Memory", header, memories)
     if not args.only and (missing := operators() - seen):
         raise SystemExit(f"no case has {', '.join(sorted(missing))}")

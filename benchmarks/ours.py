@@ -1,7 +1,8 @@
-"""dfield's side of each case, through its public interface and with its default options.
+"""dfield's side of each case.
 
 Each function does the set-up that is not timed, and returns the job that is. Some also run
-with the released package, so whatever that lacks is only looked up where it is used.
+with the released package, so whatever that lacks is only looked up where it is used. The cases of
+one level use `Simulation`, which both packages have, and whose default method is `Step`.
 """
 
 import math
@@ -21,6 +22,7 @@ from dfield import Axis, Exact, Grid, Points, Simulation, Step, Wavelet, kernels
 SPEC = """
 seed = 7
 dtype = "float32"
+halo = "{halo}"
 kernel = {{ type = "epanechnikov", radius = 32.0 }}
 measure = {{ type = "stable", alpha = 1.5 }}
 [grid]
@@ -29,8 +31,8 @@ x = {{ start = 0.0, step = 1.0, size = {size} }}
 """
 
 
-def cube(dimensions, size):
-    return Grid(**dict.fromkeys("zyx"[-dimensions:], Axis(0, 1, size)))
+def cube(dimensions, size, step=1):
+    return Grid(**dict.fromkeys("zyx"[-dimensions:], Axis(0, step, size)))
 
 
 def values(sim):
@@ -110,7 +112,7 @@ def shot_noise(exact, size, intensity):
 
 def to_zarr(size):
     """The whole command, with its start-up and that of its cluster."""
-    Path("spec.toml").write_text(SPEC.format(size=size))
+    Path("spec.toml").write_text(SPEC.format(size=size, halo="auto"))
     words = ["-m", "dfield", "run", "spec.toml", "ours.zarr", "--workers", "2", "--overwrite"]
     return lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
 

@@ -27,7 +27,8 @@ import dask
 import psutil
 from distributed import Client
 
-from benchmarks.clusters import CHUNK, HALOS, discard_fields, processes, stable_field, table
+from benchmarks.clusters import CHUNK, HALOS, discard_fields, processes, stable_field
+from benchmarks.tables import table
 from dfield._cli.progress import Display
 
 #: The timers whose work depends on the tasks.
@@ -45,6 +46,7 @@ def spent(started: list[psutil.Process], action: Callable[[], object]) -> Times:
     """Read from the kernel's clock of each process, so that asking costs the cluster nothing."""
 
     def clocks() -> list[float]:
+        # Linux's number for the CPU clock of a process, as clock_getcpuclockid would give it.
         scheduler, *workers = (time.clock_gettime(~each.pid << 3 | 2) for each in started)
         return [time.perf_counter(), scheduler, time.process_time(), sum(workers)]
 
@@ -109,7 +111,7 @@ def main() -> None:
         store, halos = Path(name, "field.zarr"), [args.halo] if args.halo else HALOS
         rows = [measure(started, store, args.points, halo, rate) for halo in halos]
     header = ["Halo", "Wall, s", "Workers, s", "Scheduler, s", "Client, s", "Idle, s"]
-    header += ["Start-up, s", "All, ‰ of the workers'", "Busy beyond start-up, ‰ (goal ≤ 1)"]
+    header += ["Start-up, s", "All, ‰ of the workers'", "Busy beyond start-up, ‰"]
     table(f"Busy: {args.points:.0e} points on {args.workers} workers", header, rows)
 
 

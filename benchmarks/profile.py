@@ -7,8 +7,10 @@ import cProfile
 import pstats
 
 from benchmarks import ours
+from benchmarks.tables import table
 
 SIZE, RUNS = 4096, 20
+#: With the start of the name of the function that does each.
 PARTS = {
     "Drawing stable increments": "_fill",
     "Convolution": "run_tiles",
@@ -22,16 +24,18 @@ def profiled(job):
     stats = pstats.Stats(profile)
     own = [(name, seconds) for (_, _, name), (_, _, seconds, _, _) in stats.stats.items()]
     parts = [sum(s for name, s in own if name.startswith(prefix)) for prefix in PARTS.values()]
+    if not all(parts):
+        raise SystemExit(f"one of {', '.join(PARTS.values())} was never called; update PARTS")
     return stats.total_tt, *parts, stats.total_tt - sum(parts)
 
 
 def main():
     jobs = [ours.stable(2, SIZE, 32, dtype=dtype) for dtype in ("float64", "float32")]
     fastest = [min(profiled(job) for _ in range(RUNS)) for job in jobs]
-    print("| Part | float64 | float32 |\n|---|---|---|")
     titles = "In all", *PARTS, "Planning, the graph and the scan for overflow"
-    for title, *seconds in zip(titles, *fastest, strict=True):
-        print(f"| {title} |", *(f"{1e9 * s / SIZE**2:.1f} |" for s in seconds))
+    columns = ([f"{1e9 * seconds / SIZE**2:.1f}" for seconds in each] for each in fastest)
+    rows = map(list, zip(titles, *columns, strict=True))
+    table("Nanoseconds a point", ["Part", "float64", "float32"], rows)
 
 
 if __name__ == "__main__":

@@ -21,21 +21,13 @@ import numpy as np
 import psutil
 
 import dfield
-from benchmarks.clusters import HALOS, table
-from dfield import Axis, Grid, kernels, measures
+from benchmarks.clusters import HALOS
+from benchmarks.ours import SPEC, cube
+from benchmarks.tables import table
+from dfield import kernels, measures
 from dfield._storage.array import COMPRESSIONS
 
 MIB = 2**20
-SPEC = """
-seed = 7
-dtype = "float32"
-halo = "{halo}"
-kernel = {{ type = "epanechnikov", radius = 32.0 }}
-measure = {{ type = "stable", alpha = 1.5 }}
-[grid]
-y = {{ start = 0.0, step = 1.0, size = {side} }}
-x = {{ start = 0.0, step = 1.0, size = {side} }}
-"""
 SLICE = """
 import sys, dfield
 field = dfield.load_spec(sys.argv[1]).to_xarray().field
@@ -75,7 +67,7 @@ def watch(words: list[object], until: Callable[[], bool] = lambda: False) -> Usa
 
 def spec(folder: Path, points: float, halo: str) -> Path:
     path = folder / "spec.toml"
-    path.write_text(SPEC.format(side=round(math.sqrt(points)), halo=halo))
+    path.write_text(SPEC.format(size=round(math.sqrt(points)), halo=halo))
     return path
 
 
@@ -106,23 +98,17 @@ def scaling(folder: Path, scale: float) -> None:
     header = ["Halo", "Points", "Workers", "Seconds", "Worker, MiB", "Client and scheduler, MiB"]
     table("float32 to disk with `dfield run`, start-up included", header, rows)
     header = ["Halo", "Time", "Worker's memory", "Client's memory", "Speed of two workers to one"]
-    goals = ["goal", "≤ 11×", "≤ 1.2×", "≤ 1.2×", "≥ 1.6×"]
-    table("Ten times the points, and twice the workers", header, [*ratios, goals])
+    table("Ten times the points, and twice the workers", header, ratios)
 
 
 def huge_window(folder: Path) -> None:
     sliced = watch(["-c", SLICE, spec(folder, 1e12, "auto")])
-    cases = [("Import, plan, `to_xarray()` and a 64² slice", sliced, "5 s, 1 GiB")]
+    cases = [("Import, plan, `to_xarray()` and a 64² slice", sliced)]
     for halo in HALOS:
         first = run(folder, 1e12, halo, 2, first=True)
-        cases.append((f"`dfield run` to its first chunk, {halo}", first, "30 s"))
-    rows = [[name, f"{u.seconds:.1f}", u.main // MIB, goal] for name, u, goal in cases]
-    table("A window of 10⁶ × 10⁶", ["", "Seconds", "Client, MiB", "Goal"], rows)
-
-
-def square(side: int, measure: object, **options: object) -> dfield.Simulation:
-    grid = Grid(y=Axis(0.0, 1.0, side), x=Axis(0.0, 1.0, side))
-    return dfield.Simulation(kernels.Epanechnikov(radius=32.0), measure, grid, seed=7, **options)
+        cases.append((f"`dfield run` to its first chunk, {halo}", first))
+    rows = [[name, f"{u.seconds:.1f}", u.main // MIB] for name, u in cases]
+    table("A window of 10⁶ × 10⁶", ["", "Seconds", "Client, MiB"], rows)
 
 
 def compression(folder: Path) -> None:
@@ -133,7 +119,10 @@ def compression(folder: Path) -> None:
         "sparse Poisson, float32": (measures.Poisson(intensity=5e-5), "float32"),
     }
     for name, (measure, dtype) in fields.items():
-        sim = square(side, measure, dtype=dtype, halo="regenerate")
+        kernel = kernels.Epanechnikov(radius=32.0)
+        sim = dfield.Simulation(
+            kernel, measure, cube(2, side), seed=7, dtype=dtype, halo="regenerate"
+        )
         for choice in COMPRESSIONS:
             seconds = []
             for _ in range(5):

@@ -18,7 +18,8 @@ from unittest import mock
 import dask
 from distributed import Client, LocalCluster
 
-from benchmarks.clusters import CHUNK, HALOS, stable_field, table
+from benchmarks.clusters import CHUNK, HALOS, stable_field
+from benchmarks.tables import table
 from dfield._graph.strips import STRIP_CHUNKS
 from dfield._storage import batches
 from dfield._storage.location import Location

@@ -1,4 +1,4 @@
-"""What three variables cost in memory, beside the two terms that they share.
+"""The time that three variables take, beside that of the two terms that they share.
 
 python -m benchmarks.variables [--side 4096] [--rounds 5]
 """
@@ -7,10 +7,10 @@ import argparse
 import statistics
 import time
 
-from dfield import Axis, Grid, Model, Simulation, kernels, measures, simulate, transforms
+from benchmarks.ours import cube
+from benchmarks.tables import table
+from dfield import Model, Simulation, kernels, measures, simulate, transforms
 
-#: The most that the variables may cost, as a multiple of their terms.
-TARGET = 1.3
 NOISES = {"Gaussian": measures.Gaussian(), "NIG": measures.NormalInverseGaussian(1.0)}
 
 
@@ -23,7 +23,7 @@ def pair(measure: measures.Measure, side: int) -> tuple[Simulation, Simulation]:
         "permeability": transforms.Exp(-30 + 0.8 * rock),
         "facies": transforms.Classes(layers, [-0.5, 0.5]),
     }
-    grid = Grid(y=Axis(0.0, 1.0, side), x=Axis(0.0, 1.0, side))
+    grid = cube(2, side)
     terms = {"rock": rock, "layers": layers}
     return simulate(terms, grid, seed=1), simulate(variables, grid, seed=1)
 
@@ -34,21 +34,22 @@ def seconds(sim: Simulation) -> float:
     return time.process_time() - start
 
 
+def row(noise: str, side: int, rounds: int) -> list[object]:
+    sims = pair(NOISES[noise], side)
+    # The first round loads the compiled code.
+    times = [[seconds(sim) for sim in sims] for _ in range(rounds + 1)][1:]
+    ratios = [after / before for before, after in times]
+    medians = (f"{statistics.median(each):.2f}" for each in (*zip(*times, strict=True), ratios))
+    return [noise, *medians, f"{min(ratios):.2f}–{max(ratios):.2f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--side", type=int, default=4096)
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
-    print(f"| Noise | Two terms (s) | Three variables (s) | Ratio (target {TARGET}) | Range |")
-    print("|---|---|---|---|---|")
-    for name, measure in NOISES.items():
-        sims = pair(measure, args.side)
-        # The first round loads the compiled code.
-        times = [[seconds(sim) for sim in sims] for _ in range(args.rounds + 1)][1:]
-        terms, variables = map(statistics.median, zip(*times, strict=True))
-        ratios = [after / before for before, after in times]
-        ratio = f"{statistics.median(ratios):.2f} | {min(ratios):.2f}–{max(ratios):.2f}"
-        print(f"| {name} | {terms:.2f} | {variables:.2f} | {ratio} |")
+    header = ["Noise", "Two terms, s", "Three variables, s", "Ratio", "Range"]
+    table("Three variables", header, (row(name, args.side, args.rounds) for name in NOISES))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
-"""The harness that times a case against its peer."""
+"""The harness that times a case against its peer, and the jobs that it times."""
 
+import importlib
 import itertools
+import pkgutil
 import subprocess
 
 import pytest
 
+import benchmarks
 from benchmarks import __main__ as harness
 from benchmarks import sides
 from benchmarks.cases import Case, cases
@@ -26,7 +29,7 @@ def test_sides_take_turns_and_the_row_has_the_median_ratio_and_its_range():
     ours, peer = scripted("o", [30, 1, 2, 4], log, True), scripted("p", [9, 123, 2, 5.04], log)
     pairs = harness.alternate(ours, peer, 3)
     assert "".join(log) == "op" * 4
-    row = harness.row(Case("name", "Ours", (), "Theirs", (), None), pairs)
+    row = harness.row(Case("name", "Ours", (), "Theirs", ()), pairs)
     assert row == "| Ours | 2.0 | 100 | Theirs | 5.0 | 100 | 1.3× | 1.0–120 |"
 
 
@@ -40,9 +43,9 @@ def test_a_slow_peer_runs_three_times(seconds, rounds, runs):
 def test_a_failure_loses_no_other_row(monkeypatch, capsys):
     script = ("peers.circulant_embedding", 64, 0.3)
     table = [
-        Case("broken", "Broken", ("fresh.missing",), "Peer", script, None),
-        Case("unwanted", "Unwanted", script, "Peer", script, None),
-        Case("sound", "Sound", script, "Peer", script, 1e9),
+        Case("broken", "Broken", ("fresh.missing",), "Peer", script),
+        Case("unwanted", "Unwanted", script, "Peer", script),
+        Case("sound", "Sound", script, "Peer", script),
     ]
     monkeypatch.setattr(harness, "tables", lambda shrink: {"Heading": table})
     monkeypatch.setattr(harness, "cases", lambda: table)
@@ -51,7 +54,7 @@ def test_a_failure_loses_no_other_row(monkeypatch, capsys):
     header, _, broken, sound = (line for line in out.splitlines() if line.startswith("|"))
     assert "failed" in broken and sound.startswith("| Sound |") and "×" in sound
     assert header.count("|") == broken.count("|") == sound.count("|")
-    assert "has no attribute 'missing'" in err and "sound missed its goal" in err
+    assert "has no attribute 'missing'" in err
 
 
 def test_a_released_peer_comes_from_history_or_says_why_not(tmp_path, monkeypatch):
@@ -79,3 +82,21 @@ def test_every_case_has_a_name_of_its_own_and_no_other_is_taken(capsys):
     with pytest.raises(SystemExit):
         harness.main(["stable", "stabel"])
     assert "no case is named 'stabel'" in capsys.readouterr().err
+
+
+IN_PROCESS = [c for c in cases(32) if c.cores == 1 and c.ours[0].startswith("ours.")]
+
+
+@pytest.mark.parametrize("case", IN_PROCESS, ids=lambda c: c.name)
+def test_our_side_of_each_benchmark_runs(case):
+    name, *arguments = case.ours
+    job = getattr(importlib.import_module("benchmarks.ours"), name.split(".")[1])(*arguments)
+    assert job().std() > 0
+
+
+def test_every_script_finds_what_it_imports():
+    """They use private names, and most are too slow to be run here."""
+    names = [module.name for module in pkgutil.iter_modules(benchmarks.__path__)]
+    assert "growth" in names
+    for name in names:
+        importlib.import_module(f"benchmarks.{name}")

@@ -1,13 +1,11 @@
-"""Every example runs at a small size and draws its picture; every benchmark job runs."""
+"""Every example runs at a small size and draws its picture."""
 
-import importlib
 import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
-from benchmarks.cases import cases
 from tests.storage.servers import s3, s3_server  # noqa: F401
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -46,13 +44,3 @@ def test_example(name, tmp_path, request):
     for picture in pictures:
         assert plt.imread(picture).std() > 0.05
         assert (EXAMPLES.parent / "docs" / "images" / picture.name).exists()
-
-
-IN_PROCESS = [c for c in cases(32) if c.cores == 1 and c.ours[0].startswith("ours.")]
-
-
-@pytest.mark.parametrize("case", IN_PROCESS, ids=lambda c: c.name)
-def test_our_side_of_each_benchmark_runs(case):
-    name, *arguments = case.ours
-    job = getattr(importlib.import_module("benchmarks.ours"), name.split(".")[1])(*arguments)
-    assert job().std() > 0
