@@ -6,13 +6,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.patches import Arc
 
-from dfield import Axis, Grid, Simulation, Step, kernels, measures
+from dfield import Axis, Grid, Model, Step, kernels, measures, simulate
 
 
 def weights(radius, angle, size):
     grid = Grid(**dict.fromkeys(sorted(radius, reverse=True), Axis(0, 1, 1)))
     kernel = kernels.Epanechnikov(radius, angle=angle)
-    sim = Simulation(kernel, measures.Gaussian(), grid, method=Step(cell=6 / size))
+    sim = simulate(Model(kernel, measures.Gaussian()), grid, method=Step(cell=6 / size))
     return sim.weights(**dict.fromkeys(radius, 0))
 
 

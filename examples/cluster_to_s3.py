@@ -2,42 +2,36 @@
 
     python examples/cluster_to_s3.py s3://BUCKET/field.zarr [SCHEDULER]
 
-Credentials come from the environment. Run it again to resume.
+Credentials come from the environment. Run it again to resume. Without a scheduler, the work is
+done by threads of this process.
 """
 
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client
 from scipy import stats
 
-from dfield import Axis, Grid, Simulation, kernels, measures, verify
+from dfield import Axis, Grid, Model, Step, kernels, measures, simulate, verify
 
+#: Only this machine can reach a local cluster.
 LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
 
 
 def main(folder, size=8192, *, store, scheduler=None, storage_options=None):
     axis = Axis(0, 1, size)
-    sim = Simulation(
-        kernels.Epanechnikov(32),
-        measures.Stable(1.7),
-        Grid(y=axis, x=axis),
-        seed=7,
-        dtype="float32",
-    )
+    model = Model(kernels.Epanechnikov(32), measures.Stable(1.7))
+    sim = simulate(model, Grid(y=axis, x=axis), method=Step(), seed=7, dtype="float32")
     law = sim.theory.stable_parameters()
     levels = xr.DataArray(law.scale * np.geomspace(0.5, 30, 12), dims="level")
-    with ExitStack() as stack:
-        cluster = scheduler or stack.enter_context(LocalCluster(n_workers=2, **LOOPBACK))
-        stack.enter_context(Client(cluster))
+    with Client(scheduler) if scheduler else Client(processes=False, **LOOPBACK):
         sim.to_zarr(store, storage_options=storage_options)
         print(verify(store, storage_options=storage_options))
         field = xr.open_zarr(store, storage_options=storage_options).field
-        share = xr.concat([(field > level).mean() for level in levels], "level").compute()
+        share = (field > levels).mean(["y", "x"]).compute()
         peaks = field.coarsen(y=size // 64, x=size // 64).max().compute()
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")

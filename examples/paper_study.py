@@ -11,7 +11,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from dfield import Axis, Grid, Simulation, Step, Wavelet, kernels, measures
+from dfield import Axis, Grid, Model, Step, Wavelet, kernels, measures, simulate
 
 KERNELS = {"Epanechnikov": kernels.Epanechnikov(1.0), "pyramid": kernels.Pyramid(1.0)}
 ROUTES = [(Step, False), (Wavelet, False), (Step, True), (Wavelet, True)]
@@ -29,8 +29,8 @@ def simulation(method, general, kernel=KERNELS["pyramid"], alpha=1.5, tol=0.1, m
             lambda t: {name: (t[name] - 1, t[name] + 1) for name in t},
         )
     axis, count = Axis.linspace(-1, 1, m), options.pop("realizations", None)
-    model = kernel, measures.Stable(alpha), Grid(y=axis, x=axis)
-    return Simulation(*model, method=method(tol=tol, **options), seed=1, realizations=count)
+    model, grid = Model(kernel, measures.Stable(alpha)), Grid(y=axis, x=axis)
+    return simulate(model, grid, method=method(tol=tol, **options), seed=1, realizations=count)
 
 
 def seconds(sim):
@@ -67,9 +67,9 @@ def print_first_and_further(m, count):
 
 
 def draw_sweeps(folder, m, count, steps):
-    sweeps = [  # the axis label, the option, its values, and what else is fixed
-        ("α", "alpha", np.linspace(0.8, 2, steps), {"m": m}),
-        ("ε", "tol", np.geomspace(0.015, 0.3, steps), {"m": m}),
+    sweeps = [  # the axis label, the option, its values from quick to slow, and what else is fixed
+        ("α", "alpha", np.linspace(2, 0.8, steps), {"m": m}),
+        ("ε", "tol", np.geomspace(0.3, 0.015, steps), {"m": m}),
         ("points per row", "m", np.linspace(m / 2, 1.5 * m, steps).astype(int), {}),
         ("l (10 × 10 points)", "extra_levels", range(steps), {"m": 10}),
     ]
@@ -98,7 +98,7 @@ def draw_terms(folder, steps):
     for axes, (name, kernel) in zip(panels, KERNELS.items(), strict=True):
         for title, (method, options) in methods.items():
             points = []
-            for tol in np.geomspace(0.01, 0.3, 2 * steps):
+            for tol in np.geomspace(0.3, 0.01, steps):
                 sim = simulation(method, False, kernel, tol=tol, m=3, **options)
                 cells = np.count_nonzero(sim.weights(y=0, x=0))
                 points.append((sim.plan.terms_kept or cells, sim.plan.error))
@@ -114,7 +114,7 @@ def main(folder, size=50):
     draw_fields(folder, size)
     print_first_and_further(size, count)
     draw_sweeps(folder, size, count, steps)
-    draw_terms(folder, steps)
+    draw_terms(folder, size // 5)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from dfield import Axis, Grid, Simulation, Step, kernels, measures
+from dfield import Axis, Grid, Model, Step, kernels, measures, simulate
 
 
 def shower(lag):
@@ -17,13 +17,11 @@ def shower(lag):
 def main(folder, size=150):
     time = Axis("2024-06-01T12:00", np.timedelta64(10, "m"), 19, unit="hours")
     space = Axis(0, 1, size, attrs={"units": "km"})
-    sim = Simulation(
+    model = Model(
         kernels.Stationary(shower, radius={"time": 2, "y": 20, "x": 34}),
         measures.Gamma(shape=0.0012, rate=0.1),
-        Grid(time=time, y=space, x=space),
-        method=Step(rtol=0.15),
-        seed=3,
     )
+    sim = simulate(model, Grid(time=time, y=space, x=space), method=Step(rtol=0.15), seed=3)
     rain = sim.to_xarray().field.compute().rename("rain, mm/h")
     print(f"mean {float(rain.mean()):.2f} mm/h; theory gives {sim.theory.mean():.2f}")
 

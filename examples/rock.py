@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from dfield import Axis, Grid, Simulation, kernels, measures
+from dfield import Axis, Grid, Model, Step, kernels, measures, simulate
 
 
 def main(folder, size=500):
@@ -17,7 +17,7 @@ def main(folder, size=500):
     }
     figure, (*maps, law) = plt.subplots(1, 3, figsize=(11, 3.5), layout="constrained")
     for axes, (name, basis) in zip(maps, bases.items(), strict=True):
-        sim = Simulation(bedding, basis, grid, seed=5)
+        sim = simulate(Model(bedding, basis), grid, method=Step(), seed=5)
         rock = sim.to_xarray().field.compute()
         print(f"{name}: variance {float(rock.var()):.2f}; theory gives {sim.theory.variance():.2f}")
         rock.plot.imshow(ax=axes, cmap="BrBG", vmin=-3, vmax=3, add_colorbar=name == "NIG")

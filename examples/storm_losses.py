@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from dfield import Points, Simulation, kernels, measures
+from dfield import Exact, Model, Points, kernels, measures, simulate
 
 
 def main(folder, size=2000):
@@ -19,7 +19,8 @@ def main(folder, size=2000):
     # A storm damages a swath; its mark is the share of value lost at its centre.
     swath = kernels.Epanechnikov({"x": 120, "y": 30}, angle=20)
     storms = measures.CompoundPoisson(2e-5, stats.lognorm(1.1, scale=0.004))  # a km² and year
-    sim = Simulation(swath, storms, Points(y=y, x=x), seed=7, realizations=5 * size)
+    houses = Points(y=y, x=x)
+    sim = simulate(Model(swath, storms), houses, method=Exact(), seed=7, realizations=5 * size)
 
     damage = sim.to_xarray().field.rename(realization="year")
     loss = (100 * (damage * insured).sum("point") / insured.sum()).compute()
