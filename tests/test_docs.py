@@ -1,9 +1,14 @@
 """The manual's code, commands and specs run, what it says is true, and its links lead somewhere."""
 
+import ast
 import contextlib
+import doctest
+import importlib
+import inspect
 import re
 import shlex
 import subprocess
+import textwrap
 import tomllib
 import warnings
 from pathlib import Path
@@ -19,6 +24,7 @@ from distributed import LocalCluster
 import dfield
 from dfield import Model, Points, kernels, measures
 from dfield._cli.main import _parser, main
+from tests.test_docstrings import PUBLIC
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,6 +33,17 @@ TUTORIAL, GSTOOLS = ROOT / "docs/tutorial.md", ROOT / "docs/from-gstools.md"
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_no_block_escapes_these_tests(page):
+    """Only the tutorial shows output, since only its output is compared."""
+    languages = ["python", "sh", "toml", "{toctree}"] + ["text"] * (page == TUTORIAL)
+    rest = page.read_text("utf-8")
+    for language in languages:
+        for block in blocks(page, re.escape(language)):
+            rest = rest.replace(f"```{language}\n{block}```", "")
+    assert not re.findall(r"```.*|~~~.*|\n\n {4}.*", rest)
 
 
 @pytest.fixture
@@ -62,6 +79,29 @@ def test_the_tutorial_prints_what_it_shows_and_never_warns(folder, capsys):
     assert shown and not set(shown) - set(capsys.readouterr().out.splitlines())
     low, high = found.intervals()["transform.power"]
     assert low < 1.5 < high
+
+
+def examples_in_docstrings():
+    """With the name of what each belongs to."""
+    for path in sorted((ROOT / "dfield").rglob("*.py")):
+        if ">>>" in (source := path.read_text("utf-8")):
+            for node in ast.walk(ast.parse(source)):
+                named = isinstance(node, ast.ClassDef | ast.FunctionDef)
+                if named and ">>>" in (text := ast.get_docstring(node) or ""):
+                    yield node.name, text
+
+
+def test_the_references_other_examples_run_after_its_imports(folder):
+    """The site shows every member that has an example, and `PUBLIC` need not have them all."""
+    index = (ROOT / "docs/api/index.rst").read_text("utf-8")
+    (imports,) = re.findall(r"code-block:: python\n((?:\n| .*\n)+)", index)
+    known = {"__name__": "__main__"}
+    exec(textwrap.dedent(imports), known)
+    tested = {inspect.cleandoc(item.__doc__) for item in PUBLIC.values()}
+    for name, text in examples_in_docstrings():
+        if text not in tested:
+            test = doctest.DocTestParser().get_doctest(text, known, name, None, None)
+            assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed
 
 
 LAGS = np.array([[0.0, 1.0, 4.0, 9.0, -6.0], [0.0, 0.0, 3.0, -2.0, 5.0], [0.0, 2.0, 1.0, 0.0, 3.0]])
@@ -190,6 +230,16 @@ def test_links_lead_somewhere(page):
         path = page.parent / name if name else page
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), target
+
+
+def test_the_architecture_names_packages_and_operators_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    for module in set(re.findall(r"`(_[a-z_.]*[a-z])[.`]", page)):
+        importlib.import_module(f"dfield.{module}")
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("dfield/_operators/*.py"))
+    rows = re.findall(r"^\| (`[A-Z][^|]*)", page, re.M)
+    operators = re.findall(r"\w+", "".join(rows))
+    assert operators and not [name for name in operators if f"class {name}(" not in source]
 
 
 def test_the_readme_lists_every_page():
