@@ -67,11 +67,12 @@ def print_first_and_further(m, count):
 
 
 def draw_sweeps(folder, m, count, steps):
+    few = max(m // 5, 2)
     sweeps = [  # the axis label, the option, its values from quick to slow, and what else is fixed
         ("α", "alpha", np.linspace(2, 0.8, steps), {"m": m}),
         ("ε", "tol", np.geomspace(0.3, 0.015, steps), {"m": m}),
         ("points per row", "m", np.linspace(m / 2, 1.5 * m, steps).astype(int), {}),
-        ("l (10 × 10 points)", "extra_levels", range(steps), {"m": 10}),
+        (f"l ({few} × {few} points)", "extra_levels", range(steps), {"m": few}),
     ]
     figure, panels = plt.subplots(1, 4, figsize=(12, 3), layout="constrained", sharey=True)
     for axes, (name, option, values, fixed) in zip(panels, sweeps, strict=True):

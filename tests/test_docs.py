@@ -82,25 +82,26 @@ def test_the_tutorial_prints_what_it_shows_and_never_warns(folder, capsys):
 
 
 def examples_in_docstrings():
-    """With the name of what each belongs to."""
+    """With the module that has each."""
     for path in sorted((ROOT / "dfield").rglob("*.py")):
         if ">>>" in (source := path.read_text("utf-8")):
             for node in ast.walk(ast.parse(source)):
                 named = isinstance(node, ast.ClassDef | ast.FunctionDef)
                 if named and ">>>" in (text := ast.get_docstring(node) or ""):
-                    yield node.name, text
+                    yield ".".join(path.relative_to(ROOT).with_suffix("").parts), text
 
 
 def test_the_references_other_examples_run_after_its_imports(folder):
-    """The site shows every member that has an example, and `PUBLIC` need not have them all."""
+    """Those that `PUBLIC` lacks. Some are internal, so they also get their module's names."""
     index = (ROOT / "docs/api/index.rst").read_text("utf-8")
     (imports,) = re.findall(r"code-block:: python\n((?:\n| .*\n)+)", index)
     known = {"__name__": "__main__"}
     exec(textwrap.dedent(imports), known)
     tested = {inspect.cleandoc(item.__doc__) for item in PUBLIC.values()}
-    for name, text in examples_in_docstrings():
+    for module, text in examples_in_docstrings():
         if text not in tested:
-            test = doctest.DocTestParser().get_doctest(text, known, name, None, None)
+            names = vars(importlib.import_module(module)) | known
+            test = doctest.DocTestParser().get_doctest(text, names, module, None, None)
             assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed
 
 
