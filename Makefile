@@ -46,10 +46,11 @@ study: .venv-demo/ready
 	touch $@
 
 # The backend is installed first, because an isolated build would take its newest release.
+# Without isolation geone, which comes as source, needs wheel.
 .venv-oldest/ready: pyproject.toml scripts/oldest.py
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python scripts/oldest.py > .venv-oldest/pins.txt
-	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt hatchling editables
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt hatchling editables wheel
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --no-build-isolation \
 		--editable ".[test,lint,benchmark]"
 	touch $@
