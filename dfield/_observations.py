@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from dfield._arguments import real, require
 from dfield._arrays import Floats, Integers
 from dfield._display import Displayed
-from dfield._geometry.axis import check_names
+from dfield._geometry.alignment import aligned
+from dfield._geometry.axis import named_axes
 from dfield._geometry.dates import calendar_of, is_dated, to_ticks
 from dfield._geometry.points import Points
 from dfield._tables.columns import Conventions, Table
@@ -26,7 +27,7 @@ class Observations(Displayed):
     Parameters
     ----------
     values : array_like
-        One for each point.
+        One for each point. On the dimensions of `Points.like`, a DataArray goes by its labels.
     points : Points
         Where they were measured. They need not be output points.
     error : float or array_like
@@ -160,17 +161,8 @@ def digest_of(values: Floats, errors: Floats, labels: Mapping[str, Any]) -> str:
     return digest.hexdigest()[:32]
 
 
-def axis_columns(axes: Any) -> dict[str, Any]:
-    """For each axis, the name of its column."""
-    axes = [axes] if isinstance(axes, str) else axes
-    if not isinstance(axes, Iterable) or isinstance(axes, set | frozenset):
-        raise TypeError(
-            'axes must name columns in order, as in ["y", "x"] or {"y": "north", "x": "east"}, '
-            f"got {axes!r:.80}"
-        )
-    columns = dict(axes) if isinstance(axes, Mapping) else {name: name for name in axes}
-    check_names(columns, "a table of observations")
-    return columns
+def axis_columns(axes: Any) -> dict[str, str]:
+    return named_axes(axes, "column", "a table of observations")
 
 
 def wanted_columns(value: Any, axes: Mapping[str, Any], error: Any) -> list[str]:
@@ -217,10 +209,8 @@ def tabulated(
             raise table.error(places[-1], int(rows[bad.argmax()]), rule)
     else:
         error = real("error", error, 0)
-    found, points = (
-        Observations.__new__(Observations),
-        Points(**labels, **{"unit": unit} if unit else {}),
-    )
+    points = Points(**labels, **{"unit": unit} if unit else {})
+    found = Observations.__new__(Observations)  # so that a refusal names the table's own rows
     try:
         found._take(values[rows], points, error, lambda number: table.row(rows[number]))
     except ValueError as refusal:
@@ -231,6 +221,10 @@ def tabulated(
 
 def _numbers(name: str, given: Any, points: Points, *, broadcast: bool = False) -> Floats:
     """A flat array, with NaN for what is missing."""
+    # A plain list of points has no labels to go by.
+    if points.dims != Points.dims and {*getattr(given, "dims", ())} == {*points.dims}:
+        given = aligned(given, points.dims, points, f"the DataArray of {name}")
+        given = given.transpose(*points.dims)
     try:
         if hasattr(given, "to_numpy") and not hasattr(given, "dims"):  # pandas has its own NA
             given = given.to_numpy(np.float64, na_value=np.nan)

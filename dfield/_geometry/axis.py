@@ -1,6 +1,6 @@
 """One evenly spaced axis of a grid."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -44,6 +44,23 @@ def check_names(names: Collection[Any], owner: str) -> None:
             raise ValueError(f"{name!r} is taken by the dataset; give the axis another name")
         if not is_storable(name):
             raise ValueError(f"{name!r} cannot name an axis in a Zarr store; use a plain word")
+
+
+def named_axes(axes: Any, what: str, owner: str) -> dict[str, str]:
+    """For each axis the name of `what` holds it, from one name, several, or a mapping."""
+    axes = [axes] if isinstance(axes, str) else axes
+    ordered = isinstance(axes, Iterable) and not isinstance(axes, set | frozenset)
+    names = list(axes.values() if isinstance(axes, Mapping) else axes) if ordered else []
+    if not ordered or not all(isinstance(name, str | int) for name in names):
+        raise TypeError(
+            f'axes must name {what}s in order, as in ["lat", "lon"] or {{"y": "lat", "x": "lon"}}, '
+            f"got {axes!r:.80}"
+        )
+    if len(set(names := list(map(str, names)))) < len(names):
+        raise ValueError(f"axes must name each {what} once, got {names}")
+    sources = dict(zip(axes if isinstance(axes, Mapping) else names, names, strict=True))
+    check_names(sources, owner)
+    return sources
 
 
 @dataclass(frozen=True)

@@ -128,6 +128,12 @@ class Domain(ABC):
         return flat
 
 
+def clock_of(domain: Domain, name: str) -> tuple[str | None, str | None]:
+    """The unit and the calendar of an axis. Both are None unless it holds dates."""
+    owner: Any = domain.axes.get(name, domain)
+    return (owner.unit, owner.calendar) if name in domain.dated else (None, None)
+
+
 class Grid(Domain):
     """Evenly spaced points, as in `Grid(y=Axis(...), x=Axis(...))`, in that dimension order.
 

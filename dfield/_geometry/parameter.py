@@ -14,7 +14,7 @@ from dfield._arrays import Coordinates, Floats
 from dfield._description import projections
 from dfield._geometry.alignment import aligned, indices_of, own_dimensions
 from dfield._geometry.dates import as_dates, calendar_of, date_text, is_dated, since_epoch
-from dfield._geometry.domains import Domain
+from dfield._geometry.domains import Domain, clock_of
 from dfield._geometry.pixels import Pixels
 from dfield._quadrature.rules import low_discrepancy
 
@@ -191,8 +191,7 @@ class _Interpolated(Parameter):
                         f"{self.meaning} has dates along {name!r}, but that axis of the field has "
                         "numbers; give a domain with dates, or numbers for the coordinate"
                     )
-                holder: Any = domain.axes.get(name, domain)
-                clocks[name] = holder.unit, holder.calendar
+                clocks[name] = clock_of(domain, name)
         axes = {n: _pixels(self.source, n, self.meaning, clocks.get(n)) for n in names}
         periods = {
             name: period

@@ -1,13 +1,13 @@
 """The coordinates that place a template's points, and the dimensions that those lie on."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from dfield._arrays import Names
 from dfield._geometry.auxiliary import Auxiliary
-from dfield._geometry.axis import check_names
+from dfield._geometry.axis import check_names, named_axes
 from dfield._geometry.dates import as_dates, calendar_of, check_years, is_dated
 from dfield._geometry.templates import check_auxiliary
 
@@ -29,23 +29,11 @@ def sources_like(template: Any, axes: Any) -> dict[str, str]:
 
 
 def checked_sources(axes: Any, known: Collection[Any]) -> dict[str, str]:
-    """From a name, several, or a mapping of axes to names."""
-    axes = [axes] if isinstance(axes, str) else axes
-    ordered = isinstance(axes, Iterable) and not isinstance(axes, set | frozenset)
-    names = list(axes.values() if isinstance(axes, Mapping) else axes) if ordered else []
-    if not ordered or not all(isinstance(name, str) for name in names):
-        raise TypeError(
-            'axes must name coordinates in order, as in ["lat", "lon"] or {"y": "lat", "x": "lon"}'
-            f", got {axes!r:.80}"
-        )
-    names = list(map(str, names))
-    sources = dict(zip(axes if isinstance(axes, Mapping) else names, names, strict=True))
-    check_names(sources, "a template")
+    """For each axis, which of the `known` coordinates places it."""
+    sources = named_axes(axes, "coordinate", "a template")
     if "point" in sources:
         raise ValueError("'point' is a point's number; name that axis, as in {'x': 'point'}")
-    if len(set(names)) < len(names):
-        raise ValueError(f"axes must name each coordinate once, got {names}")
-    for name in names:
+    for name in sources.values():
         if name not in known:
             listed = ", ".join(map(repr, list(known)[:20])) + ", ..." * (len(known) > 20)
             raise ValueError(f"the template has no coordinate {name!r}; it has {listed or 'none'}")

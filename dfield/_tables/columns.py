@@ -87,7 +87,7 @@ class Table:
         return len(set(rows)) == len(rows)
 
     def kind(self, place: int) -> str:
-        """ "numbers", "dates", "text" or "nothing", by what most of its cells hold."""
+        """What most of its cells hold: "numbers", "dates", "text" or "nothing"."""
         column = self._column(place)
         if not isinstance(column, list):
             return (
@@ -107,7 +107,7 @@ class Table:
         *,
         coordinate: bool = False,
     ) -> Floats:
-        """On these rows or on all, with NaN for what is missing."""
+        """On all rows, or on those that have a value. What is missing is NaN."""
         values, refusal = self._part(place, rows, conventions)
         if isinstance(values, list):
             usual = functools.partial(self._usual_mark, values)
@@ -123,7 +123,14 @@ class Table:
             marks = [mark for mark in conventions.missing if not isinstance(mark, str)]
             with np.errstate(over="ignore"):
                 marks += np.array(marks, np.float32).tolist()
-            return np.where(np.isin(values, marks), np.nan, values)
+            if (marked := np.isin(values, marks)).any() and rows is not None:
+                raise refusal(
+                    int(marked.argmax()),
+                    f"{numerals.as_typed(values[marked][0])} was given as a mark for a missing "
+                    "number, but this row has a value. Correct the row; or, if the number is real "
+                    "here, leave the missing values empty and give no such mark",
+                )
+            return np.where(marked, np.nan, values)
         if (row := numerals.placeholder(values, coordinate)) is not None:
             mark = numerals.as_typed(values[row])
             raise refusal(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from dfield._geometry.roles import named_roles
 from dfield._tables.headings import lenient, matches, without_units
-from dfield._tables.numerals import is_missing, is_number, plain
+from dfield._tables.numerals import is_missing, is_number, plain, resembles_number
 from dfield._tables.timestamps import is_date
 
 #: In the order of preference. A space stands for any run of white space.
@@ -25,6 +25,8 @@ _SAMPLE = 1000
 _FEW_ROWS = 30
 _COMMENT = re.compile(r"\s*(#+|%+|//|```\w*)")
 _WORD = re.compile(r'"([^"]*)"|(#\s.*)|(\S+)')
+#: Units that are numbers, as CF writes those of a fraction or of salinity.
+_RATIO = re.compile(r"1(e-\d)?")
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|mittelwert"
     r"|moyenne|итого|合计|合計)( ?\(.*\))?\W*",
@@ -211,10 +213,11 @@ def _without_units(rows: list[Row]) -> list[Row]:
 
     def holds_units(row: Row) -> bool:
         cells = [cell for cell, number in zip(row.cells, numeric, strict=False) if number]
-        words = [cell for cell in cells if not is_missing(cell) and cell != "1"]
-        numeral = any(re.match(r"[-+<>(]?\d[\d.,]*\)?-?$|\d{4}", word) for word in words)
+        ratios = [cell for cell in cells if _RATIO.fullmatch(cell)]
+        words = [cell for cell in cells if not is_missing(cell) and cell not in ratios]
+        numeral = any(_is_datum(w) or resembles_number(w) or re.match(r"\d{4}", w) for w in words)
         dashes = not "".join(row.cells).strip("-=: ")
-        return dashes or (len(words) > cells.count("1") and not numeral)
+        return dashes or (len(words) > len(ratios) and not numeral)
 
     return rows[next((k for k, row in enumerate(rows[:3]) if not holds_units(row)), 3) :]
 

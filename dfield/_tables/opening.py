@@ -71,7 +71,9 @@ def open_dataset(path: Path, **options: Any) -> Any:
 
 
 def _from_text(path: Path, wanted: Sequence[str]) -> Table:
-    headings, rows, separator = read_sheet(path.read_bytes(), str(path), wanted)
+    if (raw := path.read_bytes()).startswith(_NETCDF):
+        raise ValueError(f"{path} is a pipe, and NetCDF can only be read from a file")
+    headings, rows, separator = read_sheet(raw, str(path), wanted)
 
     def column(place: int) -> Cells:
         return Cells(row.cells[place] if place < len(row.cells) else "" for row in rows)

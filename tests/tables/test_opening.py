@@ -55,6 +55,16 @@ def test_stations_with_a_record_each(tmp_path, save):
         read(dataset.assign(east=("station", [10, np.nan])), error=0)
 
 
+def test_an_array_on_a_templates_points_goes_by_its_labels():
+    array = xr.DataArray([[1.0, 2], [3, 4]], {"y": [0, 1], "x": [0, 5]}, ("y", "x"))
+    points = Points.like(array, ["y", "x"])
+    for same in (array, array.T, array[::-1], array.drop_vars(["y", "x"]).T):
+        found = Observations(same, points, same / 10)
+        assert found.values.tolist() == (10 * found.error).tolist() == [1, 2, 3, 4]
+    with pytest.raises(ValueError, match="values has no value for x=5"):
+        Observations(array.assign_coords(x=[0, 6]), points)
+
+
 def test_dates_of_another_calendar():
     days = [cftime.datetime(2001, 2, day, calendar="360_day") for day in (28, 29, 30)]
     assert read(COLUMNS | {"time": days}).points.labels["time"].tolist() == days[::2]
@@ -72,6 +82,7 @@ def test_dates_of_another_calendar():
         (FRAME.assign(rain=np.float32([1, 2, -999.9])), {}, "row 2, column 'rain': -999.9 lies"),
         (FRAME, {"error": -1}, "error must be at least 0"),
         (FRAME, {"value": "east"}, "'east' is named twice"),
+        (FRAME, {"axes": ["east", "east"]}, "each column once"),
         (FRAME, {"axes": {"time", "east"}}, "in order"),
         (FRAME, {"axes": ["east"], "unit": None, "value": "time"}, "must hold real numbers"),
         (COLUMNS | {"east": [1, 2]}, {}, "of one length"),

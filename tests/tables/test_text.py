@@ -39,6 +39,7 @@ SAME = {
     "title": "Rain, by station,,\n\nPeriod,2020,2024\n" + CLEAN,
     "groups": ",place,,weather\n" + CLEAN,
     "units": f"{HEADER}\n,m,m,0.1 mm\n{BODY}",
+    "a number for a unit": f"{HEADER}\n,m,m,1e-3\n{BODY}",
     "dashes for units": f"{HEADER}\n,-,-,-\n{BODY}",
     "units in names": "name,X (m),Y (m),Rain [mm]\n" + BODY,
     "padded names": " NAME , X , Y , RAIN \n" + BODY,
@@ -130,6 +131,7 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
         ("x,y,rain\n1,2,999\n3,2,1\n4,2,900\n", {}, [999, 1, 900]),
         ("x,y,rain\n999,-99,1\n3,2,2\n4,2,3\n", {}, [1, 2, 3]),
         ("name,x,y,rain\nA,1,2,3\nMean Creek,3,2,2\n", {}, [3, 2]),
+        ("x,y,rain\n.1,.2,.5\n1 000,2 000,1e-3\n", {}, [0.5, 0.001]),
         ("x,y,2019,2020\n1,2,3,4\n5,6,7,8\n", {"value": "2020"}, [4, 8]),
         ("x,y,Осадки\n1,2,3\n".encode("cp1251"), {"value": "Осадки"}, [3]),
         ("x,y,Höhe\n1,2,3\n".encode("cp1252"), {"value": "HÖHE"}, [3]),
@@ -137,6 +139,22 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
 )
 def test_what_settles_a_reading(read, content, options, values):
     assert read(content, **options).values.tolist() == values
+
+
+def test_every_row_that_numpy_saves_is_read(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(6, 2))
+    np.savetxt(tmp_path / "a.txt", rows, header="x v")
+    assert Observations.from_table(tmp_path / "a.txt", "v", "x").values.tolist() == [*rows[:, 1]]
+
+
+def test_a_first_row_of_a_date_and_no_plain_number_is_no_row_of_units(read):
+    found = read("time,rain\n1/13/2024,2e-3\n14 Jan 2024,\n1/15/2024,3\n", axes="time", unit="days")
+    assert (found.values.tolist(), found.skipped) == ([0.002, 3], 1)
+
+
+def test_a_mark_for_missing_in_a_coordinate_is_named(read):
+    with pytest.raises(ValueError, match="line 2, column 'x': 0 was given as a mark"):
+        read("x,y,rain\n0,1,2\n1,1,0\n", missing=0)
 
 
 @pytest.mark.parametrize("last", ["Total,15,30,45", "Razem,15,30,45", "#F,6,7,8"])
@@ -206,7 +224,7 @@ def test_a_number_is_read_rightly_or_not_at_all(tmp_path, numbers, form, style):
     separator, marks = style
     cells = [form.format(number) for number in numbers]
     local = [cell.translate(str.maketrans(".,", marks)) for cell in cells]
-    rows = [f'{k}{separator}"{cell}"' for k, cell in enumerate(local)]
+    rows = [f'{k}e0{separator}"{cell}"' for k, cell in enumerate(local)]
     (path := tmp_path / "a.csv").write_text("\n".join([f"x{separator}v", *rows]))
     try:
         found = Observations.from_table(path, "v", "x", missing=[])
