@@ -19,7 +19,8 @@ from dfield._model.algebra import Expression
 from dfield._spec.given import given_options
 from dfield._spec.keys import Key
 from dfield._spec.models import whole_model
-from dfield._spec.stored import is_digest, toml
+from dfield._spec.printing import toml
+from dfield._spec.stored import is_digest
 from dfield._spec.stored_models import model_tables
 from dfield._spec.text import MAX_SPEC_BYTES, parse
 from dfield._storage.manifest import GIVEN

@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from dfield._geometry.dates import TIME_UNITS, is_dated
-from dfield._geometry.domains import Domain
+from dfield._geometry.domains import Domain, clock_of
 from dfield._geometry.points import Points
 from dfield._observations import Observations, axis_columns, tabulated, wanted_columns
 from dfield._spec import domain_tables
-from dfield._spec.keys import Key, shown, spelling
+from dfield._spec.keys import Entries, Key, spelling
 from dfield._spec.parts import array
+from dfield._spec.references import beside
 from dfield._spec.scalars import flag, number, whole
 from dfield._storage.observed import ERROR, VALUE, Columns, axes_of
 from dfield._tables.columns import Conventions
 from dfield._tables.opening import as_table
-
-_Entries = dict[str, tuple[Any, Key]]
 
 _FROM_FILE = ("file", "value", "axes", "error", "unit", "missing", "decimal", "day_first")
 _INLINE = ("values", "points", "error")
@@ -61,15 +60,9 @@ def _observations(table: dict[str, Any], place: Key, domain: Domain) -> Observat
     raise place.error("give a 'file' and its column as 'value', or else 'values' and 'points'")
 
 
-def _from_file(entries: _Entries, place: Key, domain: Domain) -> Observations:
-    (name, at), given = entries["file"], {key: value for key, (value, _) in entries.items()}
-    if at.folder is None:
-        raise at.error("a store never causes a file to be read; give the spec file (--spec)")
-    if name == "":
-        raise at.error("fill in this blank with the file of the observations")
-    if not isinstance(name, str) or not (at.folder / name).exists():
-        raise at.error(f"there is no file or folder {shown(name)}, looking from the spec's own")
-    unit, calendar = time_of(domain)
+def _from_file(entries: Entries, place: Key, domain: Domain) -> Observations:
+    path, given = beside(*entries["file"]), {key: value for key, (value, _) in entries.items()}
+    unit, calendar = _time_of(domain)
     if "unit" in entries:
         if unit is None:
             raise entries["unit"][1].error("the domain has no axis of dates; remove this line")
@@ -86,12 +79,12 @@ def _from_file(entries: _Entries, place: Key, domain: Domain) -> Observations:
         wanted = wanted_columns(given["value"], axes, error)
     _require_axes(axes, entries.get("axes", (None, place))[1], domain)
     with place.blamed():
-        table = as_table(at.folder / name, wanted)
+        table = as_table(path, wanted)
         for axis, column in axes.items():
             if table.holds_dates(table.find(column)) != (dated := axis in domain.dated):
                 raise ValueError(
                     f"the axis {axis!r} holds {'dates' if dated else 'numbers'}, and the column "
-                    f"{column!r} of {name} does not"
+                    f"{column!r} of {path.name} does not"
                 )
         return tabulated(table, given["value"], axes, error, unit, conventions)
 
@@ -100,8 +93,8 @@ def _marks(given: Any, place: Key) -> list[Any]:
     return [number(mark, place) for mark in (given if isinstance(given, list) else [given])]
 
 
-def _inline(entries: _Entries, place: Key, domain: Domain) -> Observations:
-    (given, at), (unit, calendar) = entries["points"], time_of(domain)
+def _inline(entries: Entries, place: Key, domain: Domain) -> Observations:
+    (given, at), (unit, calendar) = entries["points"], _time_of(domain)
     options = {key: word for key, word in {"unit": unit, "calendar": calendar}.items() if word}
     points = domain_tables.points(options | at.table(given, "{ x = [0.5, 2.0] }"), at)
     _require_axes(points.names, at, domain)
@@ -119,17 +112,14 @@ def _require_axes(axes: Collection[str], place: Key, domain: Domain) -> None:
         )
 
 
-def time_of(domain: Domain) -> tuple[str | None, str | None]:
+def _time_of(domain: Domain) -> tuple[str | None, str | None]:
     """The unit and the calendar of its dates, if it has any."""
-    if not domain.dated:
-        return None, None
-    owner: Any = domain.axes.get(domain.dated[0], domain)
-    return owner.unit, owner.calendar
+    return clock_of(domain, domain.dated[0]) if domain.dated else (None, None)
 
 
 def restored(columns: Columns, domain: Domain) -> Observations:
     """From what a store holds."""
-    unit = {"unit": time_of(domain)[0]} if domain.dated else {}
+    unit = {"unit": _time_of(domain)[0]} if domain.dated else {}
     return Observations(columns[VALUE], Points(**axes_of(columns), **unit), columns[ERROR])
 
 

@@ -8,9 +8,12 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from dfield._spec.text import line_at
+
+#: Under the proper spelling of each key, its value and its place.
+Entries: TypeAlias = dict[str, tuple[Any, "Key"]]
 
 _MARK = "dfield-line-mark"
 #: Finding a line parses the text once for each candidate; past this many bytes, do without.
@@ -72,9 +75,9 @@ class Key:
 
     def entries(
         self, table: dict[str, Any], allowed: Collection[str], required: Collection[str] = ()
-    ) -> dict[str, tuple[Any, "Key"]]:
-        """Each value with its place, under the proper spelling of its key."""
-        entries: dict[str, tuple[Any, Key]] = {}
+    ) -> Entries:
+        """Refuses a key that is unknown, given twice or missing."""
+        entries: Entries = {}
         for key, value in table.items():
             name = key if key in allowed else (self / key).word(key, allowed, "key")
             if name in entries:

@@ -12,7 +12,7 @@ from dfield._simulation import Simulation, simulate
 from dfield._spec import domain_tables
 from dfield._spec.catalogue import FAMILIES
 from dfield._spec.given import given_options
-from dfield._spec.keys import Key, spelling
+from dfield._spec.keys import Entries, Key, spelling
 from dfield._spec.models import whole_model
 from dfield._spec.parts import part
 from dfield._spec.scalars import whole
@@ -122,7 +122,7 @@ def _stray(key: str, section: Key) -> ValueError:
     )
 
 
-def _domain(entries: dict[str, tuple[Any, Key]], place: Key) -> Domain:
+def _domain(entries: Entries, place: Key) -> Domain:
     if len(entries.keys() & {*_DOMAINS}) != 1:
         raise place.error(
             "a spec needs either [grid] or [points] or [template]; `dfield new` prints an example"

@@ -6,14 +6,11 @@ from dfield._geometry.domains import Domain
 from dfield._model.algebra import Expression, Sum, Term, check_noises
 from dfield._model.model import Model
 from dfield._spec.catalogue import MODEL_FAMILIES, catalogue, parameters
-from dfield._spec.keys import Key, shown, spelling
+from dfield._spec.keys import Entries, Key, shown, spelling
 from dfield._spec.parts import array, data_array, distribution, part
 from dfield._spec.references import follow, reference
 from dfield._spec.scalars import number, verbatim
 from dfield._variables import checked_attribute, checked_variables
-
-_Entry = tuple[Any, Key]
-_Entries = dict[str, _Entry]
 
 _SCALING = ("factor", "mean")
 _TERM = ("kernel", "measure", "noise")
@@ -21,7 +18,7 @@ _EXAMPLE = '{ sum = { rock = 0.03 }, mean = 0.2 }, or a name such as "rock"'
 _MEANS = 'a number, "module:function", or { dims = [...], coords = {...}, data = [...] }'
 
 
-def whole_model(spec: _Entries, domain: Domain) -> tuple[dict[str, Expression], dict[str, Any]]:
+def whole_model(spec: Entries, domain: Domain) -> tuple[dict[str, Expression], dict[str, Any]]:
     """The variables in the spec's order, and the attributes of each."""
     terms = _named(*spec["terms"]) if "terms" in spec else {}
     written, place = _named(*spec["variables"]), spec["variables"][1]
@@ -46,7 +43,7 @@ def whole_model(spec: _Entries, domain: Domain) -> tuple[dict[str, Expression], 
         return checked_variables(variables, domain), attrs
 
 
-def _named(given: Any, place: Key) -> _Entries:
+def _named(given: Any, place: Key) -> Entries:
     table = place.table(given, "{ rock = { kernel = {...}, measure = {...} } }")
     for name, model in table.items():
         # A number here is more likely a stray `seed = 7` than a constant field.
@@ -70,7 +67,7 @@ def _without_attrs(name: str, given: Any, place: Key) -> tuple[Any, dict[str, An
 class _Reader:
     """Builds each named model once, so that all who use it have the same terms."""
 
-    def __init__(self, written: _Entries, domain: Domain) -> None:
+    def __init__(self, written: Entries, domain: Domain) -> None:
         self.built: dict[str, Expression] = {}
         self._written, self._domain = written, domain
         self._pending: list[str] = []
@@ -122,7 +119,7 @@ class _Reader:
                 model = model + mean
         return model
 
-    def _untyped(self, entries: _Entries, place: Key) -> Expression:
+    def _untyped(self, entries: Entries, place: Key) -> Expression:
         term = {key: entries[key][0] for key in _TERM if key in entries}
         forms = ("sum" in entries) + ("model" in entries) + bool(term)
         if not forms and entries.keys() == {"mean"}:
@@ -139,7 +136,7 @@ class _Reader:
             model = Model(**term)
         return self._distinct(model, place)
 
-    def _typed(self, kind: str, table: dict[str, Any], place: Key) -> tuple[Expression, _Entries]:
+    def _typed(self, kind: str, table: dict[str, Any], place: Key) -> tuple[Expression, Entries]:
         maker: Any = self._makers[kind]
         known = parameters(maker)
         scaling = _SCALING if issubclass(maker, Term) else ()

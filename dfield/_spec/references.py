@@ -1,4 +1,4 @@
-"""The user's own functions and array files: all that a spec can reach outside itself."""
+"""The user's own functions and files: all that a spec can reach outside itself."""
 
 import functools
 import importlib
@@ -49,6 +49,17 @@ def follow(link: Reference, place: Key) -> Any:
         raise place.error(f"fill in this blank with {example}")
     load = _function if link.kind == "function" else _array
     return load(link.target, place.folder, place)
+
+
+def beside(name: Any, place: Key) -> Path:
+    """The file or folder of data that a spec names."""
+    if place.folder is None:
+        raise place.error("a store never causes a file to be read; give the spec file (--spec)")
+    if name == "":
+        raise place.error("fill in this blank with the name of a file")
+    if not isinstance(name, str) or not (place.folder / name).exists():
+        raise place.error(f"there is no file or folder {shown(name)}, looking from the spec's own")
+    return place.folder / name
 
 
 def _array(name: str, folder: Path, place: Key) -> Any:

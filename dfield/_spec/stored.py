@@ -3,15 +3,14 @@
 import contextlib
 import functools
 import json
-import re
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import tomlkit
 import xarray as xr
 
+from dfield._description import describe
 from dfield._geometry.auxiliary import TEXT
 from dfield._geometry.dates import as_dates, calendar_of, decoded, is_dated, to_ticks
 from dfield._geometry.domains import Domain
@@ -22,11 +21,12 @@ from dfield._spec.given import listed, printed_given, restored
 from dfield._spec.keys import Key, shown
 from dfield._spec.load import simulation
 from dfield._spec.parts import scipy_distributions
+from dfield._spec.printing import toml, without_nulls
 from dfield._spec.references import reference
 from dfield._spec.stored_models import model_tables
 from dfield._spec.text import MAX_SPEC_BYTES
 from dfield._storage import open_field
-from dfield._storage.observed import recorded
+from dfield._storage.observed import VALUE, recorded
 from dfield._storage.reading import stored_observations
 from dfield._variables import checked_attribute
 
@@ -67,60 +67,6 @@ def stored_spec(store: Any, storage_options: Mapping[str, Any] | None = None) ->
     if blanks:
         warnings.warn(f"fill in the blanks in this spec: {'; '.join(blanks)}", stacklevel=2)
     return "".join(f"# Fill in {blank}\n" for blank in blanks) + toml(table)
-
-
-def toml(table: dict[str, Any]) -> str:
-    """A section for each part, in ASCII so that it survives any pipe or terminal."""
-
-    def escaped(found: re.Match[str]) -> str:
-        code = ord(found[0])
-        return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
-
-    top, sections = [], []
-    for key, value in _without_nulls(table).items():
-        if key in ("terms", "variables") and _holds_tables(value):
-            sections += [line for name in value for line in _section(value[name], key, name)]
-        elif key == "given" and not any(isinstance(one, str | list) for one in value.values()):
-            own = {name: one for name, one in value.items() if isinstance(one, dict)}
-            rest = {name: one for name, one in value.items() if name not in own}
-            sections += _section(rest, key) if rest else []
-            sections += [line for name in own for line in _section(own[name], key, name)]
-        elif isinstance(value, dict) and key not in ("chunks", "realizations"):
-            sections += _section(value, key)
-        else:
-            top.append(_assignment((key, value)))
-    return re.sub(r"[^\n -~]", escaped, "\n".join([*top, *sections, ""]))
-
-
-def _holds_tables(value: Any) -> bool:
-    return isinstance(value, dict) and {*map(type, value.values())} == {dict}
-
-
-def _section(table: dict[str, Any], *keys: str) -> list[str]:
-    heading = ".".join(tomlkit.key(key).as_string() for key in keys)
-    return ["", f"[{heading}]", *map(_assignment, table.items())]
-
-
-def _assignment(item: tuple[str, Any]) -> str:
-    return f"{tomlkit.key(item[0]).as_string()} = {_inline(item[1])}"
-
-
-def _inline(value: Any) -> str:
-    """On one line, as in { y = 8, x = 8 }. tomlkit's own arrays take 50 µs for each number."""
-    if isinstance(value, list):
-        return f"[{', '.join(map(_inline, value))}]"
-    if isinstance(value, dict):
-        return f"{{ {', '.join(map(_assignment, value.items()))} }}"
-    return repr(value) if type(value) in (int, float) else tomlkit.item(value).as_string()
-
-
-def _without_nulls(value: Any) -> Any:
-    """TOML has no null. In a list, one is kept as text that no spec accepts for a number."""
-    if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list):
-        return [item if type(item) is float else _without_nulls(item) for item in value]
-    return "null" if value is None else value
 
 
 def stored_simulation(store: Any, storage_options: Mapping[str, Any] | None = None) -> Simulation:
@@ -188,6 +134,7 @@ def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
 def _whole_model(dataset: xr.Dataset, described: Any, blanks: list[str]) -> dict[str, Any]:
     """Names and attributes may look like a function's name, but no spec takes them for one."""
     terms, variables = model_tables(described)
+    variables = _with_samples(variables, _observed_samples(dataset))
     for name, term in terms.items():
         noise = {"noise": term.pop("noise")} if isinstance(term.get("noise"), str) else {}
         terms[name] = _blanked(term, Key("") / "terms" / name, blanks) | noise
@@ -196,6 +143,20 @@ def _whole_model(dataset: xr.Dataset, described: Any, blanks: list[str]) -> dict
         if name in dataset and (attrs := _own_attrs(dataset[name])):
             variables[name]["attrs"] = attrs
     return {"terms": terms, "variables": variables}
+
+
+def _observed_samples(dataset: xr.Dataset) -> dict[str, list[float]]:
+    """By digest, those too long for the attributes. A fitted `Marginal` has one for its law."""
+    samples = [np.sort(own[VALUE]) for own in stored_observations(dataset).values() if own]
+    return {d["sha256"]: sample.tolist() for sample in samples if is_digest(d := describe(sample))}
+
+
+def _with_samples(value: Any, samples: Mapping[str, list[float]]) -> Any:
+    if is_digest(value):
+        return samples.get(str(value["sha256"]), value)
+    if isinstance(value, dict):
+        return {key: _with_samples(item, samples) for key, item in value.items()}
+    return [_with_samples(item, samples) for item in value] if isinstance(value, list) else value
 
 
 def _own_attrs(variable: xr.DataArray) -> dict[str, Any]:
@@ -240,7 +201,7 @@ def is_digest(described: Any) -> bool:
 def _attribute(dataset: xr.Dataset, name: str) -> dict[str, Any]:
     # Nulls go first, since what is printed must be just what was searched.
     try:
-        return dict(_without_nulls(json.loads(dataset.attrs[name])))
+        return dict(without_nulls(json.loads(dataset.attrs[name])))
     except (KeyError, TypeError, ValueError):
         raise ValueError(
             f"the attribute {name!r} is missing or damaged, so the model is unknown"

@@ -9,13 +9,13 @@ from dfield._geometry.dates import TIME_UNITS
 from dfield._geometry.point_templates import checked_sources
 from dfield._geometry.points import Points, ShapedPoints
 from dfield._spec import domain_tables
-from dfield._spec.keys import Key, shown
+from dfield._spec.keys import Entries
+from dfield._spec.references import beside
 from dfield._spec.scalars import whole
+from dfield._tables.opening import open_dataset
 
-_Entries = dict[str, tuple[Any, Key]]
 
-
-def template(spec: _Entries) -> Points:
+def template(spec: Entries) -> Points:
     """From the sections `template`, `coords` and `crs`."""
     given, place = spec["template"]
     table = place.table(given, '{ file = "grid.nc", axes = ["lat", "lon"] }')
@@ -27,11 +27,14 @@ def template(spec: _Entries) -> Points:
     return (_from_file if "file" in entries else _from_coords)(spec, entries, unit)
 
 
-def _from_file(spec: _Entries, entries: _Entries, unit: str | None) -> Points:
+def _from_file(spec: Entries, entries: Entries, unit: str | None) -> Points:
     for key in ("coords", "crs"):
         if key in spec:
             raise spec[key][1].error(f"a template in a file brings its own {key}")
-    with _opened(*entries["file"]) as dataset:
+    path = beside(*entries["file"])
+    with entries["file"][1].blamed():
+        dataset = open_dataset(path)
+    with dataset:
         source: Any = dataset
         if "variable" in entries:
             name, at = entries["variable"]
@@ -41,26 +44,13 @@ def _from_file(spec: _Entries, entries: _Entries, unit: str | None) -> Points:
             return Points.like(source, entries["axes"][0], unit=unit)
 
 
-def _opened(name: Any, place: Key) -> xr.Dataset:
-    if place.folder is None:
-        raise place.error("a store never causes a file to be read; give the spec file (--spec)")
-    if not isinstance(name, str) or not name or not (place.folder / name).exists():
-        raise place.error(f"there is no file or folder {shown(name)}, looking from the spec's own")
-    path = place.folder / name
-    try:
-        return xr.open_dataset(path, engine="zarr" if path.is_dir() else None)
-    except (OSError, ValueError) as error:
-        cause = str(error).partition("\n")[0]
-        raise place.error(f"xarray cannot open {shown(name)}: {cause}") from None
-
-
 def _variable(dataset: xr.Dataset, name: str) -> xr.DataArray:
     """With its CRS, which xarray leaves among the dataset's variables."""
     crs = dataset[name].attrs.get("grid_mapping")
     return (dataset.set_coords(crs) if crs in dataset.data_vars else dataset)[name]
 
 
-def _from_coords(spec: _Entries, entries: _Entries, unit: str | None) -> Points:
+def _from_coords(spec: Entries, entries: Entries, unit: str | None) -> Points:
     if "variable" in entries:
         raise entries["variable"][1].error("only a template in a 'file' has variables")
     (given, at), place = entries["sizes"], spec["template"][1]

@@ -92,6 +92,20 @@ def test_observations_too_many_to_print_are_read_from_the_store(load, tmp_path, 
     assert again.given["a"].digest == sim.given["a"].digest
 
 
+@pytest.mark.filterwarnings("error:fill in the blanks")
+def test_a_long_sample_comes_back_from_the_observations(load, tmp_path, monkeypatch):
+    monkeypatch.setattr("dfield._description.MAX_INLINE_VALUES", 3)
+    text = WHOLE.partition("variables")[0] + (
+        'variables.a = { type = "marginal", model = "rock", distribution = [4, 1, 3, 2] }\n'
+        "[given]\nvalues = [2, 4, 3, 1]\n"
+        "points = { x = [0, 5, 0, 5], time = [2024-02-27, 2024-02-27, 2024-03-01, 2024-03-01] }"
+    )
+    (sim := load(text)).to_zarr(store := tmp_path / "store")
+    assert "sha256" in xr.open_zarr(store).model
+    assert load(dfield.stored_spec(store)).variables == sim.variables
+    assert dfield.check(store)
+
+
 def test_sweeps_are_kept_and_compared(load, tmp_path):
     text = LONE.replace('measure = "gaussian"', 'measure = { type = "stable", alpha = 1.5 }')
     text += "[given]\nvalues = [0.5]\npoints.x = [1]\nsweeps = 32"

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dfield import Axis, Grid, Step, kernels, load_spec, measures
-from dfield._spec.stored import toml
+from dfield._spec.printing import toml
 from dfield._spec.text import MAX_SPEC_BYTES
 
 CLEAN = """\

@@ -16,7 +16,8 @@ from dfield._description import describe
 from dfield._spec import stored_simulation, stored_spec
 from dfield._spec.keys import Key
 from dfield._spec.models import whole_model
-from dfield._spec.stored import dataset_simulation, toml
+from dfield._spec.printing import toml
+from dfield._spec.stored import dataset_simulation
 from dfield._spec.stored_models import model_tables
 from dfield._variables import distinct_terms
 from dfield.transforms import Classes, Exp, Marginal, Pointwise, Positive
