@@ -12,7 +12,7 @@ import xarray as xr
 from dfield._arguments import choice, positive, real
 from dfield._check.honouring import check_conditioned
 from dfield._check.relations import Undone, disagreement
-from dfield._check.report import Report
+from dfield._check.report import Report, combined
 from dfield._check.variable import check_variable
 from dfield._geometry.cells import slabs
 from dfield._geometry.domains import Domain
@@ -58,7 +58,8 @@ def check(
     Returns
     -------
     Report
-        Its verdict is "pass", "fail", or "inconclusive" if the data are too few to say either.
+        Its verdict is "pass", "fail", "inconclusive" if the data are too few to say either, or
+        "not checked" if the law is not known, as that of a conditioned field is not.
         Its `variables` has a report for each variable of a whole model.
 
     Examples
@@ -87,7 +88,7 @@ def check(
         if all(one.comparisons and one.verdict in ("pass", "inconclusive") for one in both):
             fault = disagreement(own, its, sim._planned.approximations, sim.domain, chance)
             reports[name] = _with_relation(reports[name], other, fault)
-    return reports[FIELD] if names == [FIELD] else Report.of(reports)
+    return reports[FIELD] if names == [FIELD] else combined(reports)
 
 
 def _related(dataset: xr.Dataset, models: Mapping[str, Simulation | str]) -> list[Any]:
@@ -95,10 +96,10 @@ def _related(dataset: xr.Dataset, models: Mapping[str, Simulation | str]) -> lis
     known: dict[str, Undone] = {}
     pairs = []
     for name, sim in models.items():
-        if isinstance(sim, str) or name not in sim._variables or len(models) < 2:
+        if isinstance(sim, str) or name not in sim.variables or len(models) < 2:
             continue
         with contextlib.suppress(Unknown):
-            own = Undone.of(dataset[name], sim._variables[name], sim.domain)
+            own = Undone.of(dataset[name], sim.variables[name], sim.domain)
             loose = own.noises
             for other, its in known.items():
                 if models[other] is sim and loose & its.noises and own.comparable(its):
@@ -122,9 +123,9 @@ def _report(
     values = dataset[name]
     if isinstance(model, str):
         return Report("not checked", model)
-    if (expression := model._variables.get(str(values.name))) is None:
+    if (expression := model.variables.get(name)) is None:
         return Report("not checked", "the model that was given has no such variable")
-    domain, found = model._job.domain, model._planned.approximations
+    domain, found = model.domain, model._planned.approximations
     _require_points(values, domain)
     if values.dtype.kind not in ("fiu" if expression.dtype else "f"):
         raise TypeError(f"the field must hold floating-point numbers, got {values.dtype}")
@@ -137,7 +138,7 @@ def _dataset(source: Any, model: Simulation | None, storage_options: Any) -> xr.
     if isinstance(source, Simulation):
         raise TypeError("check needs a store or a dataset; give it sim.to_xarray()")
     if isinstance(source, xr.DataArray):
-        known = model is not None and source.name in model._variables
+        known = model is not None and source.name in model.variables
         return source.to_dataset(name=source.name if known else FIELD)
     if isinstance(source, xr.Dataset):
         return source
@@ -155,7 +156,7 @@ def _described(dataset: xr.Dataset) -> dict[str, Any]:
 def _names(dataset: xr.Dataset, model: Simulation | None, wanted: Any) -> list[str]:
     """Those of the model that the dataset has, and any other that dfield wrote."""
     stored = list(_described(dataset))
-    modelled = list(model._variables) if model else stored or [FIELD]
+    modelled = list(model.variables) if model else stored or [FIELD]
     if not any(name in dataset for name in modelled):
         raise ValueError(
             f"the dataset has no variable {' or '.join(map(repr, modelled))}, "

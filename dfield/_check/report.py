@@ -80,31 +80,6 @@ class Report:
     variables: Mapping[str, "Report"] = field(default_factory=dict, hash=False)
     marginal_only: bool = False
 
-    @classmethod
-    def of(cls, variables: Mapping[str, "Report"]) -> "Report":
-        """The report on several variables, which is a pass only if each of theirs is.
-
-        Examples
-        --------
-        >>> Report.of({"a": Report("pass", ""), "b": Report("not checked", "")}).verdict
-        'inconclusive'
-        """
-        names: dict[str, list[str]] = {}
-        for name, report in variables.items():
-            partly = " (marginal law only)" if report.marginal_only else ""
-            names.setdefault(report.verdict, []).append(name + partly)
-        reason = "; ".join(
-            f"{words}: {', '.join(names[verdict])}"
-            for verdict, words in _OUTCOMES.items()
-            if verdict in names
-        )
-        return cls(
-            "fail" if "fail" in names else "pass" if all(variables.values()) else "inconclusive",
-            reason,
-            max(report.sensitivity for report in variables.values()),
-            variables=dict(variables),
-        )
-
     def __bool__(self) -> bool:
         return self.verdict == "pass"
 
@@ -166,3 +141,22 @@ class Report:
         for comparison in self.comparisons:
             quantities.setdefault(comparison.quantity, []).append(comparison)
         return quantities
+
+
+def combined(variables: Mapping[str, Report]) -> Report:
+    """The report on several variables, which is a pass only if each of theirs is."""
+    names: dict[str, list[str]] = {}
+    for name, report in variables.items():
+        partly = " (marginal law only)" if report.marginal_only else ""
+        names.setdefault(report.verdict, []).append(name + partly)
+    reason = "; ".join(
+        f"{words}: {', '.join(names[verdict])}"
+        for verdict, words in _OUTCOMES.items()
+        if verdict in names
+    )
+    return Report(
+        "fail" if "fail" in names else "pass" if all(variables.values()) else "inconclusive",
+        reason,
+        max(report.sensitivity for report in variables.values()),
+        variables=dict(variables),
+    )

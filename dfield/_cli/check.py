@@ -1,7 +1,8 @@
 """Test a store's marginal law and dependence against its model's theory.
 
 The exit status is 0 for a pass, 1 for a failure, and 3 if the data are too few to tell, or a
-variable cannot be checked.
+variable cannot be checked. A conditioned variable can only be compared with its exact observations
+on output points, so without any of those the status is 3 too.
 """
 
 import argparse

@@ -31,6 +31,16 @@ def test_a_right_field_passes_and_a_missed_observation_fails(tmp_path):
     assert "is nan" in dfield.check(tmp_path).reason
 
 
+def test_observations_are_sought_where_conditioning_put_them():
+    """One is a period away, and one is off by the rounding of float32."""
+    wells = Observations([3.0, -2.0], Points(x=[34, 11.0005]))
+    sim = conditioned(domain=Grid(x=Axis(0, 1, 30, periodic=True)), given=wells)
+    dataset = sim.to_xarray().compute()
+    assert "all 2 exact" in dfield.check(dataset, model=sim).reason
+    dataset.field[0, 4] = 0
+    assert dfield.check(dataset, model=sim).verdict == "fail"
+
+
 def test_a_dataset_needs_the_model_for_its_observations():
     sim = conditioned(domain=Points(x=[0, 29, 4], y=[0, 1.1, 1.1]))
     dataset = sim.to_xarray()
