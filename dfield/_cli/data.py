@@ -31,6 +31,7 @@ from dfield._tables.opening import as_table, from_dataset, holds_dataset, open_d
 
 #: Of a grid, about so many values are searched for a number that stands for "missing".
 _SEARCHED = 2**20
+_LAZILY: dict[str, Any] = {"chunks": {}, "decode_coords": "all"}
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,8 @@ class Data:
         deep = "z" in roles
         if deep and isinstance(self.values, Observations):
             # One level, one well or one section cannot tell a size for each axis.
-            deep = rank_of(np.column_stack([*self.values.points.coordinates.values()])) == len(
-                names
-            )
+            places = np.column_stack([*self.values.points.coordinates.values()])
+            deep = rank_of(places) == len(names)
         return len(names) > 1 and bool(self.domain.dated or "time" in roles or deep)
 
 
@@ -65,16 +65,32 @@ def read_data(args: argparse.Namespace, options: Mapping[str, Any] | None) -> It
     location = Location(args.data, options)
     marks = args.missing and [mark for mark in args.missing if mark != "none"]
     conventions = Conventions(marks, args.decimal, args.day_first)
-    if location.folder is not None and not holds_dataset(location.folder):
-        named = [name for name in (args.value, *(args.axes or {}).values()) if name]
-        yield _from_text(as_table(args.data, named), args, conventions)
-        return
-    if location.folder is None:
-        opened = xr.open_zarr(location.store(), chunks={})
+    if (path := _path(args)) is None:
+        opened = _open_url(location)
+    elif holds_dataset(path):
+        opened = open_dataset(path, **_LAZILY)
     else:
-        opened = open_dataset(Path(args.data).expanduser(), chunks={}, decode_coords="all")
+        named = [name for name in (args.value, *(args.axes or {}).values()) if name]
+        yield _from_text(as_table(path, named), args, conventions)
+        return
     with opened as dataset:
         yield _from_dataset(dataset, location.name, args, conventions)
+
+
+def _path(args: argparse.Namespace) -> Path | None:
+    """As it was typed, for messages. A URL has none, unless it begins with file://."""
+    return Location(args.data).folder if "://" in args.data else Path(args.data).expanduser()
+
+
+def _open_url(location: Location) -> xr.Dataset:
+    store = location.store()
+    try:
+        return location.attempt("read", lambda: xr.open_zarr(store, **_LAZILY))
+    except FileNotFoundError:
+        raise ValueError(
+            f"there is no Zarr store at {location}, and nothing else is read from a URL; download "
+            "a table or a NetCDF file first"
+        ) from None
 
 
 def _from_text(table: Table, args: argparse.Namespace, conventions: Conventions) -> Data:
@@ -174,7 +190,8 @@ def _stations(
     given: dict[str, Any]
     if points.dated and not args.unit:
         found.points = Points(**points.labels, unit=_unit(points.labels[points.dated[0]]))
-    if (path := Path(args.data).expanduser()).is_file() or path.is_dir():
+    # Standard input may lead to a file, or to one that the shell has already deleted.
+    if (path := _path(args)) and (path.resolve().is_file() or path.is_dir()):
         options = {key: getattr(conventions, key) for key in ("missing", "decimal", "day_first")}
         given = {"file": _seen_from(args.output, path), "value": value, "axes": dict(axes)}
         given |= {"error": error or None} | options
@@ -202,8 +219,9 @@ def _kind(variable: xr.Variable) -> str:
 
 
 def _error(args: argparse.Namespace, kinds: Mapping[str, str], value: str | None) -> Any:
-    found = guesses.guess_error(kinds) if args.error is None else args.error
-    return 0.0 if found in (None, value) else found
+    if args.error is not None:
+        return args.error
+    return 0.0 if (found := guesses.guess_error(kinds)) in (None, value) else found
 
 
 def _axes(

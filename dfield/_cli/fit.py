@@ -16,7 +16,11 @@ from dfield._cli.terminal import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="CSV or other text, NetCDF, or Zarr")
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        help="text such as CSV, in a file or a pipe; NetCDF; or Zarr, also at a URL",
+    )
     parser.add_argument(
         "-o", "--output", metavar="SPEC", type=Path, help="write the spec to this .toml file"
     )

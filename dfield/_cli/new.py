@@ -23,9 +23,8 @@ alpha = 1.5                              # 2 is Gaussian; less gives heavier tai
 beta = 0.0                               # skewness, from -1 to 1
 
 [method]
-type = "step"
-# rtol = 0.02                            # refine the cells until the relative error is this
-# type = "multiscale"                    # instead, for a wide or a rough kernel
+type = "multiscale"                      # or "step": one size of cell, for a narrow kernel
+# rtol = 0.02                            # the relative error of the values; by default 0.05
 
 [grid]                                   # one to four axes, with any names, in dimension order
 y = { start = 0.0, step = 1.0, size = 2048 }

@@ -1,5 +1,9 @@
 """`dfield fit`: from a file to a spec that runs."""
 
+import functools
+import http.server
+import os
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -33,13 +37,17 @@ def read(tmp_path):
     def read(content, *flags):
         path = tmp_path / "data"
         path.write_text(content) if isinstance(content, str) else content.to_netcdf(path)
-        words = ["fit", str(path), *flags]
-        with read_data(_parser(words).parse_args(words), None) as data:
-            if data.given is None:
-                data.values.load()
-        return data
+        return data_in(path, *flags)
 
     return read
+
+
+def data_in(source, *flags):
+    words = ["fit", str(source), *flags]
+    with read_data(_parser(words).parse_args(words), None) as data:
+        if data.given is None:
+            data.values.load()
+    return data
 
 
 def test_from_a_table_of_stations_to_a_checked_store(cli):
@@ -91,6 +99,43 @@ def test_obvious_columns_need_no_flags(read, header, flags, value, axes):
     assert given["error"] == ("error" if "error" in header else None)
 
 
+def piped(content):
+    reading, writing = os.pipe()
+    os.write(writing, content)
+    os.close(writing)
+    try:
+        return data_in(f"/dev/fd/{reading}")
+    finally:
+        os.close(reading)
+
+
+def test_what_cannot_be_read_again_goes_into_the_spec(tmp_path):
+    inline = {"values": [2, 3], "error": 0, "points": {"x": [1, 4]}}
+    assert piped(b"x,v\n1,2\n4,3\n").given == inline
+    with pytest.raises(ValueError, match="NetCDF can only be read from a file"):
+        piped(b"CDF\x01")
+    (path := tmp_path / "a.csv").write_text("x,v\n1,2\n4,3\n")
+    assert data_in(path.as_uri()).given["file"] == path.as_posix()
+    with path.open() as file:  # as a shell gives a here-document
+        path.unlink()
+        assert data_in(f"/dev/fd/{file.fileno()}").given == inline
+
+
+def test_only_zarr_is_read_from_a_url(tmp_path):
+    xr.Dataset({"v": ("x", [2.0, 3, 1])}, {"x": [1, 4, 5]}).to_zarr(tmp_path / "a.zarr")
+    (tmp_path / "a.csv").write_text("x,v\n1,2\n4,3\n")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        host = f"127.0.0.1:{server.server_port}"
+        try:
+            assert data_in(f"http://{host}/a.zarr").given["values"] == [2, 3, 1]
+            with pytest.raises(ValueError, match=f"no Zarr store at http://{host}/a.csv, and"):
+                data_in(f"http://me:hunter2@{host}/a.csv")
+        finally:
+            server.shutdown()
+
+
 def test_time_is_an_axis_where_places_repeat(read):
     table = "date,x,rain\n2024-01-01 06:00,0,1\n2024-01-01 12:00,{},2\n"
     assert read(table.format(5)).domain.names == ("x",)
@@ -124,6 +169,7 @@ def test_the_layouts_of_a_dataset(read):
         ("x,y,v\n1,47°N,3", [], "line 2, column 'y': '47°N' is not a number"),
         ("x,v\n1,2", ["--kernel", "matren"], "did you mean 'matern'"),
         ("x,v\n1,2", ["--transform", "classes"], "Choose from exp, marginal, positive, none"),
+        ("x,v\n1,2", ["--value", "v", "--error", "v"], "'v' is named twice"),
         ("x,v\n1,2", ["-o", "data.csv"], "ends in .toml"),
     ],
 )

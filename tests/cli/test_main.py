@@ -1,8 +1,10 @@
 """The entry point, and the commands that only print."""
 
+import io
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -57,6 +59,7 @@ def test_the_demo_and_the_starter_plan_without_a_warning(cli):
         status, out, err = cli("plan", spec)
         assert (status, err) == (0, "") and "relative error" in out
     assert "realization" in out
+    assert tomllib.loads(starter)["method"] == {"type": "multiscale", "rtol": 0.02}
 
 
 def test_types(cli):
@@ -111,18 +114,20 @@ def test_a_missing_extra_says_how_to_install_it():
     assert done.returncode == 2 and done.stderr.endswith('pip install ".[plot]"\n')
 
 
-def test_a_terminal_without_utf8():
-    done = python("-m", "dfield", "types", "stable", env=os.environ | {"PYTHONIOENCODING": "ascii"})
-    assert (done.returncode, done.stderr) == (0, "") and "v^(1/alpha), beta" in done.stdout
+def test_a_terminal_without_utf8(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
+    assert main(["types", "stable"]) == 0 and b"v^(1/alpha), beta" in written.getvalue()
 
 
-@pytest.mark.parametrize("word", ["--help", "types"])
-def test_a_closed_pipe(word):
+def test_a_closed_pipe(monkeypatch, capsys):
     reading, writing = os.pipe()
     os.close(reading)
-    done = python("-m", "dfield", word, stdout=writing)
-    os.close(writing)
+    done = python("-m", "dfield", "--help", stdout=writing)
     assert done.stderr == "" and done.returncode in (0, 141)
+    with open(writing, "w", buffering=1) as closed, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", closed)
+        assert main(["types"]) == 141
+    assert not capsys.readouterr().err
 
 
 def test_spec_and_check_on_a_store(cli):

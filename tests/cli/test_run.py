@@ -11,7 +11,7 @@ import dfield
 from dfield._cli.cluster import Cluster
 from dfield._cli.main import main
 from tests.storage.processes import Processes, wait_for
-from tests.storage.stores import CHUNKS, SPEC, contents, stamps, status
+from tests.storage.stores import SPEC, contents, stamps, status
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def test_a_log_gets_plain_lines_and_no_warning(processes, tmp_path):
     assert contents(tmp_path / "store") == contents(tmp_path / "whole")
 
 
-def test_it_says_that_a_worker_compiles(processes, tmp_path):
+def test_a_terminal_gets_a_bar_that_says_when_a_worker_compiles(processes, tmp_path):
     (tmp_path / "model.py").write_text(
         "import multiprocessing\n"
         "from dfield._compile import compiled\n"
@@ -59,12 +59,6 @@ def test_it_says_that_a_worker_compiles(processes, tmp_path):
         'measure = { type = "gaussian" }\n'
         "grid.x = { start = 0.0, step = 0.25, size = 4 }\n"
     )
-    run = processes.dfield("run", "spec.toml", "store", "--workers", "1")
-    assert run.finish() == 0, run.output
-    assert ", compiling\n" in run.output
-
-
-def test_a_terminal_gets_a_bar(processes):
     ours, theirs = pty.openpty()
     run = processes.dfield("run", "spec.toml", "store", stderr=theirs, env={"TERM": "xterm"})
     assert run.finish() == 0
@@ -72,7 +66,7 @@ def test_a_terminal_gets_a_bar(processes):
     for end in (ours, theirs):
         os.close(end)
     assert text.count("\n") == 1
-    assert f"█ 100%  {CHUNKS}/{CHUNKS}" in text
+    assert ", compiling" in text and "█ 100%  1/1" in text
 
 
 @pytest.mark.parametrize("how", ["ctrl-c", "terminate", "kill"])

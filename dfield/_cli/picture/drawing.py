@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,14 @@ from dfield._cli.picture.marks import mark_observations
 from dfield._cli.picture.meshes import corners, is_folded, is_torn
 from dfield._cli.picture.scale import Scale
 from dfield._cli.picture.selection import CLASSES, MAX_SCATTERED, View
-from dfield._cli.picture.words import axis_label, date_label, model_title, plain, stored_calendar
+from dfield._cli.picture.words import (
+    axis_label,
+    date_label,
+    holds_dates,
+    model_title,
+    plain,
+    stored_calendar,
+)
 from dfield._geometry.dates import from_ticks, ticks_per
 from dfield._graph.job import REALIZATION
 from dfield._storage.reading import UNFINISHED_ADVICE
@@ -146,8 +154,7 @@ def _maps(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
     values, pooled = _coarse(field, factors)
     left, right, bottom, top = extent = _extent(field, factors)
     ratio = abs((top - bottom) / (right - left))
-    dated = any(field[dim].dtype.kind == "M" or stored_calendar(field[dim]) for dim in field.dims)
-    true_shape = not dated and 1 / 8 <= ratio <= 4
+    true_shape = _keeps_shape(field, field.dims, ratio)
     close_up = count == 1 and true_shape and 0.5 < ratio < 2 and min(shape) >= 4 * _DETAIL
     panels = _panels(figure, field, ratio if true_shape else 0.6, close_up)
     for axes, image in zip(panels, values, strict=False):
@@ -160,7 +167,6 @@ def _maps(figure: Figure, field: xr.DataArray) -> tuple[Floats, list[str]]:
         (left, right), (bottom, top) = panels[1].get_xlim(), panels[1].get_ylim()
         frame = [left, right, right, left, left], [bottom, bottom, top, top, bottom]
         panels[0].plot(*frame, color="black", linewidth=1.2)
-    if close_up:
         return values, [f"left: {pooled}", "right: the marked square in full"]
     return values, [pooled] if max(factors) > 1 else []
 
@@ -181,8 +187,7 @@ def _cells(figure: Figure, field: xr.DataArray, places: list[str]) -> tuple[Floa
     values, pooled = _coarse(field, factors)
     y, x = (corners(_block_means(centres, factors)) for centres in (y, x))
     ratio = np.ptp(y) / np.ptp(x)
-    dated = any(field[name].dtype.kind == "M" or stored_calendar(field[name]) for name in places)
-    true_shape = not dated and 1 / 8 <= ratio <= 4
+    true_shape = _keeps_shape(field, places, ratio)
     for axes, image in zip(
         _panels(figure, field, ratio if true_shape else 0.6), values, strict=True
     ):
@@ -191,6 +196,11 @@ def _cells(figure: Figure, field: xr.DataArray, places: list[str]) -> tuple[Floa
         _label(axes.yaxis, field[places[0]])
         _label(axes.xaxis, field[places[1]])
     return values, [pooled] if max(factors) > 1 else []
+
+
+def _keeps_shape(field: xr.DataArray, axes: Iterable[Any], ratio: float) -> bool:
+    """Whether a map that is `ratio` times as high as wide is drawn to one scale."""
+    return 1 / 8 <= ratio <= 4 and not any(holds_dates(field[name]) for name in axes)
 
 
 def _spread(field: xr.DataArray, name: str) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dfield._arrays import Floats
-from dfield._cli.picture.words import stored_calendar
+from dfield._cli.picture.words import holds_dates
 from dfield._geometry.roles import in_role_order
 
 #: A step this many times the typical one, across half the picture, is a seam such as the date line.
@@ -24,7 +24,7 @@ def seen_by(
     held = {axis: field[name] for axis, name in sources.items() if name in field.coords}
     if len(held) < len(sources):
         return free[-2:], []
-    dated = [a for a, c in held.items() if c.dtype.kind == "M" or stored_calendar(c)]
+    dated = [axis for axis, labels in held.items() if holds_dates(labels)]
     ordered = [held[axis] for axis in in_role_order(list(held), next(iter(dated), None))]
     varying = [labels for labels in ordered if _along(labels, free)]
     chosen = varying[:2]

@@ -32,6 +32,10 @@ def stored_calendar(coordinate: xr.DataArray) -> str | None:
     return calendar_of(decoded(np.zeros((), coordinate.dtype), coordinate.attrs))
 
 
+def holds_dates(coordinate: xr.DataArray) -> bool:
+    return coordinate.dtype.kind == "M" or bool(stored_calendar(coordinate))
+
+
 def date_label(date: Any) -> str:
     """As in "2024-06-01 12:00"."""
     text = date.isoformat(timespec="seconds") if calendar_of(date) else str(date.astype("M8[s]"))
