@@ -253,6 +253,12 @@ def _unit(dates: Any) -> str:
 
 def _remarks(grid: Grid, unit: str | None) -> list[str]:
     notes = [f"Time is counted in {unit}."] * bool(grid.dated)
+    notes += [
+        f"The axis {name!r} holds plain numbers. If a spreadsheet wrote dates so, as in 45292, "
+        "format them as dates and save it again."
+        for name in grid.names
+        if name.lower().startswith("date") and name not in grid.dated
+    ]
     if {name.lower()[:3] for name in grid.names} >= {"lat", "lon"}:
         notes.append("Degrees are taken as plain distances; away from the equator, project them.")
     return notes

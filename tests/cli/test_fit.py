@@ -142,6 +142,7 @@ def test_time_is_an_axis_where_places_repeat(read):
     data = read(table.format(0))
     assert data.domain.axes["date"] == Axis("2024-01-01T06", 6, 2, unit="hours")
     assert data.values.points.unit == "hours" and data.mixed
+    assert "'date' holds plain numbers" in read("date,rain\n45296,1\n45297,2\n").notes[-1]
 
 
 def test_the_layouts_of_a_dataset(read):
