@@ -68,7 +68,7 @@ def fading(rate):
     return kernels.General(lambda t, x: np.exp(-rate * t["x"] * x["s"]), {"s": (0, 3)})
 
 
-SCATTERED = Points(x=np.random.default_rng(0).uniform(0, 400, 100))
+SCATTERED = Points(x=np.random.default_rng(0).uniform(0, 64, 16))
 BACKWARDS = Grid(t=Axis("2024-01-01", -1, 2**17, unit="hours"))
 RING = Grid(x=Axis(0, 1, 12, periodic=True))
 BUMP = kernels.Epanechnikov(3.0)
@@ -125,7 +125,7 @@ MODELS = {
         1.35,
     ),
     "exact at points": (
-        lambda p: (BUMP, measures.Poisson(p), SCATTERED, {"realizations": 1000}),
+        lambda p: (BUMP, measures.Poisson(p), SCATTERED, {"realizations": 3000}),
         0.5,
         0.55,
     ),
