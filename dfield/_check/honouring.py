@@ -1,5 +1,6 @@
 """A conditioned variable. Its law is not the model's, so only its observations can be checked."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ _UNTESTED = (
 def check_conditioned(dataset: xr.Dataset, name: str, model: Simulation) -> Report | None:
     """None for a variable that shares no noise with any that was observed."""
     domain, variables = model.domain, model.variables
-    given = model.given or {
+    given: Mapping[str, Observations | None] = model.given or {
         variable: restored(columns, domain) if columns else None
         for variable, columns in stored_observations(dataset).items()
     }
