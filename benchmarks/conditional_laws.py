@@ -1,6 +1,9 @@
 """Whether conditioned fields have the right law: against rejection sampling, and on drawn truths.
 
-python -m benchmarks.conditional_laws [rejection | truths] [--size N]
+python -m benchmarks.conditional_laws [rejection | truths | gibbs] [--size N]
+
+`gibbs` scores the truths of `truths --step` by a plain sampler that shares no code with dfield.
+The CRPS is a proper score, so no forecast does better on average than a right sampler.
 """
 
 import argparse
@@ -8,10 +11,12 @@ import time
 import warnings
 
 import numpy as np
-from scipy import special, stats
+from scipy import sparse, special, stats
+from scipy.spatial import distance
 
 from dfield import Axis, Grid, Model, Observations, Points, Step, kernels, measures, simulate
 
+GRID = Grid(y=Axis(0, 1, 40), x=Axis(0, 1, 40))
 #: On a cell, the variance V of each NIG has the mean 1, and the variance 100 or 1,000.
 NOISES = {
     "Gaussian": measures.Gaussian(),
@@ -71,17 +76,43 @@ def kriged(points, given, values, truth):
     return deviation * (z * (2 * special.ndtr(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
 
 
-def on_truths(measure, truths, method=None, given=60, held=150, realizations=24):
+def by_dfield(model, method, points, values, seed):
+    """Realisations at the points that follow those with `values`."""
+    (y, x), held = points[: len(values)].T, points[len(values) :]
+    seen = Observations(values, Points(y=y, x=x))
+    sim = simulate(model, GRID, given=seen, method=method, seed=seed, realizations=24)
+    return sim.to_xarray().field.values[:, *held.T]
+
+
+def by_gibbs(model, method, points, values, seed, sweeps=4000):
+    """Symmetric NIG noise on unit cells, by drawing Λ given V and V given Λ in turn."""
+    rng, alpha, delta = np.random.default_rng(seed), model.measure.alpha, model.measure.delta
+    centres = np.indices((50, 50)).reshape(2, -1).T - 4.5
+    weights = np.maximum(1 - distance.cdist(points, centres, "sqeuclidean") / 25, 0)
+    seen, held = map(sparse.csr_array, np.split(weights, [len(values)]))
+    variances, members = np.ones(len(centres)), []
+    for sweep in range(sweeps):
+        noise = np.sqrt(variances) * rng.standard_normal(len(centres))
+        matrix = seen @ (weights[: len(values)] * variances).T
+        noise += variances * (seen.T @ np.linalg.solve(matrix, values - seen @ noise))
+        # V given Λ is an inverse Gaussian law times 1/√V, for which Metropolis's rule makes up.
+        squares = delta**2 + noise**2
+        offers = rng.wald(np.sqrt(squares) / alpha, squares)
+        taken = rng.random(len(centres)) ** 2 * offers < variances
+        variances = np.where(taken, offers, variances)
+        if sweep >= sweeps // 4 and sweep % 10 == 0:
+            members.append(held @ noise)
+    return np.array(members)
+
+
+def on_truths(measure, truths, method=None, sampler=by_dfield, given=60, held=150):
     """The coverage of 90 % intervals and the CRPS over kriging's, each with its standard error."""
-    model = Model(kernels.Epanechnikov(5.0), measure)
-    grid, covers, ratios = Grid(y=Axis(0, 1, 40), x=Axis(0, 1, 40)), [], []
+    model, covers, ratios = Model(kernels.Epanechnikov(5.0), measure), [], []
     for seed in range(truths):
-        truth = simulate(model, grid, method=method, seed=1000 + seed).to_xarray().field.values
+        truth = simulate(model, GRID, method=method, seed=1000 + seed).to_xarray().field.values
         flat = np.random.default_rng(seed).choice(truth.size, given + held, replace=False)
         points, values = np.stack(np.divmod(flat, 40), axis=1), truth.ravel()[flat]
-        seen = Observations(values[:given], Points(y=points[:given, 0], x=points[:given, 1]))
-        sim = simulate(model, grid, given=seen, method=method, seed=seed, realizations=realizations)
-        ensemble = sim.to_xarray().field.values.reshape(realizations, -1)[:, flat[given:]]
+        ensemble = sampler(model, method, points, values[:given], seed)
         covers.append(covered(ensemble, values[given:]).mean())
         theirs = kriged(points, given, values[:given], values[given:])
         ratios.append((crps(ensemble, values[given:]).mean(), theirs.mean()))
@@ -93,20 +124,23 @@ def on_truths(measure, truths, method=None, given=60, held=150, realizations=24)
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", nargs="?", choices=["rejection", "truths"])
+    parser.add_argument("study", nargs="?", choices=["rejection", "truths", "gibbs"])
     parser.add_argument("--size", type=int, default=24, help="truths; a hundredth of the draws")
     parser.add_argument("--step", action="store_true", help="use Step(cell=1), which is quicker")
     parser.add_argument("--noises", nargs="+", choices=NOISES, default=list(NOISES))
     arguments = parser.parse_args()
-    method = Step(cell=1.0) if arguments.step else None
-    for name, measure in SKEWED.items() if arguments.study != "truths" else ():
+    sampler, noises = by_dfield, arguments.noises
+    if arguments.study == "gibbs":
+        sampler, noises = by_gibbs, [name for name in noises if "NIG" in name]
+    method = Step(cell=1.0) if arguments.step or sampler is by_gibbs else None
+    for name, measure in SKEWED.items() if arguments.study in (None, "rejection") else ():
         p, kept = against_rejection(measure, 100 * arguments.size, 10**6, method, sweeps=48)
         print(f"{name}: p = {p:.2f} against {kept:,} accepted draws", flush=True)
-    for name in arguments.noises if arguments.study != "rejection" else ():
+    for name in noises if arguments.study != "rejection" else ():
         began = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            cover, error, ratio, doubt = on_truths(NOISES[name], arguments.size, method)
+            cover, error, ratio, doubt = on_truths(NOISES[name], arguments.size, method, sampler)
         print(
             f"{name}: 90 % intervals cover {100 * cover:.1f} ± {100 * error:.1f} %; CRPS "
             f"{ratio:.3f} ± {doubt:.3f} of kriging's; {len(caught)} warnings; "

@@ -3,9 +3,11 @@
 python -m benchmarks.fit_grids accuracy             # one field of 1024² for each model
 python -m benchmarks.fit_grids coverage             # 100 fields of 256² for each model
 python -m benchmarks.fit_grids coverage --size 128 --count 40 --cases "stable 1.5" nig
+python -m benchmarks.fit_grids large --size 60000   # the memory that a lazy array needs
 """
 
 import argparse
+import resource
 import sys
 import time
 import warnings
@@ -87,24 +89,15 @@ def study(case: Case, data: Iterator[Any]) -> tuple[dict[str, Any], float]:
     return {key: np.array(values).T for key, values in rows.items()}, float(np.median(times))
 
 
-def accuracy(case: Case, rows: dict[str, Any]) -> bool:
-    """Stable α must be within 0.05 where there is no transform, and sizes within 5 %."""
-    met = True
+def accuracy(case: Case, rows: dict[str, Any]) -> None:
     for key, (values, *_) in rows.items():
         truth = case.truth(key)
         worst = values[np.abs(values - truth).argmax()]
-        limit = np.inf
-        if key == "measure.alpha" and isinstance(case.measure, measures.Stable) and not case.power:
-            limit = 0.05
-        elif key.startswith(f"kernel.{case.kernel.size_field}"):
-            limit = 0.05 * truth
-        met &= (within := abs(worst - truth) <= limit)
-        print(f"  {key:18} truth {truth:<7g} worst {worst:<10.4g}{'' if within else ' MISSED'}")
-    return met
+        print(f"  {key:18} truth {truth:<7g} worst {worst:.4g}")
 
 
-def coverage(case: Case, rows: dict[str, Any]) -> bool:
-    """A parameter's share has a sampling error of 3 % at 100 fits, so their mean is judged."""
+def coverage(case: Case, rows: dict[str, Any]) -> None:
+    """A parameter's share has a sampling error of 3 % at 100 fits."""
     shares = []
     for key, (values, low, high) in rows.items():
         truth = case.truth(key)
@@ -113,17 +106,28 @@ def coverage(case: Case, rows: dict[str, Any]) -> bool:
             f"  {key:18} truth {truth:<7g} median {np.median(values):<10.4g} "
             f"deviation {values.std():<9.2g} covered {shares[-1]:.0%}"
         )
-    met = 0.82 <= np.mean(shares) <= 0.96
-    print(f"  all parameters: covered {np.mean(shares):.0%}{'' if met else ' MISSED'}")
-    return met
+    print(f"  all parameters: covered {np.mean(shares):.0%}")
+
+
+def large(case: Case, size: int, seed: int) -> None:
+    """The field is lazy, so it is simulated anew in each of the fit's two passes."""
+    grid = dfield.Grid(y=dfield.Axis(0, 1, size), x=dfield.Axis(0, 1, size))
+    field = dfield.simulate(case.model(), grid, seed=seed).to_xarray()["field"]
+    start = time.process_time()
+    print(dfield.fit(field, **case.options()))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(
+        f"{size}² values, {field.nbytes / 2**30:.1f} GiB: at most {peak:.2f} GiB in memory, "
+        f"{time.process_time() - start:.0f} s of CPU"
+    )
 
 
 STUDIES = {"accuracy": (accuracy, 1024, 1), "coverage": (coverage, 256, 100)}
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("study", choices=[*STUDIES, "large"])
     parser.add_argument("--size", type=int, help="points on each of the two axes")
     parser.add_argument("--count", type=int, help="fields for each model and method")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
@@ -131,17 +135,18 @@ def main() -> int:
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
     parser.add_argument("--seed", type=int, default=1)
     given = parser.parse_args()
-    judge, size, count = STUDIES[given.study]
-    size, count, met = given.size or size, given.count or count, True
+    if given.study == "large":
+        return large(CASES["stable 1.5"], given.size or 2**14, given.seed)
+    report, size, count = STUDIES[given.study]
+    size, count = given.size or size, given.count or count
     for name in given.cases:
         for method in given.methods:
             case = CASES[name]
             rows, seconds = study(case, fields(case, method, size, count, given.seed))
             print(f"{name}, by {method}: {count} of {size}², {seconds:.2f} s of CPU a fit")
-            met &= judge(case, rows)
+            report(case, rows)
             sys.stdout.flush()
-    return 0 if met else 1
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    main()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -52,6 +52,9 @@ class Family:
     @cached_property
     def unknowns(self) -> list[Unknown]:
         """The fixed ones too."""
+        return self._unknowns()
+
+    def _unknowns(self) -> list[Unknown]:
         found = [
             *MEASURES[self.measure].unknowns,
             *self._kernel_unknowns(),
@@ -129,12 +132,19 @@ class Family:
         """Without the cached unknowns, whose functions cannot be pickled."""
         return {one.name: getattr(self, one.name) for one in fields(self)}
 
-    def fixing(self, values: Values) -> "Family":
+    def fixing(self, values: Values) -> Self:
         """With these fixed too, unless they are already."""
         return replace(self, fixed={**values, **self.fixed})
 
     def bounds(self) -> tuple[Floats, Floats]:
         return np.array([u.low for u in self.free]), np.array([u.high for u in self.free])
+
+    def steps(self, values: Values) -> Floats:
+        """For finite differences. A rule's nodes cross the edge of a kernel one by one, so the
+        steps of such a kernel's numbers must be wide."""
+        edged = self.kernel_of(values).holder_constants(self.sampling.axes) is None
+        wide = [edged and unknown.key.startswith("kernel.") for unknown in self.free]
+        return np.where(wide, 0.02, 1e-3)
 
     def values(self, numbers: Floats) -> dict[str, float]:
         known = dict(self.held)
@@ -201,12 +211,8 @@ class Family:
         extra = [sample] if self.transform is transforms.Marginal else []
         return self.transform(self.latent(values), *extra, **_arguments_of("transform", values))
 
-    def upright(self, values: Values) -> dict[str, float]:
-        """The same kernel with its angle within ±45°, where the sizes can swap, or else ±90°."""
-        return self.turned(values, self.quarter_turns(values))
-
     def quarter_turns(self, values: Values) -> int:
-        """Those that `upright` takes off the angle."""
+        """Those that bring the angle within ±45°, where the sizes can swap, or else ±90°."""
         free = {unknown.key for unknown in self.free}
         if "kernel.angle" not in free:
             return 0

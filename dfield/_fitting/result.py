@@ -1,7 +1,7 @@
 """What a fit found, how sure that is, and what the data cannot tell."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from dfield._arguments import real
 from dfield._arrays import Floats
 from dfield._display import Displayed
 from dfield._fitting.advice import anisotropy_cure
+from dfield._fitting.diagnostics import Diagnostics
 from dfield._fitting.families import Family
 from dfield._fitting.unknowns import Unknown, stretch
 
@@ -75,7 +76,7 @@ class Fit(Displayed):
         family: Family,
         values: Mapping[str, float],
         covariance: Floats,
-        diagnostics: Any,
+        diagnostics: Callable[[], Diagnostics],
         *,
         sample: Any = None,
         freedom: float = math.inf,

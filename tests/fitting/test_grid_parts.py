@@ -26,7 +26,7 @@ def test_numbers_and_values_are_inverse_and_any_numbers_give_a_model(measure):
         values = family.values(numbers)
         assert np.allclose(family.numbers(values), np.clip(numbers, *family.bounds()))
         assert family.model(values).power == values["transform.power"]
-        upright, lag = family.upright(values), {"y": 0.7, "x": -1.9}
+        upright, lag = family.turned(values, family.quarter_turns(values)), {"y": 0.7, "x": -1.9}
         assert abs(upright["kernel.angle"]) <= 45
         assert family.kernel_of(upright).profile(lag) == pytest.approx(
             family.kernel_of(values).profile(lag)

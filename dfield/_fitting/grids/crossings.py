@@ -199,11 +199,7 @@ def _quantiles(u: Floats, law: Any, p: Floats) -> Floats:
         places = np.linspace(low, high, 9, axis=1)
         found = _cdf(u, law, centre + unit * np.sinh(places.ravel())).reshape(places.shape)
         k = (found[:, 1:-1] < p[:, None]).sum(axis=1)
-        low, high, under, over = (
-            places[rows, k],
-            places[rows, k + 1],
-            found[rows, k],
-            found[rows, k + 1],
-        )
+        low, high = places[rows, k], places[rows, k + 1]
+        under, over = found[rows, k], found[rows, k + 1]
     share = ((p - under) / np.maximum(over - under, 1e-12)).clip(0, 1)
     return centre + unit * np.sinh(low + share * (high - low))

@@ -54,15 +54,10 @@ class Match:
 
     def slopes(self, function: Callable[[Floats], Floats]) -> Floats:
         """Of a function of the numbers, where they are now."""
-        kernel = self.family.kernel_of(self.values)
-        # The rule's nodes cross the edge of a kernel one by one, so its steps must be wide.
-        wide = kernel.holder_constants(self.family.sampling.axes) is None
-        here, columns = function(self.numbers), []
-        for k, unknown in enumerate(self.family.free):
-            step = 0.02 if wide and unknown.key.startswith("kernel.") else 1e-3
-            step *= -1 if self.numbers[k] + step > unknown.high else 1
-            moved = self.numbers + step * (np.arange(len(self.numbers)) == k)
-            columns.append((function(moved) - here) / step)
+        here, steps = function(self.numbers), self.family.steps(self.values)
+        steps = np.where(self.numbers + steps > self.family.bounds()[1], -steps, steps)
+        moves = zip(np.diag(steps), steps, strict=True)
+        columns = [(function(self.numbers + move) - here) / step for move, step in moves]
         return np.nan_to_num(np.reshape(columns, (len(columns), len(here))).T, posinf=0, neginf=0)
 
     def _descend(self, whitener: Floats, target: Floats, enough: float) -> None:
@@ -120,12 +115,12 @@ class Match:
             shift += own @ (evidence.fold_parts[:, fold] + evidence.fold_shares[fold] * miss)
         with np.errstate(all="ignore"):
             self._descend(self._whitener, evidence.observed + slopes @ shift, enough=0.002)
-        values = self.family.upright(self.values)
+        family, turns = self.family, self.family.quarter_turns(self.values)
+        values = family.turned(self.values, turns)
         if not len(gain):
             return values, inverse, math.inf
         covariance, freedom = evidence.covariance(effects)
         covariance += inverse @ inverse / _LEASH**2
-        family, turns = self.family, self.family.quarter_turns(self.values)
         change = self.slopes(
             lambda at: family.numbers(family.turned(self._placing.values(at), turns))
         )

@@ -78,10 +78,7 @@ class JumpFit:
             terms = _Likelihood(self, targets, values)
             start = terms.position(values) if self._last else self._start(terms, values)
             low, high = self._bounds(start)
-            # Nodes cross the rim of a kernel with a jump one by one, so slopes need a long step.
-            rough = kernel.holder_constants(self.sites.axes) is None
-            steps = [0.02 if rough and key.startswith("kernel.") else 1e-3 for key in self.keys]
-            optimum = minimise(terms, start, low, high, np.array(steps))
+            optimum = minimise(terms, start, low, high, self.family.steps(values))
             self._last = values = terms.values(optimum.position)
             if self._alike(kernel, self.family.kernel_of(values)):
                 break

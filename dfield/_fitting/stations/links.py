@@ -1,6 +1,7 @@
 """Transforms taken backwards, from the data to the field inside, and forwards again."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +27,21 @@ class Inside(NamedTuple):
     log_slope: Floats
 
 
+class Dial(NamedTuple):
+    """A link's parameter, and the number that stands for it in a search."""
+
+    key: str
+    start: float
+    low: float
+    high: float
+    value: Callable[[float], float]
+
+
 class Link:
     """No transform; the base of the others."""
 
     #: The parameter that the link has, if any.
-    key: str | None = None
+    dial: Dial | None = None
     #: Whether the model inside is standardised, so that its mean and its scale do not count.
     standardises = False
 
@@ -40,13 +51,6 @@ class Link:
     def refusal(self) -> str | None:
         """Why the transform cannot give these values."""
         return None
-
-    def search(self) -> tuple[float, float, float]:
-        """The start and the bounds of the number that stands for the parameter."""
-        raise NotImplementedError
-
-    def value(self, number: float) -> float:
-        raise NotImplementedError
 
     def inside(self, values: Values, which: Integers) -> Inside:
         y = self.sites.values[which]
@@ -73,17 +77,16 @@ class Link:
 class Logarithm(Link):
     """Undoes `Exp`, and a shift after it."""
 
-    key = "transform.shift"
+    def __init__(self, sites: Sites) -> None:
+        super().__init__(sites)
+        # The likelihood has a pole where the shift meets the lowest value.
+        self.dial = Dial("transform.shift", 0.0, math.log(1e-3), math.log(100), self._shift)
 
     def refusal(self) -> str | None:
         found = self._count(self.sites.values <= 0, "the values of Exp are above 0")
         return found and f"{found}. Positive gives zeros, and Marginal any values"
 
-    def search(self) -> tuple[float, float, float]:
-        # The likelihood has a pole where the shift meets the lowest value.
-        return 0.0, math.log(1e-3), math.log(100)
-
-    def value(self, number: float) -> float:
+    def _shift(self, number: float) -> float:
         some, lowest = self.sites.values[:1000], self.sites.values.min()
         return float(lowest - math.exp(number) * np.median(some[some > lowest] - lowest))
 
@@ -99,7 +102,11 @@ class Logarithm(Link):
 class Root(Link):
     """Undoes `Positive`. A zero only says that the field is at most 0."""
 
-    key = "transform.power"
+    def __init__(self, sites: Sites) -> None:
+        super().__init__(sites)
+        # The root of the largest value must stay well within the range of floats.
+        least = max(0.2, abs(math.log10(np.abs(sites.values).max())) / 30)
+        self.dial = Dial("transform.power", math.log(1.5), math.log(least), math.log(8), math.exp)
 
     def refusal(self) -> str | None:
         y = self.sites.values
@@ -111,14 +118,6 @@ class Root(Link):
                 f"fitted, got {count}. Marginal takes fewer"
             )
         return None
-
-    def search(self) -> tuple[float, float, float]:
-        # The root of the largest value must stay well within the range of floats.
-        least = max(0.2, abs(math.log10(self.sites.values.max())) / 30)
-        return math.log(1.5), math.log(least), math.log(8.0)
-
-    def value(self, number: float) -> float:
-        return math.exp(number)
 
     def inside(self, values: Values, which: Integers) -> Inside:
         y, errors = np.maximum(self.sites.values[which], 0.0), self.sites.errors[which]

@@ -94,7 +94,7 @@ def _families(sites: Sites, request: Request) -> list[Variant]:
     kept, refusals = [], []
     for family in map(Variant.of, found):
         if family.measure is measures.Stable:  # only a symmetric one can be conditioned
-            family = family.fixing({"measure.beta": 0.0})  # type: ignore[assignment]
+            family = family.fixing({"measure.beta": 0.0})
         if family.gaussian or request.transform or not family.transform:
             refusals.append(_refusal(sites, family))
             kept += [family] * (refusals[-1] is None)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,9 +29,8 @@ class Variant(Family):
             given["fixed"] = {"kernel.angle": 0.0, **family.fixed}
         return cls(**given)
 
-    @cached_property
-    def unknowns(self) -> list[Unknown]:
-        found = list(vars(Family)["unknowns"].func(self))  # `super` would cache it as ours
+    def _unknowns(self) -> list[Unknown]:
+        found = super()._unknowns()
         if self.shifted:
             lowest, unit = self.shifted
             found.append(Unknown("transform.shift", high=lowest / unit, unit=lambda _: unit))

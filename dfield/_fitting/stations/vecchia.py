@@ -61,9 +61,11 @@ class GaussianFit:
         self.low, self.high = self.family.bounds()
         if "nugget.variance" in self._keys:
             self.low[self._keys.index("nugget.variance")] = math.log(LEAST_NUGGET)
-        if self.link.key in self._keys:
-            at = self._keys.index(self.link.key)
-            _, self.low[at], self.high[at] = self.link.search()
+        #: The link's parameter, by its place in the search, unless it is fixed.
+        dial = self.link.dial
+        self._dials = {self._keys.index(dial.key): dial} if dial and dial.key in self._keys else {}
+        for at, one in self._dials.items():
+            self.low[at], self.high[at] = one.low, one.high
         #: Where the last search ended.
         self._position: Floats | None = None
 
@@ -104,8 +106,7 @@ class GaussianFit:
     def _read(self, position: Floats) -> tuple[dict[str, float], float]:
         """The values at a position of the search, and the spread that they are counted in."""
         values = self.family.values(position)
-        if (key := self.link.key) and key in self._keys:
-            values[key] = self.link.value(position[self._keys.index(key)])
+        values |= {dial.key: dial.value(position[at]) for at, dial in self._dials.items()}
         square = square_of(self.family.kernel_of(values), self.sites.axes)
         if self.link.standardises:
             centre, spread = 0.0, math.sqrt(square * values["measure.variance"])
@@ -127,11 +128,8 @@ class GaussianFit:
         if (nu := numbers.get("kernel.nu")) is not None:
             loss, outputs[0], weights[0] = nu * nu / 2, nu, 1.0
         if (share := numbers.get("nugget.variance")) is not None:
-            loss, outputs[1], weights[1] = (
-                loss + (math.exp(share) - share) / 2,
-                share,
-                math.exp(share) / 2,
-            )
+            loss += (math.exp(share) - share) / 2
+            outputs[1], weights[1] = share, math.exp(share) / 2
         return Terms(np.array([loss]), outputs[None], weights[None])
 
     def _start(self, terms: "_Likelihood") -> Floats:
@@ -164,8 +162,8 @@ class GaussianFit:
 
     def _placed(self, values: Values) -> Floats:
         position = self.family.numbers({**values, "measure.variance": 0.9})
-        if self.link.key in self._keys:
-            position[self._keys.index(self.link.key)] = self.link.search()[0]
+        for at, dial in self._dials.items():
+            position[at] = dial.start
         return np.clip(position, self.low, self.high)
 
     def predict(self, values: Values, pairs: Pairs, inside: Inside) -> tuple[Floats, Floats]:
@@ -203,14 +201,13 @@ class _Likelihood:
         self._fit, self._pairs = fit, pairs
         self._inside = Latest()
 
-    def _undone(self, parameter: float | None) -> Inside:
-        link = self._fit.link
-        values = {} if parameter is None else {str(link.key): parameter}
-        return link.inside(values, self._pairs.sets.members)
+    def _undone(self, outer: Values) -> Inside:
+        return self._fit.link.inside(outer, self._pairs.sets.members)
 
     def __call__(self, position: Floats) -> Terms:
         values = self._fit.values(position)
-        inside = self._inside.of(values.get(str(self._fit.link.key)), self._undone)
+        outer = {key: value for key, value in values.items() if key.startswith("transform.")}
+        inside = self._inside.of(outer, self._undone)
         means, deviations = self._fit.predict(values, self._pairs, inside)
         low, high = ((bound[:, -1] - means) / deviations for bound in inside[:2])
         bounded = low != high
