@@ -7,7 +7,9 @@ demo: .venv-demo/ready
 	.venv-demo/bin/dfield run examples/demo.toml output/demo.zarr --overwrite
 	.venv-demo/bin/dfield plot output/demo.zarr -o output/demo.png
 
+# Tests start many processes, and where Python may not write bytecode each would parse the source.
 test: .venv-test/ready
+	.venv-test/bin/python -m compileall -q dfield
 	.venv-test/bin/pytest -n 2 --dist worksteal
 
 # Needs the oldest Python that pyproject.toml allows, since old releases have no wheels for new ones.

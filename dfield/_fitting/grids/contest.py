@@ -8,6 +8,7 @@ import xarray as xr
 
 from dfield import kernels, measures, transforms
 from dfield._arrays import Floats
+from dfield._description import MAX_INLINE_VALUES
 from dfield._fitting.families import Family
 from dfield._fitting.grids.appraisal import Curves, notes
 from dfield._fitting.grids.characteristic import Characteristic
@@ -30,7 +31,6 @@ _MEASURES = (
 )
 #: Data with no more distinct values than this are classes or counts.
 _FEW_VALUES = 16
-_LARGEST_SAMPLE = 2**14
 
 
 def fit_grid(data: xr.DataArray, request: Request) -> Fit:
@@ -189,6 +189,6 @@ def _complexity(family: Family) -> tuple[bool, int, bool]:
 
 
 def _thinned(pilot: Pilot) -> Floats:
-    """Evenly spaced order statistics, so that the model stays small."""
-    count = min(len(pilot.sample), _LARGEST_SAMPLE)
+    """Evenly spaced order statistics, few enough for a store to hold the model."""
+    count = min(len(pilot.sample), MAX_INLINE_VALUES)
     return pilot.sample[((np.arange(count) + 0.5) * len(pilot.sample) / count).astype(int)]
