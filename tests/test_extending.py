@@ -210,6 +210,27 @@ def test_a_naive_cumulant_keeps_its_moments():
     assert Laplace(0.3).unit_mean() == 0
 
 
+@pytest.mark.parametrize("mean", [0.0, 0.1, -200.0])
+@pytest.mark.parametrize(
+    "centred",
+    [
+        lambda u: 3 * (np.exp(1j * u) - 1 - 1j * u),
+        lambda u: -0.7 * np.log(1 - 1j * u / 3) - 0.7j * u / 3,
+        lambda u: (np.exp(1j * u) - 1) / (1j * u) - 1 - 0.5j * u,
+        measures.TemperedStable(1.5, 2.0, 1.0).cumulant,
+        measures.Stable(1.5, 0.5).cumulant,
+        measures.Stable(1.02, -1.0).cumulant,
+    ],
+    ids=["counts", "gamma", "uniform jumps", "tempered", "stable", "nearly cauchy"],
+)
+def test_the_mean_of_a_skewed_measure_is_not_its_drift(centred, mean):
+    class Own(measures.Measure):
+        def cumulant(self, u):
+            return centred(u) + 1j * mean * u
+
+    assert Own().unit_mean() == pytest.approx(mean, rel=1e-5, abs=0)
+
+
 @pytest.mark.parametrize(
     ("sample", "message"),
     [

@@ -23,8 +23,8 @@ def _values(cumulant: Cumulant, u: Floats = _FREQUENCIES) -> Any:
         return np.nan_to_num(np.asarray(cumulant(u), complex), nan=0, posinf=0, neginf=0)
 
 
-def _limit(ratio: Floats) -> float | None:
-    """The limit at frequency 0, read where the ratio has settled and rounding has not set in."""
+def _settled(ratio: Floats) -> int | None:
+    """Where a ratio that is largest at frequency 0 has settled, and rounding has not set in."""
     runs = sliding_window_view(ratio, 5)
     size = np.abs(runs).max(axis=1)
     change = np.divide(np.ptp(runs, axis=1), size, out=np.full(len(runs), np.inf), where=size > 0)
@@ -33,27 +33,47 @@ def _limit(ratio: Floats) -> float | None:
     if not eligible.any():
         return None
     eligible &= size >= (1 - _SETTLED) * size[eligible].max()
-    return float(runs[np.where(eligible, change, np.inf).argmin(), 2])
+    return int(np.where(eligible, change, np.inf).argmin()) + 2
+
+
+def _first_with_digits(decay: Floats) -> int:
+    """The lowest frequency at which a formula such as log(1 + |u|) still has its digits."""
+    return int(np.argmax(decay > 1e-9 * min(decay.max(), 1.0)))
 
 
 def variance_of(cumulant: Cumulant) -> float | None:
     """−ψ″(0), or None if that is infinite."""
-    return _limit(-2 * _values(cumulant).real / _FREQUENCIES**2)
+    ratio = -2 * _values(cumulant).real / _FREQUENCIES**2
+    return None if (k := _settled(ratio)) is None else float(ratio[k])
 
 
 def mean_of(cumulant: Cumulant) -> float | None:
-    """ψ′(0)/i, or None if the tails are too heavy for it."""
-    if variance_of(cumulant) is None and norm_of_tails(cumulant)[0] <= 1:
-        return None
-    slope = _values(cumulant).imag / _FREQUENCIES
-    return _limit(slope) or 0.0
+    """ψ′(0)/i, or None if the tails are too heavy for it.
+
+    Im ψ/u settles at high frequencies too, on the drift. So it is read where Re ψ shows that the
+    frequency is low and the formula has its digits.
+    """
+    psi = _values(cumulant)
+    if (k := _settled(-2 * psi.real / _FREQUENCIES**2)) is None:
+        if norm_of_tails(cumulant)[0] <= 1:
+            return None
+        k = _first_with_digits(-psi.real)
+    slopes = (psi.imag / _FREQUENCIES)[k:][:4]
+    mean, other = _extrapolated(*slopes[:3]), _extrapolated(*slopes[1:])
+    # A centred measure must have the mean 0 exactly, or a kernel with a long memory would diverge.
+    return mean if abs(mean) > 10 * abs(mean - other) + 1e-9 * abs(slopes[0]) else 0.0
+
+
+def _extrapolated(first: float, second: float, third: float) -> float:
+    """Aitken's limit at 0 of a constant plus a power, from values at frequencies in one ratio."""
+    growth = (third - second) / (second - first) if second != first else 0.0
+    return float(first - (second - first) / (growth - 1) if growth > 1.001 else first)
 
 
 def norm_of_tails(cumulant: Cumulant) -> tuple[float, float]:
     """The (s, c) with −Re ψ(u) ≈ c|u|^s near 0, where the tails decide."""
     decay = -_values(cumulant).real
-    # The lowest frequencies at which a formula such as log(1 + |u|) still has its digits.
-    first = int(np.argmax(decay > 1e-9 * min(decay.max(), 1.0)))
+    first = _first_with_digits(decay)
     s = round(math.log2(decay[first + 4] / decay[first]) / 2, 2) if decay.max() > 0 else 0.0
     if not 0.1 <= s <= 2:
         raise ValueError(
