@@ -116,7 +116,7 @@ def projections(values: Floats) -> list[float]:
 
 def describe(value: Any) -> Any:
     """Strict JSON for a value."""
-    if hasattr(value, "description"):
+    if hasattr(type(value), "description"):  # a DataArray offers its own attributes by name
         return value.description()
     if hasattr(value, "dims") and hasattr(value, "coords"):
         coords = {str(dim): describe(value[dim].values) for dim in value.dims}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from dfield import Axis, Grid, Nugget, Points, check, simulate
+from dfield import Axis, Grid, Nugget, Points, check, measures, simulate
 from dfield.transforms import Exp, Pointwise
 
 FAINT, UNIT = Nugget(1e-24), Nugget(1.0)
@@ -105,3 +105,10 @@ def hours(**options):
 def test_bad_input_is_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_an_array_may_have_an_attribute_called_description():
+    plain = xr.DataArray([1.0, 2.0], {"x": [0.0, 4.0]})
+    for make in (UNIT.__add__, lambda array: measures.Inhomogeneous(measures.Gamma(1.0), array)):
+        labelled = make(plain.assign_attrs(description="rain")).description()
+        assert labelled == make(plain).description() != make(2 * plain).description()
