@@ -5,7 +5,7 @@ import inspect
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -39,12 +39,12 @@ class Part:
         if _is_built_in(cls):
             _BUILT_IN_TYPES.add(type_name(cls))
             return
-        base = next(parent for parent in cls.__mro__[1:] if inspect.isabstract(parent))
+        parts = [parent for parent in cls.__mro__[1:] if issubclass(parent, Part)]
+        base = next(filter(inspect.isabstract, parts))
         _require_free_names(cls, base)
-        if vars(cls).keys() & set(cls._formulas):
-            for name in cls._consequences:
-                if name not in vars(cls) and hasattr(base, name):
-                    setattr(cls, name, inspect.getattr_static(base, name))
+        for name in cls._consequences:
+            if hasattr(base, name) and outdated(cls, name, cls._formulas):
+                setattr(cls, name, inspect.getattr_static(base, name))
 
     @property
     def built_in(self) -> bool:
@@ -68,6 +68,13 @@ class Part:
     def __repr__(self) -> str:
         arguments = (f"{name}={value!r}" for name, value in self._arguments().items())
         return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def outdated(cls: type, name: str, formulas: Collection[str]) -> bool:
+    """Whether a member comes from a parent of which the class or a mixin replaces a formula."""
+    place, owner = next((k, one) for k, one in enumerate(cls.__mro__) if name in vars(one))
+    nearer = cls.__mro__[:place]
+    return issubclass(owner, Part) and any(vars(one).keys() & formulas for one in nearer)
 
 
 def _is_built_in(cls: type) -> bool:

@@ -7,7 +7,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import dfield
 from dfield import Axis, Grid, Model, Points, Step, kernels, measures, simulate
@@ -133,6 +133,45 @@ def test_a_subclass_is_never_taken_for_the_built_in(tmp_path):
         dfield.check(store)
 
 
+class Quartic:
+    def shape(self, squared):
+        return np.exp(-squared * squared)
+
+
+class Mixed(Quartic, kernels.Gaussian):
+    pass
+
+
+class Truncated(kernels.Gaussian):
+    compact = True
+
+
+class Tent(kernels.Epanechnikov):
+    """It reaches twice as far as its parent."""
+
+    def profile(self, lag):
+        return 1 - np.abs(lag["x"]) / (2 * self.radius)
+
+    def extent(self, space):
+        return np.array([-2 * self.radius]), np.array([2 * self.radius])
+
+
+@pytest.mark.parametrize(
+    ("kernel", "variance"),
+    [
+        (Mixed(2.0), 4 * special.gamma(1.25) / 2**0.25),
+        (Truncated(2.0), 2 * np.sqrt(np.pi) * special.erf(1)),
+        (kernels.Varying(Tent(2.0)), 8 / 3),
+    ],
+)
+def test_a_mixin_or_another_support_ends_the_parents_closed_forms(kernel, variance):
+    method = Step(cell=0.125, node="average")
+    sim = simulate(Model(kernel, measures.Gaussian()), LINE, method=method)
+    assert sim.plan.error_bound is None
+    assert sim.theory.variance() == pytest.approx(variance, rel=1e-4)
+    assert float((sim.weights(x=0) ** 2).sum()) / 8 == pytest.approx(variance, rel=2e-3)
+
+
 @pytest.mark.parametrize(
     ("kind", "name", "edit", "message"),
     [
@@ -248,8 +287,10 @@ def test_a_wrong_sampler_is_refused_before_any_work(sample, message):
     wrong = type(
         "Wrong", (measures.Measure,), {"sample": sample, "cumulant": lambda s, u: -u * u / 2}
     )
-    with pytest.raises((ValueError, TypeError), match=message):
-        simulate(Model(Cone(2.0), wrong()), LINE, method=Step())
+    inside = measures.Inhomogeneous(wrong() + measures.Gaussian(), 1.0)
+    for measure in (wrong(), inside):
+        with pytest.raises((ValueError, TypeError), match=message):
+            simulate(Model(Cone(2.0), measure), LINE, method=Step())
 
 
 def test_an_own_measure_takes_a_density():
@@ -272,6 +313,19 @@ def test_a_subclass_of_a_measure_draws_its_own_law():
     assert sim.theory.mean() == pytest.approx(-2.0, rel=1e-5)
     assert sim.theory.cdf(-1.0) == pytest.approx(stats.gamma(2).sf(1.0), rel=1e-4)
     assert field(sim).mean() == pytest.approx(-2.0, abs=0.1)
+
+
+def test_a_subclass_of_a_sum_is_not_drawn_as_its_terms():
+    class Negated(measures.Sum):
+        def sample(self, random, volume):
+            return -random.gamma(2 * volume)
+
+        def cumulant(self, u):
+            return super().cumulant(-u)
+
+    model = Model(kernels.Ball(0.5), Negated([measures.Gamma(1.0)] * 2))
+    values = field(simulate(model, LINE, seed=1, realizations=500))
+    assert values.mean() == pytest.approx(-2.0, abs=0.1)
 
 
 def test_a_moving_average_whose_values_change_is_one_no_longer():

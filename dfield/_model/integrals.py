@@ -190,17 +190,13 @@ class Integrals:
 
     def _equivalent(self, lags: Floats) -> Floats:
         """Lags (n, d) with the same integrals, on one ray if the direction does not matter."""
-        kernel: Any = self.kernel
-        if kernel.custom or not self.measure.homogeneous or self.domain.periods:
+        if not (self.kernel.stationary and self.measure.homogeneous) or self.domain.periods:
             return lags
-        if not hasattr(kernel, "shape"):
-            return lags
-        frame, unit = kernel.frame(self.space), np.eye(len(self.space))[-1:]
-        distance, unit_distance = (
-            np.sqrt(sum(u * u for u in frame.own(dict(zip(self.space, v.T, strict=True)))))
-            for v in (lags, unit)
+        unit = np.eye(len(self.space))[-1:]
+        length, unit_length = (
+            self.kernel._radius(dict(zip(self.space, v.T, strict=True))) for v in (lags, unit)
         )
-        return (distance / unit_distance)[:, None] * unit
+        return lags if length is None else (length / unit_length)[:, None] * unit
 
     def _from_origin(self, s: float | None, lag: Floats, known: dict[Any, Nodes]) -> Nodes:
         """A self-similar field's nodes for the points 0 and `lag`, scaled from a lag of length 1.
@@ -279,11 +275,9 @@ class Integrals:
 
     def _cells(self, integrands: Integrands) -> Rule | None:
         """The kernel's own rule, if it is constant on cells."""
-        kernel: Any = integrands.kernel
-        if kernel.custom or not hasattr(kernel, "cells"):
-            return None
+        kernel = integrands.kernel
         # A wide kernel's cells are small against any density, but a plain array's need not be.
-        if integrands.bounded and not self.measure.homogeneous:
+        if not kernel.stationary or (integrands.bounded and not self.measure.homogeneous):
             return None
         found = kernel.cells(self.space, np.stack([integrands.t[n] for n in self.space], axis=1))
         return found and Rule(*found)

@@ -110,8 +110,8 @@ class Moments:
             return None
         if name != "variogram":
             values = kernel.autocorrelation(lags)
-        elif not kernel.custom and hasattr(kernel, "overlaps"):
-            values = (kernel.overlaps(lags) or (None, None))[1]
+        elif overlaps := kernel.overlaps(lags):
+            values = overlaps[1]
         elif (values := kernel.autocorrelation(lags)) is not None:
             square = kernel.autocorrelation(integrals.lags({}))
             moved = np.any([line != 0 for line in lags.values()], axis=0)
@@ -127,7 +127,7 @@ class Moments:
         kernel: Any = integrals.kernel
         g, p = kernel.pinned(integrals.space)
         hurst, point = p + d / 2, np.array(list(integrals.point(at).values()))
-        if kernel.custom or not 0 < hurst < 1:
+        if not 0 < hurst < 1:
             return None
         if kernel.causal_power is not None:
             square = math.gamma(p + 1) ** 2 / math.gamma(2 * hurst + 1) / math.sin(math.pi * hurst)

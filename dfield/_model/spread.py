@@ -64,8 +64,6 @@ def steady(moments: Moments) -> Moments | None:
 def spread_of(factor: float, moments: Moments) -> Spread | None:
     """For a multiple of a term that is not `steady`, and has a variance."""
     own = moments.integrals
-    if own.kernel.custom and _warping(own) is None:
-        return None
     if not own.measure.homogeneous:
         return None
     drifts, ones = bool(own.measure.unit_mean()), dict.fromkeys(own.domain.names, 1.0)
@@ -85,6 +83,4 @@ def spread_of(factor: float, moments: Moments) -> Spread | None:
 
 
 def _warping(integrals: Integrals) -> Any:
-    kernel: Any = integrals.kernel
-    known = integrals.measure.homogeneous and hasattr(kernel, "warping")
-    return kernel.warping(integrals.space) if known else None
+    return integrals.kernel.warping(integrals.space) if integrals.measure.homogeneous else None

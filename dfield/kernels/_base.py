@@ -11,7 +11,7 @@ import numpy as np
 
 from dfield._arguments import set_fields
 from dfield._arrays import Coordinates, Floats, Names
-from dfield._description import Part
+from dfield._description import Part, outdated
 from dfield._geometry.cells import along
 from dfield.kernels._lines import Lines
 
@@ -59,10 +59,10 @@ class Kernel(Part, ABC):
     #: Makes this kernel from a stored model's reading of its coordinates: see `Domain.as_stored`.
     _reread: "Callable[[Mapping[str, Any]], Kernel] | None" = None
 
-    _formulas = ("values", "profile", "shape")
+    _formulas = ("values", "profile", "shape", "bounds", "extent", "compact")
     _consequences = (
-        *("autocorrelation", "averages", "causal_power", "cumulative"),
-        *("holder_constants", "pinned", "single_bump", "slope"),
+        *("autocorrelation", "averages", "causal_power", "cells", "cumulative"),
+        *("holder_constants", "overlaps", "pinned", "single_bump", "slope", "warping"),
     )
 
     @abstractmethod
@@ -105,6 +105,18 @@ class Kernel(Part, ABC):
 
     def pinned(self, space: Names) -> "tuple[StationaryKernel, float] | None":
         """The g and the p, if the kernel is g(t − x) − g(−x) with g(λu) = λ^p g(u)."""
+        return None
+
+    def warping(self, space: Names) -> Any:
+        """For a stationary kernel that is stretched and turned at each point, its `Warping`."""
+        return None
+
+    def cells(self, space: Names, points: Floats) -> tuple[Floats, Floats] | None:
+        """For a kernel that is constant on cells, nodes and volumes that sum over them."""
+        return None
+
+    def _radius(self, lag: Coordinates) -> Any:
+        """For a kernel that is known to depend on a lag's length alone, that length."""
         return None
 
     def least_lag(self, space: Names) -> Floats | None:
@@ -161,7 +173,7 @@ class StationaryKernel(Kernel):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "values" in vars(cls) and "stationary" not in vars(cls):  # it may now depend on t
+        if outdated(cls, "stationary", ["values"]):  # it may now depend on t
             cls.stationary = False
 
     @abstractmethod
@@ -189,7 +201,21 @@ class StationaryKernel(Kernel):
 
     def autocorrelation(self, lag: Coordinates) -> Any:
         """∫ g(u) g(u + lag) du, or None if it has no closed form."""
+        overlaps = self.overlaps(lag)
+        return overlaps and overlaps[0]
+
+    def overlaps(self, lag: Coordinates) -> tuple[Any, Any] | None:
+        """That integral, and its drop from lag 0 with the digits that a difference loses."""
         return None
+
+    def _own_axes(self, space: Names) -> Floats:
+        """A matrix whose columns are the kernel's own axes, each as long as its size."""
+        return np.diag(self.scales(space))
+
+    @property
+    def _ellipsoidal(self) -> bool:
+        """Whether g is 0 outside the ellipsoid of `_own_axes`."""
+        return False
 
     def meets(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
         """False for boxes of lags on which g is known to be 0."""

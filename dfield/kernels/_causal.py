@@ -9,11 +9,10 @@ import numpy as np
 from dfield._arguments import Size, checked_size, choice, per_axis, positive, real, set_fields
 from dfield._arrays import Coordinates, Floats, Names
 from dfield.kernels._base import StationaryKernel, require_one_axis
-from dfield.kernels._frame import ClosedFormKernel
 
 
 @dataclass(frozen=True)
-class OrnsteinUhlenbeck(ClosedFormKernel):
+class OrnsteinUhlenbeck(StationaryKernel):
     """A fading memory on one axis, amplitude·exp(−rate·(t − x)) for x ≤ t and 0 for x > t.
 
     The field is a Markov process, with the correlation exp(−rate·|lag|).

@@ -77,20 +77,7 @@ def _identity(dimensions: int) -> Floats:
     return identity
 
 
-class ClosedFormKernel(StationaryKernel):
-    """A kernel that may know its covariance and its variogram in closed form."""
-
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any] | None:
-        """∫ g(u) g(u + lag) du, and its drop from lag 0 with the digits that a difference loses."""
-        return None
-
-    def autocorrelation(self, lag: Coordinates) -> Any:
-        # A user's subclass may have changed the formula.
-        overlaps = None if self.custom else self.overlaps(lag)
-        return overlaps and overlaps[0]
-
-
-class FramedKernel(ClosedFormKernel):
+class FramedKernel(StationaryKernel):
     """A kernel with sizes along its own axes, which an `angle` may turn."""
 
     #: The attribute that holds the size; without one, the size is 1.
@@ -117,6 +104,10 @@ class FramedKernel(ClosedFormKernel):
 
     def scales(self, space: Names) -> Floats:
         return self.frame(space).ellipsoid()
+
+    def _own_axes(self, space: Names) -> Floats:
+        frame = self.frame(space)
+        return frame.turn * frame.sizes
 
     def roles(self, space: Names) -> dict[str, str]:
         angle = getattr(self, "angle", None)

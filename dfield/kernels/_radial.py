@@ -72,9 +72,16 @@ class RadialKernel(FramedKernel):
         half = self.scales(space) * (1.0 if self.compact else math.inf)
         return -half, half
 
+    @property
+    def _ellipsoidal(self) -> bool:
+        return self.compact and type(self).profile is RadialKernel.profile
+
+    def _radius(self, lag: Coordinates) -> Any:
+        return None if self.custom else np.sqrt(sum(u * u for u in self.frame(tuple(lag)).own(lag)))
+
     def meets(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
         frame = self.frame(space)
-        if frame.turned or not self.compact:
+        if frame.turned or not self._ellipsoidal:
             return True
         nearest = {n: np.clip(0.0, a, b) for n, a, b in zip(space, low, high, strict=True)}
         return sum(u * u for u in frame.own(nearest)) < 1

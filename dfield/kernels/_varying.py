@@ -90,23 +90,23 @@ class Varying(Kernel):
         return self.kernel.space(t)
 
     def values(self, t: Coordinates, x: Coordinates) -> Any:
-        return self._warping(tuple(x)).at(t).profile({name: t[name] - x[name] for name in x})
+        return self._on_axes(tuple(x)).at(t).profile({name: t[name] - x[name] for name in x})
 
     def bounds(self, t: Coordinates, space: Names) -> tuple[Floats, Floats]:
-        low, high = self._warping(space).at(t).extent(space)
+        low, high = self._on_axes(space).at(t).extent(space)
         points = self.anchor(t, space)
         return points - high, points - low
 
     def roles(self, space: Names) -> dict[str, str]:
         turned = "xy" * (self.angle is not None)
         own = dict(zip(turned, in_role_order(space, self._dated), strict=False))
-        return own | self._warping(space).kernel.roles(space)
+        return own | self._on_axes(space).kernel.roles(space)
 
-    def warping(self, space: Names) -> "Warping | None":
-        """The kernel as a function of its parameters, unless a subclass may have changed it."""
-        return self._warping(space) if self.built_in else None
+    def warping(self, space: Names) -> "Warping":
+        """A subclass with a formula of its own loses this, and can still call its parent's."""
+        return self._on_axes(space)
 
-    def _warping(self, space: Names) -> "Warping":
+    def _on_axes(self, space: Names) -> "Warping":
         inner = self.kernel.knowing(None, self._dated) if self._dated else self.kernel
         x, y = (*in_role_order(space, self._dated), None)[:2]
         plane = None if self.angle is None else (space.index(x), space.index(y))
@@ -170,9 +170,8 @@ class Warped(StationaryKernel):
         return self.kernel.profile(own) * gain
 
     def extent(self, space: Names) -> tuple[Floats, Floats]:
-        if getattr(self.kernel, "compact", False):  # an ellipsoid's box is snugger than its box's
-            frame = self.kernel.frame(space)
-            half = self._around(frame.turn * frame.sizes)
+        if self.kernel._ellipsoidal:  # an ellipsoid's box is snugger than its box's
+            half = self.scales(space)
             return -half, half
         matrix = self._matrix
         with np.errstate(invalid="ignore"):
@@ -180,14 +179,8 @@ class Warped(StationaryKernel):
         return ends.min(axis=0).sum(axis=-1), ends.max(axis=0).sum(axis=-1)
 
     def scales(self, space: Names) -> Floats:
-        if hasattr(self.kernel, "frame"):
-            frame = self.kernel.frame(space)
-            return self._around(frame.turn * frame.sizes)
-        return self._around(np.diag(self.kernel.scales(space)))
-
-    def _around(self, axes: Floats) -> Floats:
-        """Half the widths of the box around what becomes of the ellipsoid with these columns."""
-        return np.sqrt(np.square(self._matrix @ axes).sum(axis=-1))
+        """Half the widths of the box around what becomes of the kernel's ellipsoid."""
+        return np.sqrt(np.square(self._matrix @ self.kernel._own_axes(space)).sum(axis=-1))
 
     @cached_property
     def _matrix(self) -> Floats:

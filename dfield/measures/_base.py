@@ -1,4 +1,4 @@
-"""What every measure provides, and the sum of measures."""
+"""What every measure provides. `Sum` is here too, since `+` and it need each other."""
 
 import functools
 import inspect
@@ -73,7 +73,8 @@ class Measure(Part, ABC):
     _consequences = (
         *("draw", "draw_on", "draw_weighted", "check_volume", "validate_on", "approximation"),
         *("unit_mean", "unit_variance", "norms", "stable_law", "components", "nonnegative"),
-        *("point_intensity", "jump_rate", "scatter", "fingerprint"),
+        *("point_intensity", "point_cell", "jump_rate", "scatter", "fingerprint"),
+        *("validate", "branches"),
     )
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -146,7 +147,7 @@ class Measure(Part, ABC):
     @property
     def splits(self) -> bool:
         """Whether an increment can be split between the halves of its cell, in every term."""
-        return False
+        return self.built_in and type(self).halve is not Measure.halve
 
     def mixture(self) -> Mixture | None:
         """For a built-in term, its form if it is Gaussian given a variance for each cell."""
@@ -340,7 +341,7 @@ class Sum(Measure):
 
     @property
     def splits(self) -> bool:
-        return all(term.splits for term in self.terms)
+        return self.built_in and all(term.splits for term in self.terms)
 
     def branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
         return ((term, stream.branch(number)) for number, term in enumerate(self.terms))
@@ -360,6 +361,10 @@ class Sum(Measure):
     def validate(self, cells: Cells) -> None:
         for term in self.terms:
             term.validate(cells)
+
+    def validate_on(self, cells: Cells, volume: float) -> None:
+        for term in self.terms:
+            term.validate_on(cells, volume)
 
     def approximation(self, volume: float) -> dict[str, float]:
         figures: dict[str, float] = {}
@@ -400,6 +405,10 @@ class Sum(Measure):
 
     def components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
         return [pair for term in self.terms for pair in term.components(x)]
+
+    @property
+    def jump_rate(self) -> float:
+        return sum(term.jump_rate for term in self.terms)
 
     def point_intensity(self) -> float:
         return sum(term.point_intensity() for term in self.terms)

@@ -44,10 +44,6 @@ class Gaussian(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return gaussian(stream, cells.index, self.mean * volume, self.variance * volume)
 
-    @property
-    def splits(self) -> bool:
-        return self.built_in
-
     def mixture(self) -> Mixture:
         return Mixture(self.variance, self.mean)
 

@@ -73,10 +73,6 @@ class NormalInverseGaussian(Measure):
         time = random.inverse_gaussian(delta / self._gamma, delta * self._gamma)
         return random.normal(self.mu * volume + self.beta * time, time), time
 
-    @property
-    def splits(self) -> bool:
-        return self.built_in
-
     def mixture(self) -> Mixture:
         clock = InverseGaussianClock(self.delta, self._gamma)
         return Mixture(1.0, self.mu, self.beta, clock, timed=True)
@@ -151,10 +147,6 @@ class VarianceGamma(Measure):
         mean = self.mu * volume + self.theta * time
         return random.normal(mean, self.sigma * self.sigma * time), time
 
-    @property
-    def splits(self) -> bool:
-        return self.built_in
-
     def mixture(self) -> Mixture:
         variance = self.sigma * self.sigma
         return Mixture(variance, self.mu, self.theta / variance, GammaClock(self.nu), timed=True)
@@ -226,10 +218,6 @@ class NegativeBinomial(Measure):
 
     def sample(self, random: Variates, volume: Any) -> Floats:
         return random.poisson(random.gamma(self.shape * volume, self._odds))
-
-    @property
-    def splits(self) -> bool:
-        return self.built_in
 
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         return split(split_negative_binomial, halving, state, self.shape * volume)

@@ -47,10 +47,6 @@ class Poisson(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return poisson(stream, cells.index, self.intensity * volume)
 
-    @property
-    def splits(self) -> bool:
-        return self.built_in
-
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         return split(split_poisson, halving, state)
 

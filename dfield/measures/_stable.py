@@ -92,7 +92,7 @@ class Stable(Measure):
 
     @property
     def splits(self) -> bool:
-        return self.built_in and self.homogeneous
+        return super().splits and self.homogeneous
 
     def mixture(self) -> Mixture | None:
         if self.alpha == 2:

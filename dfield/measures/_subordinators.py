@@ -52,10 +52,6 @@ class Gamma(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return gamma(stream, cells.index, self.shape * volume, self.rate)
 
-    @property
-    def splits(self) -> bool:
-        return self.built_in
-
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         return split(split_gamma, halving, state, self.shape * volume)
 
@@ -111,10 +107,6 @@ class InverseGaussian(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         precision = self.shape / self.mean * volume
         return inverse_gaussian(stream, cells.index, self.mean * volume, precision)
-
-    @property
-    def splits(self) -> bool:
-        return self.built_in
 
     def halve(self, halving: Halving, state: State, volume: float) -> State:
         precision = self.shape / self.mean * volume

@@ -189,7 +189,7 @@ def _blended(problem: Problem, placement: Placement, limits: Limits) -> Approxim
 
 def _warping(problem: Problem) -> Warping | None:
     kernel: Any = problem.kernel
-    if not (warping := hasattr(kernel, "warping") and kernel.warping(problem.space)):
+    if not (warping := kernel.warping(problem.space)):
         return None
     zero = dict.fromkeys(problem.space, np.zeros(1))
     return warping._replace(kernel=on_domain(warping.kernel, problem.domain, zero))
