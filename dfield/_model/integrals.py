@@ -13,7 +13,7 @@ from dfield._geometry.domains import Domain
 from dfield._model.integrands import Integrands
 from dfield._model.law import Law
 from dfield._model.periodic import wrap
-from dfield._model.places import ROUNDING, Place, lags_on, point_on
+from dfield._model.places import ROUNDING, Place, Point, lags_on, point_on
 from dfield._model.rays import FIRST_KNOTS, along_ray, rays
 from dfield._model.whole_space import bulk_reach, mass_sample, rule_across_jumps, rule_over_space
 from dfield._quadrature.rules import Rule
@@ -108,6 +108,11 @@ class Integrals:
     def bounded(self, at: Place | None) -> bool:
         """Whether the kernel's support is."""
         return Integrands.at(self.kernel, self.space, self._points(at, None)[0]).bounded
+
+    def plain_measures(self, at: Point) -> list[Measure]:
+        """The homogeneous measures that make up the measure, without their densities."""
+        kernel = Integrands.at(self.kernel, self.space, {n: np.array([v]) for n, v in at.items()})
+        return [part for part, _ in self.measure.components(self._positions(inside(kernel).T))]
 
     def lags(self, lag: Any) -> Coordinates:
         """A user's lags as an array of one shape for every axis."""

@@ -1,7 +1,6 @@
 """A kernel and a measure, before any domain or method."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +10,11 @@ from dfield._model.algebra import Term
 from dfield._model.decay import on_domain
 from dfield._model.distribution import span_of
 from dfield._model.integrals import Integrals
+from dfield._model.law import lattice_span
 from dfield._model.places import point_on
 from dfield._model.random_variable import RandomVariable
 from dfield.kernels._base import Kernel
-from dfield.measures._base import Measure
+from dfield.measures._base import Measure, Sum
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,11 +58,22 @@ class Model(Term):
         return self.measure
 
     def span(self, domain: Domain) -> float | None:
-        if not (self.kernel.stationary and math.isfinite(self.measure.jump_rate)):
+        integrals, at = self._integrals(domain), point_on(domain, None)
+        parts = integrals.plain_measures(at)
+        if not all(lattice_span(part.cumulant, 1.0) for part in parts):
             return None
-        (noise,) = self.random_variable(domain).noises.values()
-        return span_of(noise.summand(point_on(domain, None)).law.components())
+        # A density changes the chances of the values, and not the values.
+        plain = self._variable(replace(integrals, measure=Sum(parts)))
+        (noise,) = plain.noises.values()
+        twin = noise.steady()
+        return twin and span_of(twin.summand(at).law.components())
 
     def random_variable(self, domain: Domain) -> RandomVariable:
+        return self._variable(self._integrals(domain))
+
+    def _variable(self, integrals: Integrals) -> RandomVariable:
+        return RandomVariable.of(integrals, self, self.noise)
+
+    def _integrals(self, domain: Domain) -> Integrals:
         kernel = on_domain(self.kernel, domain, domain.positions(np.zeros(1, np.int64)))
-        return RandomVariable.of(Integrals(kernel, self.measure, domain), self, self.noise)
+        return Integrals(kernel, self.measure, domain)

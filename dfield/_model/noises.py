@@ -10,8 +10,7 @@ import numpy as np
 
 from dfield._arrays import Coordinates, Floats
 from dfield._model.distribution import Distribution
-from dfield._model.integrals import Nodes, inside, where_known
-from dfield._model.integrands import Integrands
+from dfield._model.integrals import Nodes
 from dfield._model.law import Law, StableParameters, stable_parameters
 from dfield._model.moments import Moments, finite
 from dfield._model.places import Point, each_lag, moved, shape_of
@@ -216,10 +215,7 @@ class Integrated(Noise):
         return law and stable_parameters(rule, values, law)
 
     def gaussian(self, at: Point) -> bool:
-        own = self._first.integrals
-        kernel = Integrands.at(own.kernel, own.space, {n: np.array([v]) for n, v in at.items()})
-        x = where_known(self.measure, own.space, inside(kernel).T, own.hull)
-        return all(is_gaussian(measure) for measure, _ in self.measure.components(x))
+        return all(map(is_gaussian, self._first.integrals.plain_measures(at)))
 
     def steady(self) -> "Integrated | None":
         if (lone := self._lone) and (twin := steady(lone[1])):

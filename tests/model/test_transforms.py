@@ -165,6 +165,20 @@ def test_classes_count_the_thresholds_below(count):
     np.testing.assert_array_equal(found, (x[:, None] > thresholds).sum(axis=1))
 
 
+@pytest.mark.parametrize(
+    ("kernel", "measure"),
+    [
+        (BOX, measures.Poisson(1.0) + measures.NegativeBinomial(1.0, 0.5)),
+        (BOX, measures.Inhomogeneous(measures.Poisson(1.0), lambda x: 1.0 * (x["x"] > 1))),
+        (kernels.Varying(kernels.Ball({"y": 1, "x": 2}), angle=stretch), measures.Poisson(1.0)),
+    ],
+    ids=["sum", "density", "turned"],
+)
+def test_every_kind_of_count_is_rounded_before_a_threshold(kernel, measure):
+    classes, plane = Classes(Model(kernel, measure), [0, 1]), Points(y=[0.0], x=[0.0])
+    assert evaluated(classes, [1e-3, 0.99, 1.01, 1.99], domain=plane).tolist() == [0, 1, 1, 2]
+
+
 def test_laws_through_transforms():
     p = np.array([1e-5, 0.3, 0.9])
     for model, law in [
