@@ -10,7 +10,5 @@ Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 #: Positions by axis name, as arrays that broadcast against each other.
 Coordinates: TypeAlias = Mapping[str, Any]
-
-
 #: Axis names, in order.
 Names: TypeAlias = tuple[str, ...]

@@ -33,6 +33,8 @@ class Part:
     #: with a formula of its own must not inherit what followed from its parent's.
     _formulas: ClassVar[tuple[str, ...]] = ()
     _consequences: ClassVar[tuple[str, ...]] = ()
+    #: Class attributes that, like methods and properties, no parameter may hide.
+    _reserved: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -81,14 +83,14 @@ def _is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("dfield.")
 
 
-def _require_free_names(cls: type, base: type) -> None:
+def _require_free_names(cls: type, base: type[Part]) -> None:
     """A parameter would hide a member of its name, which dfield calls."""
     names = [n for n, kind in inspect.get_annotations(cls).items() if "ClassVar" not in str(kind)]
     if "__init__" in vars(cls):
         names += inspect.signature(vars(cls)["__init__"]).parameters
     for name in names:
         member = inspect.getattr_static(base, name, None)
-        if isinstance(member, property) or inspect.isfunction(member):
+        if isinstance(member, property) or inspect.isfunction(member) or name in base._reserved:
             raise TypeError(
                 f"{cls.__name__} cannot have a parameter {name!r}, since {base.__name__} has a "
                 "member of that name; call it something else"
@@ -153,6 +155,18 @@ def describe(value: Any) -> Any:
     if isinstance(value, int) and abs(value) > 2**53:
         return str(value)  # other readers would round it
     return value
+
+
+def shown(value: Any) -> str:
+    """An argument on one short line."""
+    if hasattr(value, "dims"):
+        return f"<DataArray {dict(value.sizes)}>"
+    if hasattr(value, "dist"):
+        named = (f"{name}={item}" for name, item in value.kwds.items())
+        return f"{value.dist.name}({', '.join([*map(str, value.args), *named])})"
+    if isinstance(value, np.ndarray):
+        return f"<{value.size:,} values>"
+    return getattr(value, "__name__", None) or repr(value)
 
 
 def _digest(values: Any) -> str:

@@ -240,7 +240,7 @@ class Simulation(Displayed):
         """The moments and laws of the model itself, by default at the first output point."""
         model: Any = self.model
         found = self._planned.approximations.get(model)
-        return model.theory(self.domain) if found is None else Theory(found.integrals, model)
+        return model.theory(self.domain) if found is None else model._theory_of(found.integrals)
 
     def term(self, model: Term) -> "Simulation":
         """One term of a whole model by itself, with the noise that it has in the whole.

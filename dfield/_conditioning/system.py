@@ -17,7 +17,7 @@ from dfield._conditioning.skyline import Skyline
 from dfield._conditioning.sources import Layout, Path, Source
 from dfield._methods.base import Approximation
 from dfield._model.algebra import Term
-from dfield._model.theory import Theory
+from dfield._model.moments import Moments
 from dfield._operators.base import batches
 from dfield._random.stream import Stream
 
@@ -119,7 +119,7 @@ class System:
         """A site between nodes has the term's whole mean, though their shares add up to less."""
         if use.between and len(use.between.off) and use.found.problem.measure.unit_mean():
             at = {name: line[use.between.off[0]] for name, line in use.sites.t.items()}
-            mean = Theory(use.found.integrals).mean(at)
+            mean = Moments(use.found.integrals).mean(at)
             self.offsets[use.rows] += mean * use.factors * use.between.unshared
 
     def _shards(self) -> list[range]:

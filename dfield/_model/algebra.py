@@ -1,4 +1,7 @@
-"""Whole models: sums, multiples and pointwise functions of terms, with means."""
+"""Whole models: sums, multiples and pointwise functions of terms, with means.
+
+The classes need each other, since arithmetic on any of them gives a `Sum`.
+"""
 
 import dataclasses
 import numbers
@@ -12,7 +15,7 @@ import numpy as np
 
 from dfield._arguments import real, require, set_fields
 from dfield._arrays import Floats
-from dfield._description import describe, type_name
+from dfield._description import describe, shown, type_name
 from dfield._display import Displayed
 from dfield._geometry.domains import Domain
 from dfield._geometry.parameter import Meaning, Parameter, parameter
@@ -23,8 +26,6 @@ from dfield._model.places import as_domain
 from dfield._model.preimages import Undoing, before_affine
 from dfield._model.random_variable import RandomVariable
 from dfield._model.theory import Theory
-
-__all__ = ["Expression", "Formula", "Mean", "Sum", "Term", "check_noises", "shown"]
 
 
 class Expression(Displayed):
@@ -364,18 +365,6 @@ class Sum(Expression):
             text += (" - " if factor < 0 else " + ") if text else "-" * (factor < 0)
             text += repr(part) if abs(factor) == 1 else f"{abs(factor)!r} * {part!r}"
         return text
-
-
-def shown(value: Any) -> str:
-    """An argument on one short line."""
-    if hasattr(value, "dims"):
-        return f"<DataArray {dict(value.sizes)}>"
-    if hasattr(value, "dist"):
-        named = (f"{name}={item}" for name, item in value.kwds.items())
-        return f"{value.dist.name}({', '.join([*map(str, value.args), *named])})"
-    if isinstance(value, np.ndarray):
-        return f"<{value.size:,} values>"
-    return getattr(value, "__name__", None) or repr(value)
 
 
 def _factor(operation: str, value: Any) -> float:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from dfield._arrays import Floats
+from dfield._model.components import Component, lattice_span
 from dfield._model.inversion import Inversion, Logarithm
-from dfield._model.law import Component, Law, lattice_span
+from dfield._model.law import Law
 
 #: Quantiles are given for probabilities this far from 0 and 1.
 SMALLEST_TAIL = 1e-10

@@ -7,12 +7,15 @@ import numpy as np
 from dfield._arguments import require
 from dfield._geometry.domains import Domain
 from dfield._model.algebra import Term
+from dfield._model.components import lattice_span
 from dfield._model.decay import on_domain
 from dfield._model.distribution import span_of
 from dfield._model.integrals import Integrals
-from dfield._model.law import lattice_span
+from dfield._model.moments import Moments
+from dfield._model.noises import Integrated
 from dfield._model.places import point_on
 from dfield._model.random_variable import RandomVariable
+from dfield._model.theory import Theory
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure, Sum
 
@@ -71,8 +74,13 @@ class Model(Term):
     def random_variable(self, domain: Domain) -> RandomVariable:
         return self._variable(self._integrals(domain))
 
+    def _theory_of(self, integrals: Integrals) -> Theory:
+        """The theory from a plan's integrals, which know the cells in use."""
+        return Theory(self._variable(integrals), self)
+
     def _variable(self, integrals: Integrals) -> RandomVariable:
-        return RandomVariable.of(integrals, self, self.noise)
+        noise = Integrated({self: (1.0, Moments(integrals))})
+        return RandomVariable(integrals.domain, {self.noise or self: noise})
 
     def _integrals(self, domain: Domain) -> Integrals:
         kernel = on_domain(self.kernel, domain, domain.positions(np.zeros(1, np.int64)))

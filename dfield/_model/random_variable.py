@@ -11,10 +11,8 @@ import numpy as np
 from dfield._arrays import Coordinates, Floats
 from dfield._geometry.domains import Domain
 from dfield._geometry.parameter import Parameter
-from dfield._model.integrals import Integrals
 from dfield._model.law import StableParameters
-from dfield._model.moments import Moments
-from dfield._model.noises import Integrated, Noise, distribution
+from dfield._model.noises import Noise, distribution
 from dfield._model.places import Point, each_lag, lags_on, moved, shape_of
 
 
@@ -72,10 +70,6 @@ class RandomVariable:
     transformed: tuple[tuple[float, Transformed], ...] = ()
     means: tuple[tuple[float, Parameter], ...] = ()
     constant: float = 0.0
-
-    @classmethod
-    def of(cls, integrals: Integrals, term: Hashable, name: str | None) -> "RandomVariable":
-        return cls(integrals.domain, {name or term: Integrated({term: (1.0, Moments(integrals))})})
 
     def times(self, factor: float) -> "RandomVariable":
         return RandomVariable(

@@ -8,7 +8,6 @@ import numpy as np
 from dfield._arguments import require
 from dfield._arrays import Coordinates
 from dfield._model.distribution import SMALLEST_TAIL
-from dfield._model.integrals import Integrals
 from dfield._model.law import StableParameters
 from dfield._model.places import (
     Place,
@@ -38,10 +37,8 @@ class Theory:
     (3.0, 1.5, 8.4059)
     """
 
-    def __init__(self, subject: RandomVariable | Integrals, expression: Any = None) -> None:
-        if isinstance(subject, Integrals):  # a plan's, which know the cells in use
-            subject = RandomVariable.of(subject, expression, expression and expression.noise)
-        self._variable, self._expression = subject, expression
+    def __init__(self, variable: RandomVariable, expression: Any) -> None:
+        self._variable, self._expression = variable, expression
         #: The position that was last asked for, and the distribution there.
         self._latest: tuple[Point, Probabilities] | None = None
 
@@ -276,8 +273,6 @@ class Theory:
         return lags_on(self._variable.domain, lag)
 
     def _others(self, others: Sequence[Any]) -> list[RandomVariable]:
-        if self._expression is None:
-            raise ValueError("to compare with other models, start from model.theory(domain)")
         return self._expression.companions(others, self._variable.domain)
 
     def _distribution(self, at: Place | None) -> Probabilities:

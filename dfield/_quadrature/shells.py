@@ -10,11 +10,8 @@ from dfield._quadrature.rules import Rule, Series, low_discrepancy
 #: The corners, each (d,), of the box that is kept at a given reach.
 Corners = Callable[[float], tuple[Floats, Floats]]
 
-
-# Past this, a user's difference of two powers is lost in rounding; the series goes on from there.
+#: Past this, a user's difference of two powers is lost in rounding; the series goes on from there.
 _SHELLS_PAST_PEAK = 28
-
-
 _MAX_SHELLS, _EMPTY_SHELLS = 96, 12
 
 

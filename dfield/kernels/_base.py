@@ -59,6 +59,7 @@ class Kernel(Part, ABC):
     #: Makes this kernel from a stored model's reading of its coordinates: see `Domain.as_stored`.
     _reread: "Callable[[Mapping[str, Any]], Kernel] | None" = None
 
+    _reserved = ("stationary",)
     _formulas = ("values", "profile", "shape", "bounds", "extent", "compact")
     _consequences = (
         *("autocorrelation", "averages", "causal_power", "cells", "cumulative"),

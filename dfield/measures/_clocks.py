@@ -11,6 +11,7 @@ from scipy import special
 
 from dfield._arrays import Floats
 from dfield._geometry.cells import Cells
+from dfield.measures._normal_scores import scores
 
 #: The normal scores at which a clock is tabulated. Beyond them lies a chance of 1e-12.
 SCORES = np.linspace(-7.0, 7.0, 3585)
@@ -65,7 +66,7 @@ class InverseGaussianClock:
             root = np.exp(logarithm / 2)
             a, b = (math.sqrt(precision) * (root + sign / root) for sign in (-1, 1))
             second = np.exp(-a * a / 2) * special.erfcx(b / math.sqrt(2)) / 2
-            return _score(special.ndtr(a) + second, special.ndtr(-a) - second)
+            return scores(special.ndtr(a) + second, special.ndtr(-a) - second)
 
         reach = abs(math.log(precision)) + 6
         return _inverse(score, reach) + math.log(self.delta * volume / self.gamma)
@@ -98,12 +99,7 @@ def _positive_stable(a: float) -> Floats:
     levels = np.r_[levels[0] - np.linspace(0.5, 0.01, 10), levels]
     rates = (np.exp(np.minimum(nodes - level, 700)) for level in levels)
     below, above = np.array([(np.exp(-r) @ masses, -np.expm1(-r) @ masses) for r in rates]).T
-    return np.interp(SCORES, _score(below, above), levels) * (1 - a) / a
-
-
-def _score(below: Floats, above: Floats) -> Floats:
-    size = special.ndtri(np.clip(np.minimum(below, above), 1e-300, 0.5))
-    return np.where(below < above, size, -size)
+    return np.interp(SCORES, scores(below, above), levels) * (1 - a) / a
 
 
 def _inverse(rising: Callable[[Floats], Floats], reach: float) -> Floats:

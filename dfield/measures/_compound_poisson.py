@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from dfield._arguments import frozen, positive, set_fields
 from dfield._arrays import Coordinates, Floats, Integers
+from dfield._description import shown
 from dfield._geometry.cells import Cells
 from dfield._random.jumps import jump_uniforms
 from dfield._random.poisson import poisson
@@ -66,9 +67,7 @@ class CompoundPoisson(Measure):
         self.norms()
 
     def __repr__(self) -> str:
-        named = (f"{name}={value}" for name, value in self.jumps.kwds.items())
-        jumps = f"{self.jumps.dist.name}({', '.join([*map(str, self.jumps.args), *named])})"
-        return f"CompoundPoisson(intensity={self.intensity!r}, jumps={jumps})"
+        return f"CompoundPoisson(intensity={self.intensity!r}, jumps={shown(self.jumps)})"
 
     @property
     def nonnegative(self) -> bool:

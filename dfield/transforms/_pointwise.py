@@ -10,10 +10,10 @@ import numpy as np
 
 from dfield._arguments import set_fields
 from dfield._arrays import Floats
-from dfield._description import projections
+from dfield._description import projections, shown
 from dfield._display import Displayed
 from dfield._geometry.domains import Domain
-from dfield._model.algebra import Expression, Sum, Term, shown
+from dfield._model.algebra import Expression, Sum, Term
 from dfield._model.formulas import Drawn, Formula, Positions
 from dfield._model.operands import scalar
 from dfield._model.random_variable import RandomVariable, Transformed

@@ -8,7 +8,8 @@ from scipy import special
 
 from dfield._arrays import Floats
 from dfield._model.distribution import SMALLEST_TAIL, Distribution
-from dfield.transforms._table import FARTHEST, TOLERANCE, Table, refined, scores
+from dfield.measures._normal_scores import FARTHEST, scores
+from dfield.transforms._table import TOLERANCE, Table, refined
 
 #: The share of the points that an atom may put at a wrong value.
 _MISPLACED = 1e-3

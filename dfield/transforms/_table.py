@@ -4,13 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from dfield._arrays import Floats
 from dfield._compile import compiled
 
-#: Tables span the normal scores up to this, which leave 1e-16 in each tail.
-FARTHEST = 8.2
 #: How far a table may be off, in normal scores.
 TOLERANCE = 2e-5
 _ROUNDS, _MAX_KNOTS = 40, 2**16
@@ -46,12 +43,6 @@ class Table(NamedTuple):
         x, y = np.r_[self.x, self.inverse()(outer.x[inside])], np.r_[outer(self.y), outer.y[inside]]
         # The knots lie on one rising curve, so sorting each coordinate keeps them paired.
         return Table(np.sort(x), np.sort(y))
-
-
-def scores(below: Any, above: Any) -> Floats:
-    """Normal scores, each from the smaller of its two tails."""
-    size = np.minimum(-special.ndtri(np.clip(np.minimum(below, above), 0.0, 0.5)), FARTHEST)
-    return np.where(below < above, -size, size)
 
 
 def refined(

@@ -13,8 +13,9 @@ from scipy import special
 from dfield._arguments import frozen
 from dfield._arrays import Floats
 from dfield._model.places import reals
+from dfield.measures._normal_scores import FARTHEST, scores
 from dfield.transforms._laws import no_density
-from dfield.transforms._table import FARTHEST, TOLERANCE, Table, refined, scores
+from dfield.transforms._table import TOLERANCE, Table, refined
 
 _MAX_ATOMS = 2**20
 #: A large sample keeps one of its single values in each such stretch of normal scores.
