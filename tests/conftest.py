@@ -9,6 +9,8 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["NO_GCE_CHECK"] = "true"
 os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
 os.environ["MPLBACKEND"] = "Agg"
+# The test processes, which inherit this, fill the cores already. BLAS's threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded",

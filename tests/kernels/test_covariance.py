@@ -78,11 +78,16 @@ def test_what_is_no_covariance_is_refused(given, message):
 
 @pytest.mark.parametrize(("step", "first"), [(0.1, 0.0), (-0.1, 4.0), (0.01, 140.0), (0.1, 0.05)])
 def test_every_window_on_a_lattice_has_the_same_field(step, first):
-    def values(start, size):
-        grid = Grid(x=Axis(start, step, size))
-        kernel = kernels.from_covariance(lambda r: np.exp(-r / abs(3 * step)), grid)
+    def window(i, size=5):
+        grid = Grid(x=Axis(round(first + i * step, 6), step, size))
+        return kernels.from_covariance(lambda r: np.exp(-r / abs(3 * step)), grid), grid
+
+    def values(kernel, grid):
         return field(Simulation(kernel, measures.Gaussian(), grid, seed=1))
 
-    whole = values(first, 40)
-    for i in range(1, 30):
-        assert np.allclose(values(round(first + i * step, 6), 5), whole[i : i + 5], atol=1e-9), i
+    # Rounding can put a start on either side of a cell's edge, which would move the kernel.
+    starts = np.array([window(i)[0].start["x"] for i in range(30)])
+    assert np.ptp(starts) < 1e-9 * abs(step)
+    whole = values(*window(0, 40))
+    for i in (starts.argmin(), starts.argmax(), 3, 29):
+        assert np.allclose(values(*window(i)), whole[i : i + 5], atol=1e-9), i

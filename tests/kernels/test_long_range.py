@@ -114,7 +114,7 @@ def test_a_gaussian_covariance_of_1e5_steps_has_its_known_and_smooth_root(dimens
 @pytest.mark.parametrize(
     ("covariance", "message"),
     [
-        (lambda r: 1.0 * (r < 1e4), "not positive definite"),
+        (lambda r: 1.0 * (r < 3e3), "not positive definite"),
         (lambda r: np.maximum(1 - r / 1e4, 0), "not positive definite in 2-D"),
         (lambda r: np.exp(-((r / 1e4) ** 2.1)), "not positive definite"),
         (lambda r: 0.1 + np.exp(-r), "fades too slowly"),

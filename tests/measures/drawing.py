@@ -1,5 +1,7 @@
 """Ways to draw increments and to hold them against a law."""
 
+import functools
+
 import numpy as np
 
 from dfield._geometry.cells import Cells
@@ -23,6 +25,12 @@ def frequencies(measure, volume, highest):
     return u[np.searchsorted(depth, min(depth[-1] / 4, 1) * np.array([0.01, 0.05, 0.2, 0.5, 1, 2]))]
 
 
+@functools.cache
+def approximation_error(measure, volume):
+    """Kept, since a table of jumps takes half a second to work it out."""
+    return measure.approximation(volume).get("characteristic_error", 0.0)
+
+
 def misfit(values, measure, volume):
     """The empirical characteristic function's largest miss, as a share of what chance allows.
 
@@ -34,7 +42,7 @@ def misfit(values, measure, volume):
     exact = np.exp(volume * measure.cumulant(u))
     found = np.array([np.exp(1j * w * values).mean() for w in u])
     allowed = 5 * np.sqrt(np.abs(1 - np.abs(exact) ** 2) / values.size) + 16 / values.size
-    allowed += measure.approximation(volume).get("characteristic_error", 0.0)
+    allowed += approximation_error(measure, volume)
     return (np.abs(found - exact) / allowed).max()
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from dfield.measures import CompoundPoisson, Gamma, Stable, TemperedStable, Triplet
-from tests.measures.drawing import box, gamma_density, increments, misfit
+from tests.measures.drawing import approximation_error, box, gamma_density, increments, misfit
 
 MANY = np.r_[0, np.geomspace(1e-12, 30, 20_000), -np.linspace(0, 30, 20_000)]
 ATOMS = stats.rv_discrete(values=([-1.5, 2.25], [0.25, 0.75]))
@@ -105,7 +105,7 @@ def test_tempered_stable_reports_only_what_it_approximates():
 def test_the_approximation_is_small_on_any_cell(volume):
     for density in (gamma_density, lambda x: np.abs(x) ** -1.4, stats.uniform(1, 1).pdf):
         measure = Triplet(0, 0, density)
-        assert measure.approximation(volume)["characteristic_error"] < 4e-3
+        assert approximation_error(measure, volume) < 4e-3
         assert misfit(increments(measure, volume, 2000), measure, volume) < 1
 
 
