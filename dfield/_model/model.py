@@ -69,7 +69,7 @@ class Model(Term):
         plain = self._variable(replace(integrals, measure=Sum(parts)))
         (noise,) = plain.noises.values()
         twin = noise.steady()
-        return twin and span_of(twin.summand(at).law.components())
+        return span_of(twin.summand(at).law.components()) if twin else None
 
     def random_variable(self, domain: Domain) -> RandomVariable:
         return self._variable(self._integrals(domain))
