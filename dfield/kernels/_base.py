@@ -201,7 +201,7 @@ class StationaryKernel(Kernel):
         return None
 
     def autocorrelation(self, lag: Coordinates) -> Any:
-        """∫ g(u) g(u + lag) du, or None if it has no closed form."""
+        """∫ g(u) g(u + lag) du, or None if it has no closed form. Theory and fits use it."""
         overlaps = self.overlaps(lag)
         return overlaps and overlaps[0]
 
