@@ -38,11 +38,9 @@ def test_a_brownian_sheet_has_the_product_of_minima_as_covariance():
     assert_mean(sheets[:, 4, 4] ** 2, 16)
 
 
-@pytest.mark.parametrize(
-    ("hurst", "alpha", "cell"), [(0.4, 1.5, 1 / 640), (0.72, 1.5, None), (0.7, 2.0, None)]
-)
-def test_fractional_motion_is_self_similar_with_stationary_increments(hurst, alpha, cell):
-    kernel, method = kernels.FractionalMotion(hurst, alpha), Step(cell, tol=0.13)
+@pytest.mark.parametrize(("hurst", "alpha"), [(0.4, 1.5), (0.72, 1.5), (0.7, 2.0)])
+def test_fractional_motion_is_self_similar_with_stationary_increments(hurst, alpha):
+    kernel, method = kernels.FractionalMotion(hurst, alpha), Step(tol=0.13)
     sim = Simulation(
         kernel,
         measures.Stable(alpha),
