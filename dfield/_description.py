@@ -49,7 +49,7 @@ class Part:
                 setattr(cls, name, inspect.getattr_static(base, name))
 
     @property
-    def built_in(self) -> bool:
+    def _built_in(self) -> bool:
         return _is_built_in(type(self))
 
     def description(self) -> dict[str, Any]:
@@ -58,7 +58,7 @@ class Part:
         A user's class goes by "module:Class", so it is never taken for a built-in of its name.
         """
         cls = type(self)
-        kind = type_name(cls) if self.built_in else f"{cls.__module__}:{cls.__name__}"
+        kind = type_name(cls) if self._built_in else f"{cls.__module__}:{cls.__name__}"
         return {"type": kind} | {name: _labelled(v) for name, v in self._arguments().items()}
 
     def _arguments(self) -> dict[str, Any]:

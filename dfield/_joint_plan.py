@@ -176,6 +176,6 @@ def _variable_text(job: Job, name: str, expression: Expression, errors: Sequence
     numbers = ", ".join(str(number + 1) for number in variable.terms)
     origin = f"from term{'s' * (len(variable.terms) > 1)} {numbers}" if numbers else "not random"
     parts = Sum.of(expression).parts
-    linear = all(isinstance(part, Term) or not part.random for _, part in parts)
+    linear = all(isinstance(part, Term) or not part._random for _, part in parts)
     stated = "; then ".join(map(str, errors)) or "no error"
     return f"{variable.dtype}, {origin}: {'' if linear else 'before its transform, '}{stated}"

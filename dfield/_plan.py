@@ -224,7 +224,7 @@ def _bound(problem: Problem, errors: Errors) -> str:
 
 
 def _kernel_lines(problem: Problem) -> Iterable[tuple[str, str]]:
-    if roles := problem.given.roles(problem.space):
+    if roles := problem.given._roles(problem.space):
         yield "axes", ", ".join(f"{name!r} is its {role}" for role, name in roles.items())
     if isinstance(problem.kernel, Wrapped):
         varies = problem.measure.unit_variance() is not None

@@ -64,7 +64,7 @@ def plan_variables(
     ]
     chunking = _chunking(planned, list(found.values()), domain, options)
     errors = {
-        name: [sum_error(part, found) for part in one.linear_parts()]
+        name: [sum_error(part, found) for part in one._linear_parts()]
         for name, one in variables.items()
     }
     lone = len(variables) == 1 and next(iter(variables.values())) in found
@@ -108,7 +108,7 @@ def _variable(
     name: str, expression: Expression, numbers: Mapping[Term, int], domain: Domain, options: Options
 ) -> Variable:
     own = tuple(numbers[term] for term in distinct_terms([expression]))
-    formula = None if expression in numbers else expression.formula(domain, numbers.__getitem__)
+    formula = None if expression in numbers else expression._formula(domain, numbers.__getitem__)
     dtype = np.dtype(expression.dtype or options.dtype)
     return Variable(name, own, dtype, formula, options.attrs[name])
 

@@ -43,7 +43,7 @@ def whole_record(
         for name, one in variables.items()
     }
     labels = {term: f"term {number + 1}" for term, number in numbers.items()}
-    prints = {f"variable {name!r}": one.fingerprint(domain) for name, one in variables.items()}
+    prints = {f"variable {name!r}": one._fingerprint(domain) for name, one in variables.items()}
     for term, one in found.items():
         prints |= {f"{labels[term]} {part}": own for part, own in _fingerprints(one).items()}
     stated = {

@@ -186,7 +186,7 @@ class Footprints:
             for a, name in enumerate(lattice.space)
         ]
         with np.errstate(all="ignore"):
-            values = cast(StationaryKernel, lattice.kernel).on_lines(lattice.space, lines)
+            values = cast(StationaryKernel, lattice.kernel)._on_lines(lattice.space, lines)
         values = values.reshape(len(self), *shape)
         return values if keep_within(values, self.first - origin, self.stop - origin) else None
 

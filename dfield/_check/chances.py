@@ -53,12 +53,12 @@ class Chances(Predictions):
 
 def _fixed_cuts(variable: Expression, total: ComputedSum) -> Floats:
     """Values of a Gaussian sum such that the variable tells everywhere on which side it lay."""
-    parts = list(variable.expressions())
-    if any(not part.random for part in parts):  # a mean moves them
+    parts = list(variable._expressions())
+    if any(not part._random for part in parts):  # a mean moves them
         return np.zeros(0)
     if not all(is_gaussian(law.measure) for law in total.law(0).parts):
         return np.zeros(0)
-    outermost = next(part for part in reversed(parts) if part.probes().size)
+    outermost = next(part for part in reversed(parts) if part._probes().size)
     return probed(outermost, total.domain, total.domain.positions(np.zeros(1, np.int64)))[1]
 
 

@@ -44,7 +44,7 @@ def _logarithm(law: Law, side: int, theta: Floats) -> Any:
     """At least ln E exp(θ·side·X), for θ > 0."""
     parts = (
         _on_measure(measure, side * law.weights, law.volumes * density, theta)
-        for measure, density in law.measure.components(law.x)
+        for measure, density in law.measure._components(law.x)
     )
     return sum(part + (_ROOM + 3 * law.spread) * np.abs(part) for part in parts)
 

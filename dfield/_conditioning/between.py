@@ -90,7 +90,7 @@ def _alike(found: Approximation, nodes: Nodes, middles: Floats) -> Iterator[tupl
         own = positions[some := np.flatnonzero(numbers == kind)]
         at = own[np.abs((own - np.median(own, axis=0)) / nodes.spacing).sum(axis=1).argmin()]
         local = Local.of(found, nodes.spacing, dict(zip(found.lattice.space, at, strict=True)))
-        gridded = found.problem.given.least_lag(found.lattice.space) is not None
+        gridded = found.problem.given._least_lag(found.lattice.space) is not None
         if found.anywhere and not kind and local.power > _ROUGH and not gridded:
             return
         yield local, some

@@ -36,7 +36,7 @@ def cautions(readings: Mapping[str, Reading], uses: Mapping[Term, Use]) -> Itera
 def _in_reach(use: Use, sites: Sites) -> bool:
     """Whether the box of any site's kernel meets the cells of the field."""
     lattice, problem = use.found.lattice, use.found.problem
-    if problem.domain.periods or problem.kernel.pinned(lattice.space):
+    if problem.domain.periods or problem.kernel._pinned(lattice.space):
         return True
     boxes = (
         Integrands.at(lattice.kernel, lattice.space, t)

@@ -50,7 +50,7 @@ class Reading:
             raise ValueError("nothing in it is random")
         _require_apart(given, sites)
         lead = total.parts[0][1]
-        formula = expression.formula(sites.domain, lambda term: int(term == lead))
+        formula = expression._formula(sites.domain, lambda term: int(term == lead))
         return cls(given, sites, total, steps, formula)
 
     @property

@@ -46,7 +46,7 @@ class Local(NamedTuple):
         def share(lag: Floats) -> float:
             return theory.variogram(dict(zip(domain.names, lag * spacing, strict=True)), at) / sill
 
-        least = kernel.least_lag(domain.names)
+        least = kernel._least_lag(domain.names)
         if least is not None and (least <= 1.001 * np.abs(spacing)).all():
             return cls._from_outside(sill, share, len(spacing))
         local = cls._from_inside(sill, share, len(spacing))
@@ -113,7 +113,7 @@ def _correlation(closed: Any, names: Any, spacing: Floats, sill: float, lags: An
 def kinds(found: Approximation, positions: Floats) -> Integers:
     """Numbers that are equal where the kernels have about the same sizes and direction."""
     kernel, space, d = found.problem.given, found.lattice.space, positions.shape[1]
-    if kernel.stationary or kernel.pinned(space):
+    if kernel.stationary or kernel._pinned(space):
         return np.zeros(len(positions), np.int64)
     integrands = Integrands.at(kernel, space, dict(zip(space, positions.T, strict=True)))
     widths = np.maximum(np.subtract(*integrands.cut(found.lattice.reach)[::-1]), found.lattice.cell)

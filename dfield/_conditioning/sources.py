@@ -59,8 +59,8 @@ class Layout(NamedTuple):
 def laws_of(measure: Measure, path: Path) -> list[tuple[Measure, Mixture, Path]]:
     """Each term of a measure. Refuses one that is no normal mixture."""
     found = []
-    for term, stream in measure.branches(Stream(0, range(1), path)):
-        if (law := term.mixture() if term.built_in else None) is None:
+    for term, stream in measure._branches(Stream(0, range(1), path)):
+        if (law := term._mixture() if term._built_in else None) is None:
             raise ValueError(refusal(term))
         found.append((term, law, stream.path))
     return found
@@ -94,7 +94,7 @@ def of_noise(
         white = Gaussian(0.0, found.problem.measure.unit_variance())
         sight = Sight(partial(joined, uses, True), *layout, volume, level)
         prior = partial(priors.on_lattice, white, replace(hull, index=sight.hull))
-        yield Source(sight, white.mixture(), (*path, REMAINDER_BRANCH), prior)
+        yield Source(sight, white._mixture(), (*path, REMAINDER_BRANCH), prior)
 
 
 def of_rests(number: int, use: Use, layout: Layout) -> Iterator[Source]:

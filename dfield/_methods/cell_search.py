@@ -166,12 +166,12 @@ class Search:
 
     def _cells(self, lattice: Lattice) -> float:
         """What measuring the error at one point costs."""
-        return 1.0 if lattice.kernel.cumulative else footprint_size(self.problem, lattice)
+        return 1.0 if lattice.kernel._cumulative else footprint_size(self.problem, lattice)
 
     def _work(self, lattice: Lattice) -> float:
         """The increments drawn, or the kernel values computed if those are more."""
         problem, cells = self.problem, footprint_size(self.problem, lattice)
-        if lattice.kernel.cumulative:
+        if lattice.kernel._cumulative:
             return cells * problem.realizations
         if problem.convolves(lattice.cell):
             per_point = min(float((self._base / lattice.cell).prod()), cells)

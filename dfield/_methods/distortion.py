@@ -33,20 +33,20 @@ def distortions(
 ) -> Iterator[str]:
     """Warnings of transforms whose law will not be the model's. Spikes are refused."""
     for name, variable in variables.items():
-        for part in dict.fromkeys(variable.expressions()):
+        for part in dict.fromkeys(variable._expressions()):
             own = [found[term] for term in part.terms() if term in found]
             what = f"transforms.{type(part).__name__}"
             what += f" in the variable {name!r}" * (len(variables) > 1)
-            if part.on_lost_tail != "accept" and any(map(_loses_tail, own)):
+            if part._on_lost_tail != "accept" and any(map(_loses_tail, own)):
                 text = (
                     f"{what} would show spikes that the model cannot have: the measure's large "
                     "jumps all have one sign, and so has the kernel, but this method gives some "
                     "cells a weight of the other sign. Use the method Step(rtol=0.05)"
                 )
-                if part.on_lost_tail == "refuse":
+                if part._on_lost_tail == "refuse":
                     raise ValueError(text)
                 yield text
-            elif part.probes().size and any(map(_may_move_chance, own)):
+            elif part._probes().size and any(map(_may_move_chance, own)):
                 with contextlib.suppress(Unknown, ValueError):  # a law that cannot be computed
                     if fault := _moved_chance(part, found, domain):
                         yield f"{what} will not have the model's law: {fault}. {_remedy(own)}"
@@ -67,7 +67,7 @@ def _may_move_chance(found: Approximation) -> bool:
     measure = found.problem.measure
     if not found.errors.accuracy.error:
         return False
-    if measure.nonnegative or math.isfinite(measure.jump_rate):
+    if measure.nonnegative or math.isfinite(measure._jump_rate):
         return True
     if not measure.homogeneous:
         return False
@@ -84,7 +84,7 @@ def _moved_chance(
     t = domain.positions(np.array([flat]))
     terms, x = probed(part, domain, t)
     at = {name: float(line[0]) for name, line in t.items()}
-    model = distribution(list(terms.random_variable(domain).noises.values()), at)
+    model = distribution(list(terms._random_variable(domain).noises.values()), at)
     smooth = model.logarithm(np.array([_FAR * model.frequency])).real[0] < math.log(_SMOOTH)
     if smooth or model.lattice or not x.size:  # values are rounded to a lattice
         return None

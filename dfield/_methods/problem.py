@@ -102,13 +102,13 @@ class Problem:
     @property
     def suits_levels(self) -> bool:
         """Whether `Multiscale` would use many levels, and so do better than one lattice."""
-        moving = self.stationary or (self.kernel.pinned(self.space) and self.measure.splits)
+        moving = self.stationary or (self.kernel._pinned(self.space) and self.measure.splits)
         return bool(moving and self.measure.homogeneous)
 
     @property
     def blends(self) -> bool:
         """Whether `Multiscale` would try a blend of stationary kernels."""
-        varies = self.kernel.custom and not self.stationary and not self.kernel.pinned(self.space)
+        varies = self.kernel.custom and not self.stationary and not self.kernel._pinned(self.space)
         return varies and self.measure.homogeneous and tuple(self.domain.axes) == self.space
 
     def at(self, flat: Integers | list[int]) -> Coordinates:

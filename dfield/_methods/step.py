@@ -60,7 +60,7 @@ class Step(Method):
             search = Search(problem, self.node, tolerance.or_default())
             return after_search(on_lattice(problem, *search.run()))
         lattice = TailCut(problem, self.node, tolerance).lattice(cell)
-        if not problem.kernel.cumulative:  # running sums need no stencil
+        if not problem.kernel._cumulative:  # running sums need no stencil
             advice = "use larger cells, a coarser grid or a smaller kernel"
             require_room(problem, lattice, _MAX_STENCIL, advice)
         return on_lattice(problem, lattice)

@@ -110,7 +110,7 @@ def _telling_points(problem: Problem) -> list[int]:
     integrands = Integrands.at(problem.kernel, problem.space, problem.at(flats))
     endless = (np.isinf(integrands.low) | np.isinf(integrands.high)).any(axis=1)
     flats, integrands = flats[endless], integrands.take(endless)
-    if not (problem.kernel.reach_unknown and flats.size):
+    if not (problem.kernel._reach_unknown and flats.size):
         return flats[:_TAILS].tolist()
     found = radii(integrands, problem.exponents[0], 0.99)
     foreign = [axis for axis, name in enumerate(problem.space) if name not in problem.domain.names]

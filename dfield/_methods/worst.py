@@ -43,7 +43,7 @@ def _compare(
     problem: Problem, footprint: Footprints, flat: int, nodes: int, rows: Rows | None
 ) -> Comparison:
     row = None
-    if rows is None and footprint.lattice.kernel.cumulative:
+    if rows is None and footprint.lattice.kernel._cumulative:
         sample, weights = sample_sheet(footprint, nodes), footprint.weights_at
     else:
         row = footprint.row() if rows is None else rows(flat)
@@ -80,7 +80,7 @@ def worst_error(
         finalists = [flats[i] for i in ranks[:_FINALISTS].ravel()]
         # The bound follows the footprint's size, not the error.
         bounds = [flats[int(footprints.counts().argmax())]]
-    single_bump = bounded and lattice.kernel.single_bump and problem.measure.homogeneous
+    single_bump = bounded and lattice.kernel._single_bump and problem.measure.homogeneous
     nodes = _STATED_FOR_BUMPS * 2 ** len(lattice.space) if single_bump else _STATED
     measured, worst = [], None
     for flat in dict.fromkeys(finalists + bounds):
@@ -127,7 +127,7 @@ class Errors(NamedTuple):
 def errors_on(problem: Problem, lattice: Lattice, found: Worst, rows: Rows | None) -> Errors:
     """For the weights whose worst error was `found`."""
     other = partial(compare, problem, lattice, nodes=NODES, rows=rows)
-    cost = 1.0 if lattice.kernel.cumulative else found.comparison.footprint.counts()[0]
+    cost = 1.0 if lattice.kernel._cumulative else found.comparison.footprint.counts()[0]
     cost *= 2 ** (len(lattice.space) + 1) if lattice.node == "average" else 1
     return Errors.of(problem, found, None if _alike(problem, lattice) else other, cost)
 
@@ -139,9 +139,9 @@ def _alike(problem: Problem, lattice: Lattice) -> bool:
 def _candidates(problem: Problem, lattice: Lattice, work: int) -> list[int]:
     if _alike(problem, lattice):
         return [0]
-    if lattice.kernel.cumulative:
+    if lattice.kernel._cumulative:
         return problem.test_points.tolist()
-    if problem.stationary and lattice.kernel.single_bump and problem.measure.homogeneous:
+    if problem.stationary and lattice.kernel._single_bump and problem.measure.homogeneous:
         work //= 8  # only the place within a cell varies, and it matters little
     cells = lattice.footprints(problem.at(problem.test_points[:64])).counts().mean()
     cells *= 2 ** (len(lattice.space) + 1) if lattice.node == "average" else 1

@@ -35,14 +35,14 @@ class Expression(Displayed):
     """
 
     #: What to do if a method gives a heavy tail to a term in this, whose model has a light one.
-    on_lost_tail: ClassVar[Literal["accept", "warn", "refuse"]] = "accept"
+    _on_lost_tail: ClassVar[Literal["accept", "warn", "refuse"]] = "accept"
 
     @abstractmethod
-    def formula(self, domain: Domain, number: Callable[["Term"], int]) -> Formula:
+    def _formula(self, domain: Domain, number: Callable[["Term"], int]) -> Formula:
         """How to compute this from its numbered terms. Refuses what cannot be on the domain."""
 
     @abstractmethod
-    def random_variable(self, domain: Domain) -> RandomVariable:
+    def _random_variable(self, domain: Domain) -> RandomVariable:
         """What its theory is computed from."""
 
     def theory(self, axes: Sequence[str] | str | Domain) -> Theory:
@@ -61,55 +61,55 @@ class Expression(Displayed):
         0.3679
         """
         check_noises([self])
-        return Theory(self.random_variable(as_domain(axes)), self)
+        return Theory(self._random_variable(as_domain(axes)), self)
 
-    def companions(self, others: Sequence[Any], domain: Domain) -> list[RandomVariable]:
+    def _companions(self, others: Sequence[Any], domain: Domain) -> list[RandomVariable]:
         """The variables of other models, for a joint theory with this one."""
         for other in others:
             require(other, Expression, "the other field must be a model")
         check_noises([self, *others])
-        return [other.random_variable(domain) for other in others]
+        return [other._random_variable(domain) for other in others]
 
-    def ranking(self) -> "Sum | None":
+    def _ranking(self) -> "Sum | None":
         """A sum of terms alone, with which this rises strictly at each point, if there is one."""
         return None
 
-    def undoing(self, domain: Domain) -> Undoing | None:
+    def _undoing(self, domain: Domain) -> Undoing | None:
         """The way back to the one random expression of which this is a monotone function."""
         return None
 
-    def probes(self) -> Floats:
+    def _probes(self) -> Floats:
         """Values whose chances a small error may move, since this is steep or jumps at them."""
         return np.zeros(0)
 
-    def span(self, domain: Domain) -> float | None:
+    def _span(self, domain: Domain) -> float | None:
         """For a term whose values are whole multiples of a number, that number."""
         return None
 
-    def trial(self, spread: Floats) -> Any:
+    def _trial(self, spread: Floats) -> Any:
         """Values that this might take, from numbers of any sign, to try a user's function on."""
         return spread
 
-    def operands(self) -> Sequence["Expression"]:
+    def _operands(self) -> Sequence["Expression"]:
         """The expressions that this is made of."""
         return ()
 
-    def expressions(self) -> Iterator["Expression"]:
+    def _expressions(self) -> Iterator["Expression"]:
         """This one and all that it is made of, from the inside out."""
-        yield from (part for operand in self.operands() for part in operand.expressions())
+        yield from (part for operand in self._operands() for part in operand._expressions())
         yield self
 
     def terms(self) -> Iterator["Term"]:
         """The random parts, from left to right, each as often as it occurs."""
-        return (term for operand in self.operands() for term in operand.terms())
+        return (term for operand in self._operands() for term in operand.terms())
 
-    def linear_parts(self) -> Iterator["Sum"]:
+    def _linear_parts(self) -> Iterator["Sum"]:
         """The sums of terms alone that this is a function of: itself, if it has no transform."""
-        return (part for operand in self.operands() for part in operand.linear_parts())
+        return (part for operand in self._operands() for part in operand._linear_parts())
 
-    def fingerprint(self, domain: Domain) -> list[float]:
+    def _fingerprint(self, domain: Domain) -> list[float]:
         """Numbers that tell a user's means and transforms apart. Those of terms need cells."""
-        return [number for operand in self.operands() for number in operand.fingerprint(domain)]
+        return [number for operand in self._operands() for number in operand._fingerprint(domain)]
 
     def description(self) -> dict[str, Any]:
         """Strict JSON, in the form that a spec gives. Equal terms have equal descriptions."""
@@ -122,7 +122,7 @@ class Expression(Displayed):
         return None
 
     @property
-    def random(self) -> bool:
+    def _random(self) -> bool:
         """Whether there is any term."""
         return any(True for _ in self.terms())
 
@@ -142,7 +142,7 @@ class Expression(Displayed):
         return type(other) is type(self) and same(self._arguments(), other._arguments())
 
     def __hash__(self) -> int:
-        return hash((type(self), *self.operands()))
+        return hash((type(self), *self._operands()))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(shown, self._arguments().values()))})"
@@ -195,19 +195,19 @@ class Term(Expression):
 
     @property
     @abstractmethod
-    def basis(self) -> Any:
+    def _basis(self) -> Any:
         """What must be the same in all terms that share their noise."""
 
     def terms(self) -> Iterator["Term"]:
         yield self
 
-    def formula(self, domain: Domain, number: Callable[["Term"], int]) -> Formula:
+    def _formula(self, domain: Domain, number: Callable[["Term"], int]) -> Formula:
         return Taken(number(self))
 
-    def linear_parts(self) -> Iterator["Sum"]:
+    def _linear_parts(self) -> Iterator["Sum"]:
         yield Sum.of(self)
 
-    def ranking(self) -> "Sum":
+    def _ranking(self) -> "Sum":
         return Sum.of(self)
 
     def __hash__(self) -> int:
@@ -224,7 +224,9 @@ def check_noises(expressions: Iterable[Expression]) -> None:
     """Refuse a name that is given to noises of different laws."""
     first: dict[str, Term] = {}
     for term in (term for expression in expressions for term in expression.terms()):
-        if term.noise and not same((known := first.setdefault(term.noise, term)).basis, term.basis):
+        if term.noise and not same(
+            (known := first.setdefault(term.noise, term))._basis, term._basis
+        ):
             raise ValueError(
                 f"the noise {term.noise!r} cannot be shared by {known!r:.200} and {term!r:.200}: "
                 "models with one name need equal measures, and a Nugget shares only with a "
@@ -245,17 +247,17 @@ class Mean(Expression):
     def on(self, domain: Domain) -> Parameter:
         return vars(self)["_parameter"].on(domain)
 
-    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+    def _formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
         (found := self.on(domain)).try_on(domain)
         return Given(found)
 
-    def random_variable(self, domain: Domain) -> RandomVariable:
+    def _random_variable(self, domain: Domain) -> RandomVariable:
         return RandomVariable(domain, means=((1.0, self.on(domain)),))
 
-    def undoing(self, domain: Domain) -> Undoing | None:
-        return Sum.of(self).undoing(domain)
+    def _undoing(self, domain: Domain) -> Undoing | None:
+        return Sum.of(self)._undoing(domain)
 
-    def fingerprint(self, domain: Domain) -> list[float]:
+    def _fingerprint(self, domain: Domain) -> list[float]:
         return self.on(domain).fingerprint(domain)
 
     def __repr__(self) -> str:
@@ -307,46 +309,46 @@ class Sum(Expression):
     def times(self, factor: float) -> "Sum":
         return Sum(tuple((factor * own, part) for own, part in self.parts), factor * self.constant)
 
-    def operands(self) -> list[Expression]:
+    def _operands(self) -> list[Expression]:
         return [part for _, part in self.parts]
 
-    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        return Added([(f, part.formula(domain, number)) for f, part in self.parts], self.constant)
+    def _formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+        return Added([(f, part._formula(domain, number)) for f, part in self.parts], self.constant)
 
-    def random_variable(self, domain: Domain) -> RandomVariable:
+    def _random_variable(self, domain: Domain) -> RandomVariable:
         total = RandomVariable(domain, constant=self.constant)
         for factor, part in self.parts:
-            total = total.plus(part.random_variable(domain).times(factor)) if factor else total
+            total = total.plus(part._random_variable(domain).times(factor)) if factor else total
         return total
 
-    def ranking(self) -> "Sum | None":
-        random = tuple((f, part) for f, part in self.parts if f and part.random)
+    def _ranking(self) -> "Sum | None":
+        random = tuple((f, part) for f, part in self.parts if f and part._random)
         if all(isinstance(part, Term) for _, part in random):
             return Sum(random)
         (factor, part), *others = random
-        inner = None if others else part.ranking()
+        inner = None if others else part._ranking()
         return inner and inner.times(np.sign(factor))
 
-    def undoing(self, domain: Domain) -> Undoing | None:
-        random = tuple((f, part) for f, part in self.parts if f and part.random)
-        fixed = Sum(tuple((f, part) for f, part in self.parts if not part.random), self.constant)
+    def _undoing(self, domain: Domain) -> Undoing | None:
+        random = tuple((f, part) for f, part in self.parts if f and part._random)
+        fixed = Sum(tuple((f, part) for f, part in self.parts if not part._random), self.constant)
         no_terms: list[Term] = []
-        mean = fixed.formula(domain, no_terms.index)
+        mean = fixed._formula(domain, no_terms.index)
         if all(isinstance(part, Term) for _, part in random):
             return Undoing(Sum(random), partial(before_affine, 1.0, mean), slope=1.0)
         (factor, part), *others = random
         return None if others else Undoing(part, partial(before_affine, factor, mean), slope=factor)
 
-    def trial(self, spread: Floats) -> Any:
-        values = (f * part.trial(np.roll(spread, k)) for k, (f, part) in enumerate(self.parts))
+    def _trial(self, spread: Floats) -> Any:
+        values = (f * part._trial(np.roll(spread, k)) for k, (f, part) in enumerate(self.parts))
         return sum(values, np.full(spread.shape, self.constant))
 
-    def linear_parts(self) -> Iterator["Sum"]:
+    def _linear_parts(self) -> Iterator["Sum"]:
         if own := tuple((f, part) for f, part in self.parts if isinstance(part, Term)):
             yield Sum(own)
         for _, part in self.parts:
             if not isinstance(part, Term):
-                yield from part.linear_parts()
+                yield from part._linear_parts()
 
     def description(self) -> dict[str, Any]:
         parts = [part.description() | ({} if f == 1 else {"factor": f}) for f, part in self.parts]

@@ -28,7 +28,7 @@ class Component:
         #: A bin's width in ln |w| is 0 where the kernel is flat, and all its weights are one.
         self.weights, self.volumes, self._widths = _binned(weights, volumes)
         self.flat = self._widths == 0
-        self._rate = measure.jump_rate
+        self._rate = measure._jump_rate
         self.jump_rate = self._rate * float(self.volumes.sum())
         #: The step of the lattice on which the measure lives, if there is one.
         self.span = lattice_span(self._exact, 1.0)

@@ -50,7 +50,7 @@ def decay(integrands: Integrands, s: float) -> Decay:
         return np.abs(integrands.off_poles(0, x)) ** s
 
     scaled = kernel.stationary and not kernel.custom
-    start = 2.0**-2 if kernel.single_bump else 2.0**-6 if scaled else 2.0**-24
+    start = 2.0**-2 if kernel._single_bump else 2.0**-6 if scaled else 2.0**-24
     low, high = boxes(start)
     core = density(low[:, None] + (high - low)[:, None] * low_discrepancy(1024, dimensions))
     inside = float(core.mean() * (high - low).prod())
@@ -58,7 +58,7 @@ def decay(integrands: Integrands, s: float) -> Decay:
         boxes,
         density,
         start,
-        (96 if kernel.single_bump else 256) * dimensions,
+        (96 if kernel._single_bump else 256) * dimensions,
         inside if scaled else 0.0,
         thorough=kernel.custom,
     )
@@ -81,9 +81,9 @@ _ALIKE = 4
 
 def on_domain(kernel: Kernel, domain: Domain, t: Coordinates) -> Kernel:
     """The kernel with what it learns from a domain, of which `t` holds a few points."""
-    scales = _own_scales(kernel, t) if kernel.reach_unknown else None
+    scales = _own_scales(kernel, t) if kernel._reach_unknown else None
     dated = domain.dated[0] if len(domain.dated) == 1 else None
-    return kernel if scales is None and dated is None else kernel.knowing(scales, dated)
+    return kernel if scales is None and dated is None else kernel._knowing(scales, dated)
 
 
 def _own_scales(kernel: Kernel, t: Coordinates) -> Floats | None:

@@ -99,7 +99,7 @@ class Integrals:
     @property
     def self_similar(self) -> bool:
         """Whether the field starts from 0, with differences that are alike at every scale."""
-        return self.measure.homogeneous and self.kernel.pinned(self.space) is not None
+        return self.measure.homogeneous and self.kernel._pinned(self.space) is not None
 
     def mass(self, nodes: Nodes) -> Floats:
         """What the rule for one point was adapted to, at its nodes."""
@@ -112,7 +112,7 @@ class Integrals:
     def plain_measures(self, at: Point) -> list[Measure]:
         """The homogeneous measures that make up the measure, without their densities."""
         kernel = Integrands.at(self.kernel, self.space, {n: np.array([v]) for n, v in at.items()})
-        return [part for part, _ in self.measure.components(self._positions(inside(kernel).T))]
+        return [part for part, _ in self.measure._components(self._positions(inside(kernel).T))]
 
     def lags(self, lag: Any) -> Coordinates:
         """A user's lags as an array of one shape for every axis."""
@@ -214,7 +214,7 @@ class Integrals:
             known.clear()
             t = {n: np.array([0.0, u]) for n, u in zip(self.domain.names, direction, strict=True)}
             known[key] = self._nodes(s, t, np.zeros(len(lag)))
-        nodes, pinned = known[key], self.kernel.pinned(self.space)
+        nodes, pinned = known[key], self.kernel._pinned(self.space)
         assert pinned
         rule = nodes.rule
         rule = replace(rule, x=rule.x * length, weight=rule.weight * length ** len(lag))
@@ -284,7 +284,7 @@ class Integrals:
         # A wide kernel's cells are small against any density, but a plain array's need not be.
         if not kernel.stationary or (integrands.bounded and not self.measure.homogeneous):
             return None
-        found = kernel.cells(self.space, np.stack([integrands.t[n] for n in self.space], axis=1))
+        found = kernel._cells(self.space, np.stack([integrands.t[n] for n in self.space], axis=1))
         return found and Rule(*found)
 
     def _points(self, at: Place | None, lags: Coordinates | None) -> tuple[Coordinates, Floats]:

@@ -85,7 +85,7 @@ class Law:
     def components(self) -> list[Component]:
         """Independent parts on homogeneous measures, each in few terms, that add up to this law."""
         parts = []
-        for measure, density in self.measure.components(self.x):
+        for measure, density in self.measure._components(self.x):
             volumes = self.volumes * density
             used = (np.abs(self.weights) > 1e-100 * self.unit) & (volumes > 0)
             if used.any():

@@ -57,10 +57,10 @@ class Model(Term):
         super().__post_init__()
 
     @property
-    def basis(self) -> Measure:
+    def _basis(self) -> Measure:
         return self.measure
 
-    def span(self, domain: Domain) -> float | None:
+    def _span(self, domain: Domain) -> float | None:
         integrals, at = self._integrals(domain), point_on(domain, None)
         parts = integrals.plain_measures(at)
         if not all(lattice_span(part.cumulant, 1.0) for part in parts):
@@ -71,7 +71,7 @@ class Model(Term):
         twin = noise.steady()
         return span_of(twin.summand(at).law.components()) if twin else None
 
-    def random_variable(self, domain: Domain) -> RandomVariable:
+    def _random_variable(self, domain: Domain) -> RandomVariable:
         return self._variable(self._integrals(domain))
 
     def _theory_of(self, integrals: Integrals) -> Theory:

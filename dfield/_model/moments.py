@@ -110,7 +110,7 @@ class Moments:
             return None
         if name != "variogram":
             values = kernel.autocorrelation(lags)
-        elif overlaps := kernel.overlaps(lags):
+        elif overlaps := kernel._overlaps(lags):
             values = overlaps[1]
         elif (values := kernel.autocorrelation(lags)) is not None:
             square = kernel.autocorrelation(integrals.lags({}))
@@ -125,11 +125,11 @@ class Moments:
         """The moments of g(t − x) − g(−x) for g(u) = c·‖u‖^p, or on one axis for c·u₊^p."""
         integrals, d = self.integrals, len(lags)
         kernel: Any = integrals.kernel
-        g, p = kernel.pinned(integrals.space)
+        g, p = kernel._pinned(integrals.space)
         hurst, point = p + d / 2, np.array(list(integrals.point(at).values()))
         if not 0 < hurst < 1:
             return None
-        if kernel.causal_power is not None:
+        if kernel._causal_power is not None:
             square = math.gamma(p + 1) ** 2 / math.gamma(2 * hurst + 1) / math.sin(math.pi * hurst)
         else:
             # By Parseval, since the transform of ‖u‖^p is a multiple of ‖ξ‖^(−p − d).

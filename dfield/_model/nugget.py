@@ -37,8 +37,8 @@ class Nugget(Term):
         super().__post_init__()
 
     @property
-    def basis(self) -> None:
+    def _basis(self) -> None:
         return None
 
-    def random_variable(self, domain: Domain) -> RandomVariable:
+    def _random_variable(self, domain: Domain) -> RandomVariable:
         return RandomVariable(domain, {self.noise or self: White(math.sqrt(self.variance))})

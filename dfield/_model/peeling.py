@@ -19,7 +19,7 @@ def peeled(expression: Expression, domain: Domain) -> tuple[list[Undoing], Sum]:
         total = Sum.of(expression)
         if not total.constant and all(f and isinstance(p, Term) for f, p in total.parts):
             return steps, total
-        if (step := expression.undoing(domain)) is None:
+        if (step := expression._undoing(domain)) is None:
             raise Unknown(
                 "its law is not known, since it has a Pointwise function, or adds a transform to "
                 "other random parts"
@@ -29,9 +29,9 @@ def peeled(expression: Expression, domain: Domain) -> tuple[list[Undoing], Sum]:
 
 
 def probed(transform: Expression, domain: Domain, t: Coordinates) -> tuple[Sum, Floats]:
-    """A transform's sum of terms, and the values of that which bound its `probes` at one point."""
+    """A transform's sum of terms, and the values of that which bound its `_probes` at one point."""
     steps, terms = peeled(transform, domain)
-    low = high = transform.probes()
+    low = high = transform._probes()
     with np.errstate(all="ignore"):
         for step in steps:
             low, high = step.preimage(low, high, lambda: t)

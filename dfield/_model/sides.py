@@ -15,7 +15,7 @@ def heavy_side(measure: Measure, x: Coordinates | None = None) -> int:
     """1 if only the upper tail is too heavy for a variance, −1 if only the lower is, or else 0."""
     sides = {
         _side(part)
-        for part, density in measure.components(x)
+        for part, density in measure._components(x)
         if np.any(density) and part.unit_variance() is None
     }
     return sides.pop() if len(sides) == 1 else 0

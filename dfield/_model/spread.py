@@ -74,13 +74,13 @@ def spread_of(factor: float, moments: Moments) -> Spread | None:
     if warping := _warping(own):
         plain = Moments(Integrals(warping.kernel, own.measure, own.domain))
         return _Stretched(*at_ones(plain), warping)
-    if own.kernel.cumulative:
+    if own.kernel._cumulative:
         return _Sheet(*at_ones(moments))
-    if (pinned := own.kernel.pinned(own.space)) and not drifts:
+    if (pinned := own.kernel._pinned(own.space)) and not drifts:
         hurst = pinned[1] + len(ones) / 2
         return _SelfSimilar(0.0, at_ones(moments)[1] / len(ones) ** hurst, hurst)
     return None
 
 
 def _warping(integrals: Integrals) -> Any:
-    return integrals.kernel.warping(integrals.space) if integrals.measure.homogeneous else None
+    return integrals.kernel._warping(integrals.space) if integrals.measure.homogeneous else None

@@ -273,7 +273,7 @@ class Theory:
         return lags_on(self._variable.domain, lag)
 
     def _others(self, others: Sequence[Any]) -> list[RandomVariable]:
-        return self._expression.companions(others, self._variable.domain)
+        return self._expression._companions(others, self._variable.domain)
 
     def _distribution(self, at: Place | None) -> Probabilities:
         point = self._point(at)

@@ -91,7 +91,7 @@ class DrawnNoise:
         if not self.changes:
             return self.measure.draw(self.stream, cells)
         total = None
-        for term, stream in self.measure.branches(self.stream):
+        for term, stream in self.measure._branches(self.stream):
             own, change = term.draw(stream, cells), self.changes[stream.path]
             change.apply(stream, absolute_level(self.cell), lines_of(cells.index), (own,))
             total = own if total is None else np.add(total, own, out=total)

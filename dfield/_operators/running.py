@@ -56,7 +56,7 @@ class RunningSums(WindowOperator):
     @classmethod
     def of(cls, lattice: Lattice, domain: Domain, hull: Box) -> "RunningSums | None":
         separable = len(domain.shape) == len(hull) == (len(domain.axes) or 1)
-        suits = lattice.kernel.cumulative and separable
+        suits = lattice.kernel._cumulative and separable
         return cls(lattice, domain, hull) if suits else None
 
     def __reduce__(self) -> Any:
@@ -202,7 +202,7 @@ class SummedSteps(WindowOperator):
 
         A steep pole is left out too: its steps cancel, and would cost the running sum its digits.
         """
-        power, strides = lattice.kernel.causal_power, grid.strides(lattice.space, lattice.cell)
+        power, strides = lattice.kernel._causal_power, grid.strides(lattice.space, lattice.cell)
         if power is None or power < -0.8 or strides is None or lattice.node == "average":
             return None
         (axis,) = grid.axes.values()
@@ -217,7 +217,7 @@ class SummedSteps(WindowOperator):
         steps = MovingAverage(
             Row(np.zeros(1, np.int64), np.broadcast_to(0.0, self.cells)), (self.refinement,)
         )
-        weights = 3 * self.cells * self.lattice.kernel.value_time(on_cells=True)
+        weights = 3 * self.cells * self.lattice.kernel._value_time(on_cells=True)
         return weights + steps.work(window, realizations, rates)
 
     def apply(self, noise: Noise, window: Box, out: NDArray[Any]) -> None:

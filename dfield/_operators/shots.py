@@ -131,7 +131,7 @@ class ShotNoise(Operator):
         low, high = Integrands.at(lattice.kernel, lattice.space, t).cut(lattice.reach)
         reached = (high - low).prod(axis=1).mean() * size_of(window)
         hull, points = (high.max(axis=0) - low.min(axis=0)).prod(), size_of(window)
-        value = lattice.kernel.value_time(on_cells=False) * (0.8 if self._stamps else 2.0)
+        value = lattice.kernel._value_time(on_cells=False) * (0.8 if self._stamps else 2.0)
         density = realizations * rates.intensity
         total = (
             density * (reached * value + min(reached, hull) * rates.shot) + realizations * points

@@ -32,7 +32,7 @@ def tile_increments(noise: LevelNoise, tiling: Tiling) -> Iterator[Boxes]:
     if not noise.measure.splits:
         yield from _read(noise, tiling)
         return
-    for term, stream in noise.measure.branches(noise.stream):
+    for term, stream in noise.measure._branches(noise.stream):
         tree = Splitting.of(term, stream, noise.cell, noise.changes.get(stream.path))
         yield from _Descent(tree, tiling).run()
 

@@ -85,7 +85,7 @@ class Tree:
             for level in order
             if len(self) and all(map(len, wanted[level]))
         }
-        terms = [self._term(*branch, filled) for branch in self.measure.branches(self.stream)]
+        terms = [self._term(*branch, filled) for branch in self.measure._branches(self.stream)]
         for level in order:
             if level in filled:
                 total = next(terms[0])
@@ -164,7 +164,7 @@ class Splitting(NamedTuple):
         """The cells `fine` on an absolute level, from their parents; roots are left wrong."""
         for halving in halvings(self.stream.branch(_SPLIT_BRANCH), level, coarse, fine, offsets):
             half = math.ldexp(self.volume, level * len(fine) + halving.step.axis)
-            state = self.measure.halve(halving, state, half)
+            state = self.measure._halve(halving, state, half)
         if self.change:
             self.change.apply(self.stream, level, lines_of(fine, offsets), state)
         return state
@@ -256,7 +256,7 @@ class _Roots:
         cells = Cells(("",) * (dimensions + 1), (1.0,) * (dimensions + 1), (levels, *self.box))
         volumes = np.ldexp(self._volume, listed(levels) * dimensions)
         volumes = np.broadcast_to(volumes.reshape(-1, *[1] * dimensions), cells.shape)
-        self._levels, self._held = levels, self._measure.draw_roots(self._stream, cells, volumes)
+        self._levels, self._held = levels, self._measure._draw_roots(self._stream, cells, volumes)
 
     def origin_sums(self, levels: set[int]) -> dict[int, Floats]:
         """The increments of the cubes at the origin, on these levels above 0."""

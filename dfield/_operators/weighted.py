@@ -81,7 +81,7 @@ class WeightedSum(Operator):
         groups = len(np.unique(footprints.first // spans, axis=0)) * len(flat) / len(some)
         hull = math.prod(float(k.stop - k.start) for k in footprints.hull())
         drawn = min(hull, weights, groups * (2 * spans).prod())
-        value = lattice.kernel.value_time(on_cells=lattice.node != "average")
+        value = lattice.kernel._value_time(on_cells=lattice.node != "average")
         value *= 2 ** (len(spans) + 1) if lattice.node == "average" else 1
         value *= 1 if lattice.kernel.stationary else _WASTED
         reads = min(groups, drawn / _FEW_CELLS) * _PER_READ

@@ -203,7 +203,7 @@ class _Reader:
             raise place.error(f"a mean is {_MEANS}; got {shown(given)}")
         with place.blamed():
             mean = Sum.of(value)
-            mean.formula(self._domain, lambda _: 0)  # so that a refusal has this line
+            mean._formula(self._domain, lambda _: 0)  # so that a refusal has this line
         return mean
 
     def _distinct(self, term: Term, place: Key) -> Term:

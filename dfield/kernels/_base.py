@@ -47,23 +47,23 @@ class Kernel(Part, ABC):
     #: Whether f_t(x) depends on t − x alone.
     stationary: ClassVar[bool] = False
     #: Whether the kernel is one bump of bounded slope, whose error takes few nodes to integrate.
-    single_bump: ClassVar[bool] = False
+    _single_bump: ClassVar[bool] = False
     #: Whether the kernel is a constant on the box between 0 and t, so that X is a running sum.
-    cumulative: ClassVar[bool] = False
+    _cumulative: ClassVar[bool] = False
     #: About how many nanoseconds a value takes, in general and in a moving average's own stencil.
     _value_times: ClassVar[tuple[float, float]] = (16.0, 16.0)
     # What a domain settles: the proportions of an endless support, and the axis of dates.
     _scales: Floats | None = None
     _dated: str | None = None
-    _roles: Mapping[str, str] = MappingProxyType({})
+    _given_roles: Mapping[str, str] = MappingProxyType({})
     #: Makes this kernel from a stored model's reading of its coordinates: see `Domain.as_stored`.
     _reread: "Callable[[Mapping[str, Any]], Kernel] | None" = None
 
     _reserved = ("stationary",)
     _formulas = ("values", "profile", "shape", "bounds", "extent", "compact")
     _consequences = (
-        *("autocorrelation", "averages", "causal_power", "cells", "cumulative"),
-        *("holder_constants", "overlaps", "pinned", "single_bump", "slope", "warping"),
+        *("autocorrelation", "averages", "_causal_power", "_cells", "_cumulative"),
+        *("holder_constants", "_overlaps", "_pinned", "_single_bump", "slope", "_warping"),
     )
 
     @abstractmethod
@@ -92,27 +92,27 @@ class Kernel(Part, ABC):
     @property
     def custom(self) -> bool:
         """Whether `values` is a user's code, of which nothing is taken on trust."""
-        return not self.built_in
+        return not self._built_in
 
     @property
-    def reach_unknown(self) -> bool:
+    def _reach_unknown(self) -> bool:
         """Whether an endless support has to be searched for its bulk and its proportions."""
         return type(self).bounds is Kernel.bounds
 
     @property
-    def causal_power(self) -> float | None:
+    def _causal_power(self) -> float | None:
         """The p, if the kernel is a multiple of (t − x)₊^p − (−x)₊^p."""
         return None
 
-    def pinned(self, space: Names) -> "tuple[StationaryKernel, float] | None":
+    def _pinned(self, space: Names) -> "tuple[StationaryKernel, float] | None":
         """The g and the p, if the kernel is g(t − x) − g(−x) with g(λu) = λ^p g(u)."""
         return None
 
-    def warping(self, space: Names) -> Any:
+    def _warping(self, space: Names) -> Any:
         """For a stationary kernel that is stretched and turned at each point, its `Warping`."""
         return None
 
-    def cells(self, space: Names, points: Floats) -> tuple[Floats, Floats] | None:
+    def _cells(self, space: Names, points: Floats) -> tuple[Floats, Floats] | None:
         """For a kernel that is constant on cells, nodes and volumes that sum over them."""
         return None
 
@@ -120,11 +120,11 @@ class Kernel(Part, ABC):
         """For a kernel that is known to depend on a lag's length alone, that length."""
         return None
 
-    def least_lag(self, space: Names) -> Floats | None:
+    def _least_lag(self, space: Names) -> Floats | None:
         """For a kernel that was made to match a covariance on a lattice, that one's steps."""
         return None
 
-    def value_time(self, *, on_cells: bool) -> float:
+    def _value_time(self, *, on_cells: bool) -> float:
         """In nanoseconds, for the plan's estimate of the work. A user's formula is a guess."""
         return (Kernel if self.custom else type(self))._value_times[on_cells]
 
@@ -137,15 +137,15 @@ class Kernel(Part, ABC):
         """A typical length on each axis, which gives the cut box its proportions."""
         return np.ones(len(space)) if self._scales is None else self._scales
 
-    def knowing(self, scales: Floats | None, dated: str | None) -> Self:
+    def _knowing(self, scales: Floats | None, dated: str | None) -> Self:
         """An equal kernel with these `scales`, which takes the axis `dated` for time."""
         twin = copy.copy(self)
         set_fields(twin, _scales=scales, _dated=dated)
         return twin
 
-    def roles(self, space: Names) -> dict[str, str]:
+    def _roles(self, space: Names) -> dict[str, str]:
         """For a kernel with directions of its own, the axis that plays each."""
-        return dict(self._roles)
+        return dict(self._given_roles)
 
     def locate(self, t: Coordinates, x: Coordinates) -> str:
         """One pair of points, as an error message names it."""
@@ -181,7 +181,7 @@ class StationaryKernel(Kernel):
     def profile(self, lag: Coordinates) -> Any:
         """g(lag), where `lag` maps axis names to arrays that broadcast against each other."""
 
-    def on_lines(self, space: Names, lines: Lines) -> Floats:
+    def _on_lines(self, space: Names, lines: Lines) -> Floats:
         """`profile` on B boxes of lags, as a new array in C order, box by box, of any shape.
 
         Built-in kernels have compiled formulas for this, so it is never asked of a `custom` one.
@@ -202,10 +202,10 @@ class StationaryKernel(Kernel):
 
     def autocorrelation(self, lag: Coordinates) -> Any:
         """∫ g(u) g(u + lag) du, or None if it has no closed form. Theory and fits use it."""
-        overlaps = self.overlaps(lag)
+        overlaps = self._overlaps(lag)
         return overlaps and overlaps[0]
 
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any] | None:
+    def _overlaps(self, lag: Coordinates) -> tuple[Any, Any] | None:
         """That integral, and its drop from lag 0 with the digits that a difference loses."""
         return None
 
@@ -223,7 +223,7 @@ class StationaryKernel(Kernel):
         return True
 
     @property
-    def reach_unknown(self) -> bool:
+    def _reach_unknown(self) -> bool:
         return type(self).extent is StationaryKernel.extent
 
     def space(self, t: Coordinates) -> Names:

@@ -43,7 +43,7 @@ class OrnsteinUhlenbeck(StationaryKernel):
         (age,) = lag.values()
         return np.where(age >= 0, self.amplitude * np.exp(-self.rate * np.abs(age)), 0.0)
 
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+    def _overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         (age,) = lag.values()
         square, exponent = self.amplitude**2 / (2 * self.rate), -self.rate * np.abs(age)
         return square * np.exp(exponent), -square * np.expm1(exponent)

@@ -77,7 +77,7 @@ def from_covariance(
         kernel = cells.kernel(*found)
     else:
         kernel = cells.kernel_of(_in_bands(function, cells.step, rtol, "use a coarser grid"))
-    set_fields(kernel, _roles=roles)
+    set_fields(kernel, _given_roles=roles)
     return cells.rereadable(kernel, partial(from_covariance, covariance, rtol=rtol))
 
 
@@ -88,7 +88,7 @@ def _at_points(covariance: Any, points: Domain, rtol: float) -> Sampled:
     root = _in_bands(function, step, rtol - 2 * slack, "use a smoother covariance")
     cells = Pixelation(points.names, step / 2, step, None)
     kernel = cells.kernel_of(root._replace(mismatch=root.mismatch + 2 * slack))
-    set_fields(kernel, _roles=roles)
+    set_fields(kernel, _given_roles=roles)
     return kernel
 
 

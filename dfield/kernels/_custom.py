@@ -42,7 +42,7 @@ class Stationary(StationaryKernel):
     _: KW_ONLY
     holder: Holder | None = None
 
-    custom = reach_unknown = True
+    custom = _reach_unknown = True
 
     def __post_init__(self) -> None:
         _require_callable(self.func, "func(lag)")
@@ -90,7 +90,7 @@ class General(Kernel):
     _: KW_ONLY
     holder: Holder | None = None
 
-    custom = reach_unknown = True
+    custom = _reach_unknown = True
 
     def __post_init__(self) -> None:
         _require_callable(self.func, "func(t, x)")

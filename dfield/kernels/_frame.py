@@ -109,13 +109,13 @@ class FramedKernel(StationaryKernel):
         frame = self.frame(space)
         return frame.turn * frame.sizes
 
-    def roles(self, space: Names) -> dict[str, str]:
+    def _roles(self, space: Names) -> dict[str, str]:
         angle = getattr(self, "angle", None)
         count = 0 if angle is None else 3 if isinstance(angle, tuple) else 2
         return dict(zip("xyz"[:count], in_role_order(space, self._dated), strict=False))
 
     @property
-    def reach_unknown(self) -> bool:
+    def _reach_unknown(self) -> bool:
         return False
 
     def space(self, t: Coordinates) -> Names:

@@ -81,7 +81,7 @@ class Matern(FramedKernel):
         squared = sum(u * u for u in frame.own(lag))
         return self._at(frame, np.ravel(squared)).reshape(np.shape(squared))[()]
 
-    def on_lines(self, space: Names, lines: Lines) -> Floats:
+    def _on_lines(self, space: Names, lines: Lines) -> Floats:
         frame = self.frame(space)
         return self._at(frame, frame.squares_on(lines))
 
@@ -92,7 +92,7 @@ class Matern(FramedKernel):
         floor = 1e-150 ** (1 / max(order, 1)) if order > 0 else 0.0
         return _bessel(order, np.sqrt(squared, out=squared), factor, floor)
 
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+    def _overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         shared, lost = matern_correlation(self.nu, self._distance_and_weight(lag)[0])
         return self.variance * shared, self.variance * lost
 

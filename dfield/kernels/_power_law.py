@@ -56,7 +56,7 @@ class PowerLaw(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.exp(-self.exponent / 2 * np.log1p(squared))
 
-    def on_lines(self, space: Names, lines: Lines) -> Floats:
+    def _on_lines(self, space: Names, lines: Lines) -> Floats:
         return _power(self.frame(space).squares_on(lines), self.amplitude, self.exponent)
 
     @property

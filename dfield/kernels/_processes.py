@@ -29,7 +29,7 @@ class LevySheet(Kernel):
 
     amplitude: float = 1.0
 
-    cumulative = True
+    _cumulative = True
 
     def __post_init__(self) -> None:
         set_fields(self, amplitude=real("amplitude", self.amplitude))
@@ -109,11 +109,11 @@ class FractionalMotion(Kernel):
         return self.amplitude * np.sign(time) * values
 
     @property
-    def causal_power(self) -> float:
+    def _causal_power(self) -> float:
         return self.hurst - 1 / self.alpha
 
-    def pinned(self, space: Names) -> tuple[StationaryKernel, float]:
-        return _Power(self.causal_power, self.amplitude, causal=True), self.causal_power
+    def _pinned(self, space: Names) -> tuple[StationaryKernel, float]:
+        return _Power(self._causal_power, self.amplitude, causal=True), self._causal_power
 
     def anchor(self, t: Coordinates, space: Names) -> Floats:
         return np.minimum(super().anchor(t, space), 0.0)
@@ -176,13 +176,13 @@ class FractionalField(Kernel):
         return self.amplitude * np.where(np.isnan(values), 0.0, values)  # at t = x = 0
 
     @property
-    def reach_unknown(self) -> bool:
+    def _reach_unknown(self) -> bool:
         return False
 
     def anchor(self, t: Coordinates, space: Names) -> Floats:
         return 0 * super().anchor(t, space)
 
-    def pinned(self, space: Names) -> tuple[StationaryKernel, float]:
+    def _pinned(self, space: Names) -> tuple[StationaryKernel, float]:
         power = self._power(len(space))
         return _Power(power, self.amplitude, causal=False), power
 

@@ -45,13 +45,13 @@ class Pyramid(FramedKernel):
     angle: Angle = None
 
     _value_times = (6.0, 0.7)
-    single_bump = True
+    _single_bump = True
     size_field = "radius"
 
     def profile(self, lag: Coordinates) -> Any:
         return math.prod(map(_tent, self.frame(tuple(lag)).own(lag)), start=self.amplitude)
 
-    def on_lines(self, space: Names, lines: Lines) -> Floats:
+    def _on_lines(self, space: Names, lines: Lines) -> Floats:
         frame = self.frame(space)
         if frame.turned:
             lags = (u.reshape(-1) for u in frame.own_on(lines))
@@ -74,7 +74,7 @@ class Pyramid(FramedKernel):
             mean = mean * ((_under_right_half(a, b) + _under_right_half(-b, -a)) / (b - a))
         return mean
 
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+    def _overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         frame = self.frame(tuple(lag))
         shared, lost = self.amplitude**2 * (2 / 3 * frame.sizes).prod(), 0.0
         for u in frame.own(lag):  # two tents overlap in a cubic B-spline

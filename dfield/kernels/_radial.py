@@ -123,16 +123,16 @@ class Epanechnikov(RadialKernel):
 
     size_field = "radius"
     compact = True
-    single_bump = True
+    _single_bump = True
     slope = 2.0
 
     def shape(self, squared: Floats) -> Floats:
         return np.maximum(1 - squared, 0.0)
 
-    def on_lines(self, space: Names, lines: Lines) -> Floats:
+    def _on_lines(self, space: Names, lines: Lines) -> Floats:
         return _parabola(self.frame(space).squares_on(lines), self.amplitude)
 
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+    def _overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         distance, weight = self._distance_and_weight(lag)
         d, a = len(lag), np.minimum(distance / 2, 1.0)
         square = weight * 8 * _ball_volume(d) / ((d + 2) * (d + 4))
@@ -177,10 +177,10 @@ class Ball(RadialKernel):
     def shape(self, squared: Floats) -> Floats:
         return np.where(squared <= _RIM, 1.0, 0.0)
 
-    def on_lines(self, space: Names, lines: Lines) -> Floats:
+    def _on_lines(self, space: Names, lines: Lines) -> Floats:
         return _plateau(self.frame(space).squares_on(lines), self.amplitude)
 
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+    def _overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         distance, weight = self._distance_and_weight(lag)
         shared, lost = _lens((len(lag) + 1) / 2, np.minimum(distance / 2, 1.0) ** 2)
         square = weight * _ball_volume(len(lag))
@@ -218,16 +218,16 @@ class Exponential(RadialKernel):
     angle: Angle = None
 
     size_field = "length"
-    single_bump = True
+    _single_bump = True
     slope = 1.0
 
     def shape(self, squared: Floats) -> Floats:
         return np.exp(-np.sqrt(squared))
 
-    def on_lines(self, space: Names, lines: Lines) -> Floats:
+    def _on_lines(self, space: Names, lines: Lines) -> Floats:
         return _peak(self.frame(space).squares_on(lines), self.amplitude)
 
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+    def _overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         distance, weight = self._distance_and_weight(lag)
         d = len(lag)
         shared, lost = matern_correlation(d / 2 + 1, distance)
@@ -265,16 +265,16 @@ class Gaussian(RadialKernel):
     angle: Angle = None
 
     size_field = "sigma"
-    single_bump = True
+    _single_bump = True
     slope = math.exp(-0.5)
 
     def shape(self, squared: Floats) -> Floats:
         return np.exp(-0.5 * squared)
 
-    def on_lines(self, space: Names, lines: Lines) -> Floats:
+    def _on_lines(self, space: Names, lines: Lines) -> Floats:
         return _bell(self.frame(space).squares_on(lines), self.amplitude)
 
-    def overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
+    def _overlaps(self, lag: Coordinates) -> tuple[Any, Any]:
         distance, weight = self._distance_and_weight(lag)
         square, exponent = weight * math.pi ** (len(lag) / 2), -(np.minimum(distance, 99) ** 2) / 4
         return square * np.exp(exponent), -square * np.expm1(exponent)

@@ -132,7 +132,7 @@ class Sampled(StationaryKernel):
             return array, -step * (np.array(array.shape) - 1) / 2, step
         return array, per_axis("start", self.start, space), step
 
-    def least_lag(self, space: Names) -> Floats | None:
+    def _least_lag(self, space: Names) -> Floats | None:
         return None if self.mismatch is None else per_axis("step", self.step, space)
 
     def profile(self, lag: Coordinates) -> Any:
@@ -170,7 +170,7 @@ class Sampled(StationaryKernel):
         )
         return values.reshape(steps[0].shape)
 
-    def cells(self, space: Names, points: Floats) -> tuple[Floats, Floats] | None:
+    def _cells(self, space: Names, points: Floats) -> tuple[Floats, Floats] | None:
         """Positions (d, n) and volumes that integrate the kernels of one or two `points`, (B, d).
 
         Each position lies where both kernels are constant. The sum is exact for one array, and

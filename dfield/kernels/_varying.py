@@ -55,7 +55,7 @@ class Varying(Kernel):
     _parameters: dict[str | int, Parameter] = field(init=False, repr=False)
 
     # No sample of the points shows how far the kernel reaches at the others.
-    custom = reach_unknown = True
+    custom = _reach_unknown = True
 
     def __post_init__(self) -> None:
         require(self.kernel, Kernel, "Varying needs a kernel such as Gaussian(1.0)")
@@ -97,17 +97,17 @@ class Varying(Kernel):
         points = self.anchor(t, space)
         return points - high, points - low
 
-    def roles(self, space: Names) -> dict[str, str]:
+    def _roles(self, space: Names) -> dict[str, str]:
         turned = "xy" * (self.angle is not None)
         own = dict(zip(turned, in_role_order(space, self._dated), strict=False))
-        return own | self._on_axes(space).kernel.roles(space)
+        return own | self._on_axes(space).kernel._roles(space)
 
-    def warping(self, space: Names) -> "Warping":
+    def _warping(self, space: Names) -> "Warping":
         """A subclass with a formula of its own loses this, and can still call its parent's."""
         return self._on_axes(space)
 
     def _on_axes(self, space: Names) -> "Warping":
-        inner = self.kernel.knowing(None, self._dated) if self._dated else self.kernel
+        inner = self.kernel._knowing(None, self._dated) if self._dated else self.kernel
         x, y = (*in_role_order(space, self._dated), None)[:2]
         plane = None if self.angle is None else (space.index(x), space.index(y))
         return Warping(inner, space, plane, self._parameters)
@@ -150,12 +150,12 @@ class Warped(StationaryKernel):
         return bool(self.kernel.custom)
 
     @property
-    def reach_unknown(self) -> bool:
+    def _reach_unknown(self) -> bool:
         return False
 
     @property
-    def single_bump(self) -> bool:  # type: ignore[override]
-        return bool(self.kernel.single_bump)
+    def _single_bump(self) -> bool:  # type: ignore[override]
+        return bool(self.kernel._single_bump)
 
     def profile(self, lag: Coordinates) -> Any:
         turned = self._turned(list(lag.values()), -1)

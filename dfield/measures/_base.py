@@ -72,9 +72,9 @@ class Measure(Part, ABC):
     _formulas = ("sample", "cumulant")
     _consequences = (
         *("draw", "draw_on", "draw_weighted", "check_volume", "validate_on", "approximation"),
-        *("unit_mean", "unit_variance", "norms", "stable_law", "components", "nonnegative"),
-        *("point_intensity", "point_cell", "jump_rate", "scatter", "fingerprint"),
-        *("validate", "branches"),
+        *("unit_mean", "unit_variance", "norms", "stable_law", "_components", "nonnegative"),
+        *("point_intensity", "point_cell", "_jump_rate", "scatter", "fingerprint"),
+        *("validate", "_branches"),
     )
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -121,7 +121,7 @@ class Measure(Part, ABC):
         return False
 
     @property
-    def takes_density(self) -> bool:
+    def _takes_density(self) -> bool:
         """Whether a cell's volume can be replaced by a density's integral."""
         return self.homogeneous
 
@@ -147,21 +147,21 @@ class Measure(Part, ABC):
     @property
     def splits(self) -> bool:
         """Whether an increment can be split between the halves of its cell, in every term."""
-        return self.built_in and type(self).halve is not Measure.halve
+        return self._built_in and type(self)._halve is not Measure._halve
 
-    def mixture(self) -> Mixture | None:
+    def _mixture(self) -> Mixture | None:
         """For a built-in term, its form if it is Gaussian given a variance for each cell."""
         return None
 
-    def branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
+    def _branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
         """The independent terms, each with its stream."""
         yield self, stream
 
-    def draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
-        """Like `draw_on`, with whatever else `halve` needs."""
+    def _draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
+        """Like `draw_on`, with whatever else `_halve` needs."""
         return (self.draw_on(stream, cells, volume),)
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         """For a term that `splits`: the halves of these cells, each of this volume."""
         raise TypeError(f"{type(self).__name__} has no exact split")
 
@@ -172,7 +172,7 @@ class Measure(Part, ABC):
     def validate_on(self, cells: Cells, volume: float) -> None:
         """Like `validate`, for cells whose volume is taken to be `volume`."""
         self.check_volume(volume)
-        if not self.built_in and (fault := self._trial(volume)):
+        if not self._built_in and (fault := self._trial(volume)):
             raise ValueError(
                 f"{type(self).__name__} draws other increments than its cumulant describes: on "
                 f"cells of volume {volume:g}, {fault}. Correct `sample` or `cumulant`, and mind "
@@ -224,22 +224,22 @@ class Measure(Part, ABC):
         """The parameters of a stable measure, or None for any other."""
         return None
 
-    def components(self, x: Coordinates | None = None) -> list[tuple["Measure", Any]]:
+    def _components(self, x: Coordinates | None = None) -> list[tuple["Measure", Any]]:
         """Independent homogeneous measures that add up to this one, and their densities at `x`."""
         return [(self, 1.0)]
 
     @property
-    def jump_rate(self) -> float:
+    def _jump_rate(self) -> float:
         """The mean number of jumps in a unit volume, if Λ is 0 without any; else infinity."""
         return self.point_intensity()
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         """About how many nanoseconds one increment takes, for the plan's estimate of the work."""
         return 30.0
 
-    def split_time(self, volume: float) -> float:
+    def _split_time(self, volume: float) -> float:
         """The same for one that is split from its parent."""
-        return 1.3 * self.draw_time(volume)
+        return 1.3 * self._draw_time(volume)
 
     def approximation(self, volume: float) -> dict[str, float]:
         """Figures for the plan, if increments on cells of this volume are not drawn exactly."""
@@ -247,7 +247,7 @@ class Measure(Part, ABC):
 
     def fingerprint(self, cells: Cells) -> list[float]:
         """Numbers that tell one user's function or distribution from another, on these cells."""
-        if self.built_in:
+        if self._built_in:
             return []
         psi = self.cumulant(np.geomspace(1e-3, 1e3, 25))
         parts = np.real(psi), np.imag(psi), np.arcsinh(self._fixed_draws(range(4096), cells.volume))
@@ -341,18 +341,18 @@ class Sum(Measure):
 
     @property
     def splits(self) -> bool:
-        return self.built_in and all(term.splits for term in self.terms)
+        return self._built_in and all(term.splits for term in self.terms)
 
-    def branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
+    def _branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
         return ((term, stream.branch(number)) for number, term in enumerate(self.terms))
 
     def draw(self, stream: Stream, cells: Cells) -> Floats:
         if not self.homogeneous and self._holds_points(cells):
             return self.scatter(stream, cells, cells.volume).sums(stream, cells)
-        return _accumulate(term.draw(own, cells) for term, own in self.branches(stream))
+        return _accumulate(term.draw(own, cells) for term, own in self._branches(stream))
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
-        return _accumulate(term.draw_on(own, cells, volume) for term, own in self.branches(stream))
+        return _accumulate(term.draw_on(own, cells, volume) for term, own in self._branches(stream))
 
     def check_volume(self, volume: float) -> None:
         for term in self.terms:
@@ -377,11 +377,11 @@ class Sum(Measure):
     def fingerprint(self, cells: Cells) -> list[float]:
         return [value for term in self.terms for value in term.fingerprint(cells)]
 
-    def draw_time(self, volume: float) -> float:
-        return sum(term.draw_time(volume) for term in self.terms)
+    def _draw_time(self, volume: float) -> float:
+        return sum(term._draw_time(volume) for term in self.terms)
 
-    def split_time(self, volume: float) -> float:
-        return sum(term.split_time(volume) for term in self.terms)
+    def _split_time(self, volume: float) -> float:
+        return sum(term._split_time(volume) for term in self.terms)
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return sum(term.cumulant(u, x) for term in self.terms)
@@ -403,12 +403,12 @@ class Sum(Measure):
         skew = sum(law.beta * law.control for law in laws)
         return StableLaw(laws[0].alpha, skew / np.where(control > 0, control, 1.0), control)
 
-    def components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
-        return [pair for term in self.terms for pair in term.components(x)]
+    def _components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
+        return [pair for term in self.terms for pair in term._components(x)]
 
     @property
-    def jump_rate(self) -> float:
-        return sum(term.jump_rate for term in self.terms)
+    def _jump_rate(self) -> float:
+        return sum(term._jump_rate for term in self.terms)
 
     def point_intensity(self) -> float:
         return sum(term.point_intensity() for term in self.terms)
@@ -418,7 +418,7 @@ class Sum(Measure):
         return side and min(side, *(term.point_cell(dimensions) for term in self.terms))
 
     def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
-        parts = [term.scatter(own, cells, volume) for term, own in self.branches(stream)]
+        parts = [term.scatter(own, cells, volume) for term, own in self._branches(stream)]
         return Scatter.union(parts)
 
 

@@ -109,7 +109,7 @@ class CompoundPoisson(Measure):
             )
 
     @property
-    def jump_rate(self) -> float:
+    def _jump_rate(self) -> float:
         return self.intensity * (1 - (float(self.jumps.pmf(0)) if _is_discrete(self.jumps) else 0))
 
     def point_intensity(self) -> float:
@@ -125,7 +125,7 @@ class CompoundPoisson(Measure):
         quantiles = self.jumps.ppf([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]).tolist()
         return quantiles + [moment for moment in self._moments if math.isfinite(moment)]
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         quick = _is_discrete(self.jumps) or self.jumps.dist.name in _EXPLICIT_QUANTILES
         return 20.0 + (70.0 if quick else 500.0) * self.intensity * volume
 

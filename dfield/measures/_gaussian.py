@@ -44,10 +44,10 @@ class Gaussian(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return gaussian(stream, cells.index, self.mean * volume, self.variance * volume)
 
-    def mixture(self) -> Mixture:
+    def _mixture(self) -> Mixture:
         return Mixture(self.variance, self.mean)
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         return split(split_gaussian, halving, state, self.variance * volume)
 
     def check_volume(self, volume: float) -> None:
@@ -55,7 +55,7 @@ class Gaussian(Measure):
         if abs(self.mean) > self.variance:
             self._check_size("mean", volume, self.mean)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return 3.5
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:

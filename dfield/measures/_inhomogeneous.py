@@ -53,7 +53,7 @@ class Inhomogeneous(Measure):
         if not isinstance(self.measure, Measure):
             raise TypeError(f"Inhomogeneous needs a measure such as Gamma(1), got {self.measure!r}")
         inner = type(self.measure).__name__
-        if not self.measure.takes_density:
+        if not self.measure._takes_density:
             raise ValueError(
                 f"this {inner} already varies in space, so it cannot take a density; give each "
                 "term one Inhomogeneous, with the product of the densities"
@@ -80,8 +80,8 @@ class Inhomogeneous(Measure):
             return self.scatter(stream, cells, cells.volume).sums(stream, cells)
         return self.measure.draw_weighted(stream, cells, self._density)
 
-    def mixture(self) -> Mixture | None:
-        law = self.measure.mixture() if self.measure.built_in else None
+    def _mixture(self) -> Mixture | None:
+        law = self.measure._mixture() if self.measure._built_in else None
         return law._replace(density=self._density.averages) if law and not law.clock else None
 
     def validate(self, cells: Cells) -> None:
@@ -94,9 +94,9 @@ class Inhomogeneous(Measure):
     def fingerprint(self, cells: Cells) -> list[float]:
         return self.measure.fingerprint(cells) + self._density.fingerprint(cells)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         bound = self._density.bound()
-        return 25.0 + self.measure.draw_time(volume * (bound if 0 < bound < math.inf else 1.0))
+        return 25.0 + self.measure._draw_time(volume * (bound if 0 < bound < math.inf else 1.0))
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
         return self._weighted(self.measure.cumulant(u, x), x)
@@ -115,8 +115,8 @@ class Inhomogeneous(Measure):
         law = self.measure.stable_law(x)
         return law and law._replace(control=self._weighted(law.control, x))
 
-    def components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
-        return [(part, self._weighted(share, x)) for part, share in self.measure.components(x)]
+    def _components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
+        return [(part, self._weighted(share, x)) for part, share in self.measure._components(x)]
 
     def _weighted(self, value: Any, x: Coordinates | None) -> Any:
         return None if value is None else value * self._density.at(x)

@@ -65,7 +65,7 @@ class NormalInverseGaussian(Measure):
     def sample(self, random: Variates, volume: Any) -> Floats:
         return self._with_time(random, volume)[0]
 
-    def draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
+    def _draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
         return self._with_time(Variates(stream, cells.index), volume)
 
     def _with_time(self, random: Variates, volume: Any) -> State:
@@ -73,11 +73,11 @@ class NormalInverseGaussian(Measure):
         time = random.inverse_gaussian(delta / self._gamma, delta * self._gamma)
         return random.normal(self.mu * volume + self.beta * time, time), time
 
-    def mixture(self) -> Mixture:
+    def _mixture(self) -> Mixture:
         clock = InverseGaussianClock(self.delta, self._gamma)
         return Mixture(1.0, self.mu, self.beta, clock, timed=True)
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         delta = self.delta * volume
         law = delta / self._gamma, delta * self._gamma, self.mu * volume
         return split(split_normal_inverse_gaussian, halving, state, *law)
@@ -86,7 +86,7 @@ class NormalInverseGaussian(Measure):
         self._check_size("mean mixing variance", volume, self.delta, 1 / self._gamma)
         self._check_size("squared delta", volume, self.delta, self.delta, power=2)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return 18.0
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
@@ -139,7 +139,7 @@ class VarianceGamma(Measure):
     def sample(self, random: Variates, volume: Any) -> Floats:
         return self._with_time(random, volume)[0]
 
-    def draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
+    def _draw_roots(self, stream: Stream, cells: Cells, volume: Any) -> State:
         return self._with_time(Variates(stream, cells.index), volume)
 
     def _with_time(self, random: Variates, volume: Any) -> State:
@@ -147,11 +147,11 @@ class VarianceGamma(Measure):
         mean = self.mu * volume + self.theta * time
         return random.normal(mean, self.sigma * self.sigma * time), time
 
-    def mixture(self) -> Mixture:
+    def _mixture(self) -> Mixture:
         variance = self.sigma * self.sigma
         return Mixture(variance, self.mu, self.theta / variance, GammaClock(self.nu), timed=True)
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         law = volume / self.nu, self.mu * volume, self.sigma * self.sigma
         return split(split_variance_gamma, halving, state, *law)
 
@@ -159,7 +159,7 @@ class VarianceGamma(Measure):
         self._check_size("shape", volume, 1 / self.nu)
         self._check_size("variance", volume, self.sigma, self.sigma)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return 18.0
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
@@ -209,7 +209,7 @@ class NegativeBinomial(Measure):
         return True
 
     @property
-    def jump_rate(self) -> float:
+    def _jump_rate(self) -> float:
         return -self.shape * math.log(self.probability)
 
     @property
@@ -219,7 +219,7 @@ class NegativeBinomial(Measure):
     def sample(self, random: Variates, volume: Any) -> Floats:
         return random.poisson(random.gamma(self.shape * volume, self._odds))
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         return split(split_negative_binomial, halving, state, self.shape * volume)
 
     def check_volume(self, volume: float) -> None:
@@ -227,7 +227,7 @@ class NegativeBinomial(Measure):
         self._check_size("mean", volume, self.shape, 1 / self._odds)
         self._check_size("jump size", 1.0, 1 / self._odds)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return 12.0 + count_time(self.unit_mean() * volume)
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:

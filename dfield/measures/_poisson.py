@@ -47,13 +47,13 @@ class Poisson(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return poisson(stream, cells.index, self.intensity * volume)
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         return split(split_poisson, halving, state)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("mean", volume, self.intensity)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return count_time(self.intensity * volume)
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:

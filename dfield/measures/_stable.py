@@ -76,7 +76,7 @@ class Stable(Measure):
         return self.alpha < 1 and self.homogeneous and self.beta == 1
 
     @property
-    def takes_density(self) -> bool:
+    def _takes_density(self) -> bool:
         return True
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
@@ -94,14 +94,14 @@ class Stable(Measure):
     def splits(self) -> bool:
         return super().splits and self.homogeneous
 
-    def mixture(self) -> Mixture | None:
+    def _mixture(self) -> Mixture | None:
         if self.alpha == 2:
             return Mixture(2 * self.scale**2)
         if not self.homogeneous or self.beta:
             return None
         return Mixture(2 * self.scale**2, clock=StableClock(self.alpha / 2))
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         if self.alpha == 2:
             return split(split_gaussian, halving, state, 2 * self.scale * self.scale * volume)
         law = self.alpha, float(self.beta)
@@ -117,10 +117,10 @@ class Stable(Measure):
     def check_volume(self, volume: float) -> None:
         self._check_size("scale", volume, self.scale, power=1 / self.alpha)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return 7.0
 
-    def split_time(self, volume: float) -> float:
+    def _split_time(self, volume: float) -> float:
         return 20.0
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
@@ -143,7 +143,7 @@ class Stable(Measure):
     def stable_law(self, x: Coordinates | None = None) -> StableLaw:
         return StableLaw(self.alpha, self._skewness.at(x), self.scale**self.alpha)
 
-    def components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
+    def _components(self, x: Coordinates | None = None) -> list[tuple[Measure, Any]]:
         if self.homogeneous:
             return [(self, 1.0)]
         beta = self._skewness.at(x)

@@ -52,14 +52,14 @@ class Gamma(Measure):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         return gamma(stream, cells.index, self.shape * volume, self.rate)
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         return split(split_gamma, halving, state, self.shape * volume)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("shape", volume, self.shape)
         self._check_size("mean", volume, self.shape, 1 / self.rate)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return 8.0
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
@@ -108,7 +108,7 @@ class InverseGaussian(Measure):
         precision = self.shape / self.mean * volume
         return inverse_gaussian(stream, cells.index, self.mean * volume, precision)
 
-    def halve(self, halving: Halving, state: State, volume: float) -> State:
+    def _halve(self, halving: Halving, state: State, volume: float) -> State:
         precision = self.shape / self.mean * volume
         return split(split_inverse_gaussian, halving, state, self.mean * volume, precision)
 
@@ -116,7 +116,7 @@ class InverseGaussian(Measure):
         self._check_size("mean", volume, self.mean)
         self._check_size("shape", volume, self.shape, power=2)
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return 8.0
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:

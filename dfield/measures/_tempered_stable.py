@@ -103,7 +103,7 @@ class TemperedStable(Measure):
         figures["small_jump_variance"] *= self._weight / self.rate / self.rate
         return figures
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         if 1 <= self.alpha < 2:
             return _standard(self.alpha, self.beta).draw_time(volume * self._weight)
         return 3.5 if self.alpha == 2 else 50.0 + 400.0 * min(volume * self._weight, 1.0)

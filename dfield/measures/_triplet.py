@@ -80,7 +80,7 @@ class Triplet(Measure):
 
         return [float(self._jumps.table.integrals(weight(f)).sum()) for f in (0, 0.3, 1, 3)]
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         return self._jumps.draw_time(volume)
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:

@@ -58,13 +58,13 @@ class Marginal(Transform):
 
     distribution: Any
 
-    on_lost_tail = "refuse"
+    _on_lost_tail = "refuse"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         found = target(self.distribution)
         set_fields(self, distribution=found.source, _target=found)
-        if not self._ranking.parts:
+        if not self._ranked.parts:
             raise ValueError("Marginal needs a model that is random, but all its factors are 0")
 
     @property
@@ -72,35 +72,35 @@ class Marginal(Transform):
         return vars(self)["_target"]
 
     @property
-    def _ranking(self) -> Sum:
-        if (ranking := self.model.ranking()) is None:
+    def _ranked(self) -> Sum:
+        if (ranking := self.model._ranking()) is None:
             raise ValueError(
                 "Marginal needs a sum of models, or the Exp of one, since it must know their law; "
                 f"got {self.model!r:.200}. Apply Marginal first, and other transforms after it"
             )
         return ranking
 
-    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        self.model.formula(domain, number)  # a mean drops out, but a wrong one is still refused
-        return _Converted(self._conversion(domain), self._ranking.formula(domain, number))
+    def _formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+        self.model._formula(domain, number)  # a mean drops out, but a wrong one is still refused
+        return _Converted(self._conversion(domain), self._ranked._formula(domain, number))
 
-    def transformed(self, inner: RandomVariable) -> Transformed:
+    def _transformed(self, inner: RandomVariable) -> Transformed:
         self._conversion(inner.domain)
         return _Prescribed("Marginal", [inner], self._wanted)
 
-    def undoing(self, domain: Domain) -> Undoing:
+    def _undoing(self, domain: Domain) -> Undoing:
         z, values = self._wanted.table
         atoms = np.diff(special.ndtr(z))[np.diff(values) == 0].sum()
-        return Undoing(self._ranking, self._conversion(domain).preimage, atoms > _FEW_ATOMS)
+        return Undoing(self._ranked, self._conversion(domain).preimage, atoms > _FEW_ATOMS)
 
-    def probes(self) -> Floats:
+    def _probes(self) -> Floats:
         return self._wanted.table(_PROBES)
 
-    def fingerprint(self, domain: Domain) -> list[float]:
+    def _fingerprint(self, domain: Domain) -> list[float]:
         quantiles = self._wanted.quantile(special.ndtr(np.linspace(-3.5, 3.5, 71) + 0.01234))
-        return projections(quantiles) + super().fingerprint(domain)
+        return projections(quantiles) + super()._fingerprint(domain)
 
-    def trial(self, spread: Floats) -> Any:
+    def _trial(self, spread: Floats) -> Any:
         return self._wanted.table(spread)
 
     def _conversion(self, domain: Domain) -> "_FromNormal | _FromTable":
@@ -111,7 +111,7 @@ class Marginal(Transform):
 
     def _new_conversion(self, domain: Domain) -> "_FromNormal | _FromTable":
         check_noises([self])
-        variable = self._ranking.random_variable(domain)
+        variable = self._ranked._random_variable(domain)
         noises = variable.noises.values()
         if variable.gaussian(point_on(domain, None)):
             spreads = [found for noise in noises if (found := noise.spread())]
@@ -122,7 +122,7 @@ class Marginal(Transform):
             table = score_table(law, self._wanted.table).then(self._wanted.table)
             return _FromTable(table, 0 if law.atom or law.lattice else law.sign)
         raise ValueError(
-            f"Marginal cannot follow how the law of {self._ranking!r:.200} varies with position. "
+            f"Marginal cannot follow how the law of {self._ranked!r:.200} varies with position. "
             "It takes stationary models; and on a homogeneous Gaussian measure also Varying, Lévy "
             "and fractional kernels, each with a noise of its own. Otherwise use Pointwise"
         )

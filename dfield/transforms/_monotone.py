@@ -36,16 +36,16 @@ class Transform(Expression):
         set_fields(self, model=scalar(self.model))
         require(self.model, Expression, f"{name} needs a model, as in Model(kernel, measure)")
 
-    def operands(self) -> Sequence[Expression]:
+    def _operands(self) -> Sequence[Expression]:
         return (self.model,)
 
     @abstractmethod
-    def transformed(self, inner: RandomVariable) -> Transformed:
+    def _transformed(self, inner: RandomVariable) -> Transformed:
         """What is known of this function of the model's variable."""
 
-    def random_variable(self, domain: Domain) -> RandomVariable:
+    def _random_variable(self, domain: Domain) -> RandomVariable:
         return RandomVariable(
-            domain, transformed=((1.0, self.transformed(self.model.random_variable(domain))),)
+            domain, transformed=((1.0, self._transformed(self.model._random_variable(domain))),)
         )
 
 
@@ -53,15 +53,15 @@ class Monotone(Transform):
     """A function that never falls, and is the same at every point."""
 
     @abstractmethod
-    def function(self) -> Callable[[Any], Any]:
+    def _function(self) -> Callable[[Any], Any]:
         """It goes to workers, so it does not hold the model."""
 
-    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        return _Applied(self.function(), self.argument(domain).formula(domain, number))
+    def _formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+        return _Applied(self._function(), self._argument(domain)._formula(domain, number))
 
-    def argument(self, domain: Domain) -> Expression:
+    def _argument(self, domain: Domain) -> Expression:
         """What the function is applied to."""
-        return rounded(self.model, domain) if self.probes().size else self.model
+        return rounded(self.model, domain) if self._probes().size else self.model
 
 
 @dataclass(frozen=True)
@@ -90,22 +90,22 @@ class Exp(Monotone):
     (1.0, 1.7183, 0.6065)
     """
 
-    on_lost_tail = "refuse"
+    _on_lost_tail = "refuse"
 
-    def function(self) -> Callable[[Any], Any]:
+    def _function(self) -> Callable[[Any], Any]:
         return _exponential
 
-    def undoing(self, domain: Domain) -> Undoing:
+    def _undoing(self, domain: Domain) -> Undoing:
         return Undoing(self.model, before_exp, least=0.0)
 
-    def transformed(self, inner: RandomVariable) -> Transformed:
+    def _transformed(self, inner: RandomVariable) -> Transformed:
         return Exponentiated("Exp", [inner])
 
-    def ranking(self) -> Sum | None:
-        return self.model.ranking()
+    def _ranking(self) -> Sum | None:
+        return self.model._ranking()
 
-    def trial(self, spread: Floats) -> Any:
-        return np.exp(np.clip(self.model.trial(spread), -200, 200))
+    def _trial(self, spread: Floats) -> Any:
+        return np.exp(np.clip(self.model._trial(spread), -200, 200))
 
 
 def _exponential(values: Floats) -> Floats:
@@ -140,25 +140,25 @@ class Positive(Monotone):
 
     power: float = 1.0
 
-    on_lost_tail = "warn"
+    _on_lost_tail = "warn"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         set_fields(self, power=positive("power", self.power))
 
-    def function(self) -> Callable[[Any], Any]:
+    def _function(self) -> Callable[[Any], Any]:
         return partial(_positive_part, self.power)
 
-    def undoing(self, domain: Domain) -> Undoing:
-        return Undoing(self.argument(domain), partial(before_positive, self.power), merges=True)
+    def _undoing(self, domain: Domain) -> Undoing:
+        return Undoing(self._argument(domain), partial(before_positive, self.power), merges=True)
 
-    def probes(self) -> Floats:
+    def _probes(self) -> Floats:
         return np.zeros(1)
 
-    def transformed(self, inner: RandomVariable) -> Transformed:
+    def _transformed(self, inner: RandomVariable) -> Transformed:
         return Rectified("Positive", [inner], self.power)
 
-    def trial(self, spread: Floats) -> Any:
+    def _trial(self, spread: Floats) -> Any:
         return np.maximum(spread, 0.0)
 
 
@@ -216,21 +216,23 @@ class Classes(Monotone):
     def dtype(self) -> str:
         return "int8" if len(self.thresholds) < 2**7 else "int16"
 
-    def function(self) -> Callable[[Any], Any]:
+    def _function(self) -> Callable[[Any], Any]:
         # A count times 0.1 is 0.3 only up to rounding, and does not exceed that threshold.
         raised = tuple(x + 4 * math.ulp(x) * bool(x) for x in self.thresholds)
         return partial(_classes, raised, self.dtype)
 
-    def undoing(self, domain: Domain) -> Undoing:
-        return Undoing(self.argument(domain), partial(before_classes, self.thresholds), merges=True)
+    def _undoing(self, domain: Domain) -> Undoing:
+        return Undoing(
+            self._argument(domain), partial(before_classes, self.thresholds), merges=True
+        )
 
-    def probes(self) -> Floats:
+    def _probes(self) -> Floats:
         return np.arange(len(self.thresholds), dtype=float)
 
-    def transformed(self, inner: RandomVariable) -> Transformed:
+    def _transformed(self, inner: RandomVariable) -> Transformed:
         return Classified("Classes", [inner], np.array(self.thresholds))
 
-    def trial(self, spread: Floats) -> Any:
+    def _trial(self, spread: Floats) -> Any:
         return (spread.argsort() % (len(self.thresholds) + 1)).astype(self.dtype)
 
 

@@ -47,13 +47,13 @@ class Pointwise(Expression):
     function: Callable[..., Any]
     models: tuple[Expression, ...]
 
-    on_lost_tail = "warn"
+    _on_lost_tail = "warn"
 
     def __init__(self, function: Callable[..., Any], *models: Any) -> None:
         if not callable(function):
             raise TypeError(f"Pointwise takes a function and then models, got {function!r:.80}")
         operands = tuple(m if isinstance(m, Expression) else Sum.of(m) for m in map(scalar, models))
-        if not any(operand.random for operand in operands):
+        if not any(operand._random for operand in operands):
             raise TypeError("Pointwise needs at least one model after its function")
         if not _takes(function, len(models)):
             raise TypeError(
@@ -62,29 +62,29 @@ class Pointwise(Expression):
             )
         set_fields(self, function=function, models=operands)
 
-    def operands(self) -> Sequence[Expression]:
+    def _operands(self) -> Sequence[Expression]:
         return self.models
 
-    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+    def _formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
         self._require_pointwise()
         models = (rounded(model, domain) for model in self.models)
-        return _Called(self.function, [model.formula(domain, number) for model in models])
+        return _Called(self.function, [model._formula(domain, number) for model in models])
 
-    def random_variable(self, domain: Domain) -> RandomVariable:
-        inner = [model.random_variable(domain) for model in self.models]
+    def _random_variable(self, domain: Domain) -> RandomVariable:
+        inner = [model._random_variable(domain) for model in self.models]
         return RandomVariable(domain, transformed=((1.0, Transformed("Pointwise", inner)),))
 
-    def fingerprint(self, domain: Domain) -> list[float]:
+    def _fingerprint(self, domain: Domain) -> list[float]:
         results = (self._tried(self._trials(size)) for size in _SIZES)
         own = [number for values in results for number in projections(np.arcsinh(values))]
-        return own + super().fingerprint(domain)
+        return own + super()._fingerprint(domain)
 
-    def trial(self, spread: Floats) -> Any:
-        return self._tried([m.trial(np.roll(spread, k)) for k, m in enumerate(self.models)])
+    def _trial(self, spread: Floats) -> Any:
+        return self._tried([m._trial(np.roll(spread, k)) for k, m in enumerate(self.models)])
 
     def _trials(self, size: float) -> list[Any]:
         spreads = size * (2 * low_discrepancy(_TRIALS, len(self.models)) - 1)
-        return [model.trial(spread) for model, spread in zip(self.models, spreads, strict=True)]
+        return [model._trial(spread) for model, spread in zip(self.models, spreads, strict=True)]
 
     def _tried(self, arguments: Sequence[Any]) -> Floats:
         """The function's values, or 0 where it fails: its models may never take these ones."""

@@ -24,7 +24,7 @@ _NEAR = 1e-6
 def rounded(model: Expression, domain: Domain) -> Expression:
     """The model, with each of its own terms that lies on a lattice rounded to that."""
     total = Sum.of(model)
-    spans = [part.span(domain) for _, part in total.parts]
+    spans = [part._span(domain) for _, part in total.parts]
     if not any(spans):
         return model
     pairs = zip(total.parts, spans, strict=True)
@@ -41,16 +41,16 @@ class _Rounded(Expression):
     #: That of the term's factor.
     sign: float
 
-    def operands(self) -> Sequence[Expression]:
+    def _operands(self) -> Sequence[Expression]:
         return (self.term,)
 
-    def formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
-        return _Nearest(self.term.formula(domain, number), self.step)
+    def _formula(self, domain: Domain, number: Callable[[Term], int]) -> Formula:
+        return _Nearest(self.term._formula(domain, number), self.step)
 
-    def random_variable(self, domain: Domain) -> RandomVariable:
-        return self.term.random_variable(domain)
+    def _random_variable(self, domain: Domain) -> RandomVariable:
+        return self.term._random_variable(domain)
 
-    def undoing(self, domain: Domain) -> Undoing:
+    def _undoing(self, domain: Domain) -> Undoing:
         return Undoing(self.term, partial(_before_rounding, self.step, self.sign), merges=True)
 
 

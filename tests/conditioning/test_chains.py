@@ -26,7 +26,7 @@ def test_clocks_have_their_laws(volume):
     z, chances = SCORES[600:-600:50], special.ndtr(SCORES[600:-600:50])
 
     def times(measure):
-        return np.exp(measure.mixture().clock.logarithms(volume))[600:-600:50]
+        return np.exp(measure._mixture().clock.logarithms(volume))[600:-600:50]
 
     delta = 0.7 * volume
     law = stats.invgauss(1 / (delta * 1.6), scale=delta**2)
@@ -42,7 +42,7 @@ def test_clocks_have_their_laws(volume):
 @pytest.mark.parametrize("alpha", [0.5, 1.5, 1.99])
 def test_the_stable_clock_gives_the_stable_law(alpha):
     measure, u = measures.Stable(alpha, scale=0.7), np.array([0.05, 0.5, 2.0])
-    law, masses = measure.mixture(), stats.norm.pdf(SCORES) * np.diff(SCORES)[0]
+    law, masses = measure._mixture(), stats.norm.pdf(SCORES) * np.diff(SCORES)[0]
     variances = law.variance * np.exp(law.clock.logarithms(2.0))
     assert np.allclose(
         np.exp(-np.outer(u**2 / 2, variances)) @ masses, np.exp(2 * measure.cumulant(u)), 0, 1e-4

@@ -141,7 +141,7 @@ def test_the_stable_table_agrees_with_scipy(alpha, beta):
 
 def halves(measure, total, count):
     (halving,) = halvings(Stream(5, range(1)), 0, (range(count),), (range(2 * count),))
-    return measure.halve(halving, (np.full((1, count), total),), 1.0)[0].reshape(-1, 2)
+    return measure._halve(halving, (np.full((1, count), total),), 1.0)[0].reshape(-1, 2)
 
 
 @pytest.mark.parametrize(

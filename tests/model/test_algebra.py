@@ -127,7 +127,7 @@ def test_random_arithmetic_is_that_of_the_values():
 def test_terms_keep_their_order_and_linear_parts_leave_out_means():
     model = 0 * B + Exp(2 * A + 1 + slope) + A + A
     assert list(model.terms()) == [B, A, A]
-    assert list(model.linear_parts()) == [0 * B + 2 * A, 2 * A]
+    assert list(model._linear_parts()) == [0 * B + 2 * A, 2 * A]
     assert sum([A, B]) == A + B != B + A
 
 
@@ -178,9 +178,9 @@ def test_fingerprints_tell_functions_of_one_name_apart():
     ]
     for make in makers:
         assert make(0.5).description() == make(0.6).description()
-        assert make(0.5).fingerprint(LINE) == make(0.5).fingerprint(LINE)
-        assert not np.allclose(make(0.5).fingerprint(LINE), make(0.6).fingerprint(LINE), 1e-5)
-    assert Exp(A + ramp()).fingerprint(LINE) == []
+        assert make(0.5)._fingerprint(LINE) == make(0.5)._fingerprint(LINE)
+        assert not np.allclose(make(0.5)._fingerprint(LINE), make(0.6)._fingerprint(LINE), 1e-5)
+    assert Exp(A + ramp())._fingerprint(LINE) == []
 
 
 def test_a_name_is_shared_only_on_one_law():

@@ -29,7 +29,7 @@ def line(size=48, **changes):
 def edit_kernel(monkeypatch):
     """Changes the values of `Epanechnikov` by 0.1 %, and nothing that describes it."""
     shape = kernels.Epanechnikov.shape
-    monkeypatch.delattr(kernels.Epanechnikov, "on_lines")  # which does not go through `shape`
+    monkeypatch.delattr(kernels.Epanechnikov, "_on_lines")  # which does not go through `shape`
     return lambda: monkeypatch.setattr(
         kernels.Epanechnikov, "shape", lambda self, r2: shape(self, r2) * (1 + 1e-3 * r2)
     )

@@ -91,7 +91,7 @@ class Contrasts:
         if key not in self._known:
             if len(self._known) >= _REMEMBERED:
                 del self._known[next(iter(self._known))]
-            kernel = kernel.knowing(None, next(iter(self._grid.dated), None))
+            kernel = kernel._knowing(None, next(iter(self._grid.dated), None))
             self._known[key] = (normal and self._from_covariance(kernel)) or self._from_rule(kernel)
         return self._known[key]
 

@@ -100,7 +100,7 @@ class Multiscale(Method):
             return _blended(problem, placement, limits) or self._on_one_level(problem, family)
         (cell, base, phase, first, strides), steps = placement, placement.steps
         target = Target(problem, problem.kernel, cell, phase, steps)
-        if pinned := problem.kernel.pinned(problem.space):
+        if pinned := problem.kernel._pinned(problem.space):
             target = PinnedTarget(problem, pinned[0], cell, phase, steps, pinned[1])
         signed = target.signed()
         chosen = signed and signed_design(signed, limits)
@@ -167,7 +167,7 @@ class Multiscale(Method):
 
     def _search(self, problem: Problem, family: Floats, rtol: float) -> tuple[Lattice, Worst]:
         """Within the family of cells if that is affordable, and else with any cell."""
-        pinned = problem.kernel.pinned(problem.space)
+        pinned = problem.kernel._pinned(problem.space)
         limit = _MAX_PINNED if pinned else MAX_FOOTPRINT
         search = partial(Search, problem, "center", Tolerance(rtol=rtol), limit=limit)
         try:
@@ -189,7 +189,7 @@ def _blended(problem: Problem, placement: Placement, limits: Limits) -> Approxim
 
 def _warping(problem: Problem) -> Warping | None:
     kernel: Any = problem.kernel
-    if not (warping := kernel.warping(problem.space)):
+    if not (warping := kernel._warping(problem.space)):
         return None
     zero = dict.fromkeys(problem.space, np.zeros(1))
     return warping._replace(kernel=on_domain(warping.kernel, problem.domain, zero))
@@ -201,7 +201,7 @@ def _widths(problem: Problem) -> Floats:
 
 def _shaped(problem: Problem) -> Floats:
     """Without a grid, powers of two in about the kernel's proportions."""
-    if problem.kernel.pinned(problem.space) or len(problem.space) == 1:
+    if problem.kernel._pinned(problem.space) or len(problem.space) == 1:
         return np.ones(len(problem.space))
     widths = _widths(problem)
     return np.exp2(np.floor(np.log2(widths / widths.min())))
@@ -241,7 +241,7 @@ def _nodes(problem: Problem, family: Floats, *, fixed: bool) -> tuple[Floats, in
     if not fixed:
         cells += [(family / parts, 0) for parts in range(3, 21)]
     start = np.concatenate(list(problem.at([0]).values()))
-    pinned = problem.kernel.pinned(problem.space)
+    pinned = problem.kernel._pinned(problem.space)
     for cell, level in cells:
         strides = problem.domain.strides(problem.space, cell)
         if strides is None or abs(math.prod(strides)) > MAX_REFINEMENT:

@@ -39,7 +39,7 @@ class _Target(PinnedTarget):
 
 def pinned_design(problem: Problem, family: Floats, rtol: float, cells: int) -> PointDesign:
     """With so many `cells` on a level, of the sizes `family`·2^ℓ."""
-    pinned, d, s = problem.kernel.pinned(problem.space), len(family), problem.exponents[0]
+    pinned, d, s = problem.kernel._pinned(problem.space), len(family), problem.exponents[0]
     assert pinned is not None
     target = _Target(problem, pinned[0], family, np.full(d, 0.5), (1,) * d, pinned[1])
     limits, (nearest, farthest) = Limits(rtol, math.inf), _octaves(problem, family)
