@@ -5,7 +5,7 @@ import inspect
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -33,21 +33,23 @@ class Part:
     #: with a formula of its own must not inherit what followed from its parent's.
     _formulas: ClassVar[tuple[str, ...]] = ()
     _consequences: ClassVar[tuple[str, ...]] = ()
+    #: Class attributes that, like methods and properties, no parameter may hide.
+    _reserved: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if _is_built_in(cls):
             _BUILT_IN_TYPES.add(type_name(cls))
             return
-        base = next(parent for parent in cls.__mro__[1:] if inspect.isabstract(parent))
+        parts = [parent for parent in cls.__mro__[1:] if issubclass(parent, Part)]
+        base = next(filter(inspect.isabstract, parts))
         _require_free_names(cls, base)
-        if vars(cls).keys() & set(cls._formulas):
-            for name in cls._consequences:
-                if name not in vars(cls) and hasattr(base, name):
-                    setattr(cls, name, inspect.getattr_static(base, name))
+        for name in cls._consequences:
+            if hasattr(base, name) and outdated(cls, name, cls._formulas):
+                setattr(cls, name, inspect.getattr_static(base, name))
 
     @property
-    def built_in(self) -> bool:
+    def _built_in(self) -> bool:
         return _is_built_in(type(self))
 
     def description(self) -> dict[str, Any]:
@@ -56,7 +58,7 @@ class Part:
         A user's class goes by "module:Class", so it is never taken for a built-in of its name.
         """
         cls = type(self)
-        kind = type_name(cls) if self.built_in else f"{cls.__module__}:{cls.__name__}"
+        kind = type_name(cls) if self._built_in else f"{cls.__module__}:{cls.__name__}"
         return {"type": kind} | {name: _labelled(v) for name, v in self._arguments().items()}
 
     def _arguments(self) -> dict[str, Any]:
@@ -70,18 +72,25 @@ class Part:
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 
+def outdated(cls: type, name: str, formulas: Collection[str]) -> bool:
+    """Whether a member comes from a parent of which the class or a mixin replaces a formula."""
+    place, owner = next((k, one) for k, one in enumerate(cls.__mro__) if name in vars(one))
+    nearer = cls.__mro__[:place]
+    return issubclass(owner, Part) and any(vars(one).keys() & formulas for one in nearer)
+
+
 def _is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("dfield.")
 
 
-def _require_free_names(cls: type, base: type) -> None:
+def _require_free_names(cls: type, base: type[Part]) -> None:
     """A parameter would hide a member of its name, which dfield calls."""
     names = [n for n, kind in inspect.get_annotations(cls).items() if "ClassVar" not in str(kind)]
     if "__init__" in vars(cls):
         names += inspect.signature(vars(cls)["__init__"]).parameters
     for name in names:
         member = inspect.getattr_static(base, name, None)
-        if isinstance(member, property) or inspect.isfunction(member):
+        if isinstance(member, property) or inspect.isfunction(member) or name in base._reserved:
             raise TypeError(
                 f"{cls.__name__} cannot have a parameter {name!r}, since {base.__name__} has a "
                 "member of that name; call it something else"
@@ -116,7 +125,7 @@ def projections(values: Floats) -> list[float]:
 
 def describe(value: Any) -> Any:
     """Strict JSON for a value."""
-    if hasattr(value, "description"):
+    if hasattr(type(value), "description"):  # a DataArray offers its own attributes by name
         return value.description()
     if hasattr(value, "dims") and hasattr(value, "coords"):
         coords = {str(dim): describe(value[dim].values) for dim in value.dims}
@@ -146,6 +155,18 @@ def describe(value: Any) -> Any:
     if isinstance(value, int) and abs(value) > 2**53:
         return str(value)  # other readers would round it
     return value
+
+
+def shown(value: Any) -> str:
+    """An argument on one short line."""
+    if hasattr(value, "dims"):
+        return f"<DataArray {dict(value.sizes)}>"
+    if hasattr(value, "dist"):
+        named = (f"{name}={item}" for name, item in value.kwds.items())
+        return f"{value.dist.name}({', '.join([*map(str, value.args), *named])})"
+    if isinstance(value, np.ndarray):
+        return f"<{value.size:,} values>"
+    return getattr(value, "__name__", None) or repr(value)
 
 
 def _digest(values: Any) -> str:

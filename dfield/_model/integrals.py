@@ -13,7 +13,7 @@ from dfield._geometry.domains import Domain
 from dfield._model.integrands import Integrands
 from dfield._model.law import Law
 from dfield._model.periodic import wrap
-from dfield._model.places import ROUNDING, Place, lags_on, point_on
+from dfield._model.places import ROUNDING, Place, Point, lags_on, point_on
 from dfield._model.rays import FIRST_KNOTS, along_ray, rays
 from dfield._model.whole_space import bulk_reach, mass_sample, rule_across_jumps, rule_over_space
 from dfield._quadrature.rules import Rule
@@ -99,7 +99,7 @@ class Integrals:
     @property
     def self_similar(self) -> bool:
         """Whether the field starts from 0, with differences that are alike at every scale."""
-        return self.measure.homogeneous and self.kernel.pinned(self.space) is not None
+        return self.measure.homogeneous and self.kernel._pinned(self.space) is not None
 
     def mass(self, nodes: Nodes) -> Floats:
         """What the rule for one point was adapted to, at its nodes."""
@@ -108,6 +108,11 @@ class Integrals:
     def bounded(self, at: Place | None) -> bool:
         """Whether the kernel's support is."""
         return Integrands.at(self.kernel, self.space, self._points(at, None)[0]).bounded
+
+    def plain_measures(self, at: Point) -> list[Measure]:
+        """The homogeneous measures that make up the measure, without their densities."""
+        kernel = Integrands.at(self.kernel, self.space, {n: np.array([v]) for n, v in at.items()})
+        return [part for part, _ in self.measure._components(self._positions(inside(kernel).T))]
 
     def lags(self, lag: Any) -> Coordinates:
         """A user's lags as an array of one shape for every axis."""
@@ -190,17 +195,13 @@ class Integrals:
 
     def _equivalent(self, lags: Floats) -> Floats:
         """Lags (n, d) with the same integrals, on one ray if the direction does not matter."""
-        kernel: Any = self.kernel
-        if kernel.custom or not self.measure.homogeneous or self.domain.periods:
+        if not (self.kernel.stationary and self.measure.homogeneous) or self.domain.periods:
             return lags
-        if not hasattr(kernel, "shape"):
-            return lags
-        frame, unit = kernel.frame(self.space), np.eye(len(self.space))[-1:]
-        distance, unit_distance = (
-            np.sqrt(sum(u * u for u in frame.own(dict(zip(self.space, v.T, strict=True)))))
-            for v in (lags, unit)
+        unit = np.eye(len(self.space))[-1:]
+        length, unit_length = (
+            self.kernel._radius(dict(zip(self.space, v.T, strict=True))) for v in (lags, unit)
         )
-        return (distance / unit_distance)[:, None] * unit
+        return lags if length is None else (length / unit_length)[:, None] * unit
 
     def _from_origin(self, s: float | None, lag: Floats, known: dict[Any, Nodes]) -> Nodes:
         """A self-similar field's nodes for the points 0 and `lag`, scaled from a lag of length 1.
@@ -213,7 +214,7 @@ class Integrals:
             known.clear()
             t = {n: np.array([0.0, u]) for n, u in zip(self.domain.names, direction, strict=True)}
             known[key] = self._nodes(s, t, np.zeros(len(lag)))
-        nodes, pinned = known[key], self.kernel.pinned(self.space)
+        nodes, pinned = known[key], self.kernel._pinned(self.space)
         assert pinned
         rule = nodes.rule
         rule = replace(rule, x=rule.x * length, weight=rule.weight * length ** len(lag))
@@ -279,13 +280,11 @@ class Integrals:
 
     def _cells(self, integrands: Integrands) -> Rule | None:
         """The kernel's own rule, if it is constant on cells."""
-        kernel: Any = integrands.kernel
-        if kernel.custom or not hasattr(kernel, "cells"):
-            return None
+        kernel = integrands.kernel
         # A wide kernel's cells are small against any density, but a plain array's need not be.
-        if integrands.bounded and not self.measure.homogeneous:
+        if not kernel.stationary or (integrands.bounded and not self.measure.homogeneous):
             return None
-        found = kernel.cells(self.space, np.stack([integrands.t[n] for n in self.space], axis=1))
+        found = kernel._cells(self.space, np.stack([integrands.t[n] for n in self.space], axis=1))
         return found and Rule(*found)
 
     def _points(self, at: Place | None, lags: Coordinates | None) -> tuple[Coordinates, Floats]:

@@ -64,8 +64,6 @@ def steady(moments: Moments) -> Moments | None:
 def spread_of(factor: float, moments: Moments) -> Spread | None:
     """For a multiple of a term that is not `steady`, and has a variance."""
     own = moments.integrals
-    if own.kernel.custom and _warping(own) is None:
-        return None
     if not own.measure.homogeneous:
         return None
     drifts, ones = bool(own.measure.unit_mean()), dict.fromkeys(own.domain.names, 1.0)
@@ -76,15 +74,13 @@ def spread_of(factor: float, moments: Moments) -> Spread | None:
     if warping := _warping(own):
         plain = Moments(Integrals(warping.kernel, own.measure, own.domain))
         return _Stretched(*at_ones(plain), warping)
-    if own.kernel.cumulative:
+    if own.kernel._cumulative:
         return _Sheet(*at_ones(moments))
-    if (pinned := own.kernel.pinned(own.space)) and not drifts:
+    if (pinned := own.kernel._pinned(own.space)) and not drifts:
         hurst = pinned[1] + len(ones) / 2
         return _SelfSimilar(0.0, at_ones(moments)[1] / len(ones) ** hurst, hurst)
     return None
 
 
 def _warping(integrals: Integrals) -> Any:
-    kernel: Any = integrals.kernel
-    known = integrals.measure.homogeneous and hasattr(kernel, "warping")
-    return kernel.warping(integrals.space) if known else None
+    return integrals.kernel._warping(integrals.space) if integrals.measure.homogeneous else None

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from dfield._arguments import frozen, positive, set_fields
 from dfield._arrays import Coordinates, Floats, Integers
+from dfield._description import shown
 from dfield._geometry.cells import Cells
 from dfield._random.jumps import jump_uniforms
 from dfield._random.poisson import poisson
@@ -66,9 +67,7 @@ class CompoundPoisson(Measure):
         self.norms()
 
     def __repr__(self) -> str:
-        named = (f"{name}={value}" for name, value in self.jumps.kwds.items())
-        jumps = f"{self.jumps.dist.name}({', '.join([*map(str, self.jumps.args), *named])})"
-        return f"CompoundPoisson(intensity={self.intensity!r}, jumps={jumps})"
+        return f"CompoundPoisson(intensity={self.intensity!r}, jumps={shown(self.jumps)})"
 
     @property
     def nonnegative(self) -> bool:
@@ -110,7 +109,7 @@ class CompoundPoisson(Measure):
             )
 
     @property
-    def jump_rate(self) -> float:
+    def _jump_rate(self) -> float:
         return self.intensity * (1 - (float(self.jumps.pmf(0)) if _is_discrete(self.jumps) else 0))
 
     def point_intensity(self) -> float:
@@ -126,7 +125,7 @@ class CompoundPoisson(Measure):
         quantiles = self.jumps.ppf([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]).tolist()
         return quantiles + [moment for moment in self._moments if math.isfinite(moment)]
 
-    def draw_time(self, volume: float) -> float:
+    def _draw_time(self, volume: float) -> float:
         quick = _is_discrete(self.jumps) or self.jumps.dist.name in _EXPLICIT_QUANTILES
         return 20.0 + (70.0 if quick else 500.0) * self.intensity * volume
 
