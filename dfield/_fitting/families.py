@@ -18,6 +18,7 @@ from dfield._fitting.unknowns import (
     Values,
     above_zero,
     arguments,
+    is_framed,
     kernel_start,
     kernel_unknowns,
     size_argument,
@@ -87,7 +88,7 @@ class Family:
 
     @property
     def _one_size(self) -> bool:
-        framed = hasattr(self.kernel, "frame") and size_argument(self.kernel)
+        framed = is_framed(self.kernel) and size_argument(self.kernel)
         return bool(framed) and not self.anisotropic
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from dfield import kernels, measures
 from dfield._arrays import Names
 from dfield._geometry.roles import named_roles
+from dfield.kernels._frame import FramedKernel
 
 Values: TypeAlias = Mapping[str, float]
 
@@ -166,6 +167,21 @@ def check_kernel(cls: type) -> None:
             "whose arguments are numbers, such as kernels.Matern, Epanechnikov, Gaussian or "
             "Exponential, or a frozen dataclass of your own"
         )
+
+
+def is_framed(kernel: type) -> bool:
+    """Whether a class has sizes along axes of its own, which may be turned."""
+    return issubclass(kernel, FramedKernel)
+
+
+def is_even(kernel: Any) -> bool:
+    """Whether g(−u) = g(u). A user's own `profile` may be anything."""
+    return is_framed(kernel) and kernel.profile.__module__.startswith("dfield.")
+
+
+def is_radial(kernel: Any) -> bool:
+    """Whether a class's `shape` tells all of it."""
+    return kernel.profile is kernels.RadialKernel.profile
 
 
 def size_argument(kernel: type) -> str | None:

@@ -125,6 +125,7 @@ def test_transforms_and_a_nugget():
     ranks = stats.rankdata(drawn(Model(BUMP, measures.Stable(1.3))))
     found = fit(data.copy(data=ranks / len(ranks)), **STABLE, transform=transforms.Marginal)
     assert_finds(found, {"measure.alpha": 1.3, "kernel.radius": 8}, 0.2)
+    assert "sha256" not in str(found.model.description()), "a store holds the whole sample"
     assert stats.kstest(drawn(found.model)[::16], "uniform").statistic < 0.04
 
 

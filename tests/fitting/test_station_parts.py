@@ -12,6 +12,7 @@ from dfield._fitting.stations.kriging import Known, Neighbourhoods, between
 from dfield._fitting.stations.links import Ranks
 from dfield._fitting.stations.network import Sites
 from dfield._fitting.stations.vecchia import Pairs
+from dfield._fitting.unknowns import is_even
 from dfield.transforms._targets import target
 
 
@@ -73,6 +74,23 @@ def test_the_radial_table_matches_a_closed_form(axes):
     lags = np.random.default_rng(3).normal(size=(len(axes), 50)) * np.geomspace(1e-3, 5, 50)
     exact = kernels.Gaussian(2.0).autocorrelation(dict(zip(axes, lags, strict=True)))
     assert covariance_of(Bell(), axes)(lags) == pytest.approx(exact, abs=1e-3 * exact.max())
+
+
+def test_a_kernel_is_not_taken_for_radial_by_its_names():
+    class Skewed(kernels.StationaryKernel):
+        shape = frame = 2.0
+
+        def profile(self, lag):
+            return np.maximum(lag["x"], 0) ** self.shape * np.exp(-np.abs(lag["x"]))
+
+    class Half(kernels.Gaussian):
+        def profile(self, lag):
+            return super().profile(lag) * (lag["x"] > 0)
+
+    for kernel in (Skewed(), Half(1.0)):
+        assert not is_even(type(kernel))
+        with pytest.raises(ValueError, match="needs the covariance"):
+            covariance_of(kernel, ("x",))
 
 
 def test_a_long_memory_has_its_covariance():

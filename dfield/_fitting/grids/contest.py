@@ -19,6 +19,7 @@ from dfield._fitting.grids.pilot import Pilot
 from dfield._fitting.grids.raster import Raster
 from dfield._fitting.requested import TRANSFORMS, Request
 from dfield._fitting.result import Candidate, Fit
+from dfield._fitting.unknowns import is_even
 
 #: What is left open is chosen from these. The first of each is where the choice begins.
 _KERNELS = (kernels.Matern, kernels.Gaussian, kernels.Exponential, kernels.Epanechnikov)
@@ -84,7 +85,7 @@ class Contest:
 
     def __init__(self, pilot: Pilot, families: Sequence[Family]) -> None:
         self._widths, diagonal = pilot.widths, families[0].anisotropic
-        even = all(hasattr(family.kernel, "frame") for family in families)
+        even = all(is_even(family.kernel) for family in families)
         self.crossings = Crossings(pilot, diagonal, even=even)
         self._statistics: dict[type | None, Statistics] = {
             transform: Characteristic(pilot, diagonal, even=even, logarithm=transform is not None)

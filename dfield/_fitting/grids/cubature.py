@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dfield._arrays import Floats, Names
+from dfield._fitting.unknowns import is_framed, is_radial
 
 #: By dimension, the generator of a good lattice of points, and their number.
 _LATTICES = {1: ((1,), 610), 2: ((1, 987), 1597), 3: ((1, 1397, 1761), 4093)}
@@ -21,7 +22,7 @@ def nodes(kernel: Any, axes: Names, widths: Floats) -> tuple[Floats, Floats]:
     """Lags (d, N) and their volumes. `widths` stand in for a kernel that does not know its own."""
     low, high = kernel.extent(axes)
     compact = bool(np.isfinite(high - low).all())
-    if hasattr(kernel, "frame") and (not compact or hasattr(kernel, "shape")):
+    if is_framed(type(kernel)) and (not compact or is_radial(type(kernel))):
         frame = kernel.frame(axes)
         sizes = frame.sizes if compact or kernel.size_field else widths
         unit, volumes = _round(len(axes), compact, fine=compact and kernel.slope is None)

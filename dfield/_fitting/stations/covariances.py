@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from dfield._arrays import Floats, Names
+from dfield._fitting.unknowns import is_framed, is_radial
 from dfield.kernels._base import StationaryKernel
 
 #: Takes lags as (axes, count).
@@ -23,11 +24,11 @@ def covariance_of(kernel: StationaryKernel, axes: Names) -> Covariance:
         return _batched(lambda lags: kernel.autocorrelation(dict(zip(axes, lags, strict=True))))
     if np.isfinite(kernel.extent(axes)).all():
         return _batched(_on_cells(kernel, axes))
-    if hasattr(kernel, "shape"):
+    if is_radial(type(kernel)):
         return _batched(_radial(kernel, axes))
     raise ValueError(
         f"at scattered points, fit needs the covariance of {type(kernel).__name__}: give it a "
-        "bounded `extent` or an `autocorrelation`, or derive it from kernels.RadialKernel"
+        "bounded `extent` or an `autocorrelation`, or make it the `shape` of a RadialKernel"
     )
 
 
@@ -38,7 +39,7 @@ def square_of(kernel: StationaryKernel, axes: Names) -> float:
 
 def own_axes(kernel: Any, axes: Names) -> Floats:
     """A matrix whose columns are the kernel's axes, each as long as its size."""
-    if hasattr(kernel, "frame"):
+    if is_framed(type(kernel)):
         frame = kernel.frame(axes)
         return frame.turn * frame.sizes
     reach = np.abs(kernel.extent(axes)).max(axis=0)

@@ -10,7 +10,7 @@ from dfield import measures
 from dfield._arrays import Floats
 from dfield._fitting.families import Family
 from dfield._fitting.stations.scoring import Optimum
-from dfield._fitting.unknowns import Unknown, Values
+from dfield._fitting.unknowns import Unknown, Values, is_even
 from dfield._model.algebra import Expression
 from dfield.kernels._base import StationaryKernel
 
@@ -47,7 +47,7 @@ class Variant(Family):
     @property
     def directed(self) -> bool:
         """Whether the kernel's proportions are not known beforehand."""
-        round_ = hasattr(self.kernel, "frame") and not (self.anisotropic or self.apart)
+        round_ = is_even(self.kernel) and not (self.anisotropic or self.apart)
         return len(self.sampling.axes) > 1 and not round_
 
     def numbers(self, values: Values) -> Floats:
