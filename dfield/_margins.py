@@ -29,3 +29,8 @@ OFFERED_TOLERANCE = 1.2
 def raised(error: float, margin: float, s: float) -> float:
     """An error with its margin. The root of an integral magnifies its inaccuracy for s < 1."""
     return error * (1 + margin / min(s, 1))
+
+
+def on_levels(s: float) -> float:
+    """The factor by which an error on many levels is raised."""
+    return raised(1.0, LEVELS, s)

@@ -1,14 +1,23 @@
 """A kernel laid on cells: which cells each f_t meets, and its weight on each."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dfield._arrays import Coordinates, Floats, Integers, Names
-from dfield._geometry.cells import Box, along, box_between, shape_of, slabs, slices, snapped
+from dfield._geometry.cells import (
+    Box,
+    along,
+    box_between,
+    hull_of,
+    shape_of,
+    slabs,
+    slices,
+    snapped,
+)
 from dfield._model.integrands import Integrands
 from dfield._quadrature.adaptive import Boxes, compare_rules, integrals, paired_rules
 from dfield.kernels._base import Kernel, StationaryKernel
@@ -41,6 +50,21 @@ class Row(NamedTuple):
             index = line - first
             flat, inside = flat * size + index, inside & (index >= 0) & (index < size)
         return self.weights.ravel().take(flat, mode="clip") * inside
+
+
+def summed(terms: Iterable[tuple[float, Row]]) -> Row:
+    """Σ factor·row, on the smallest box that holds all the rows."""
+    terms = list(terms)
+    hull = hull_of(row.box for _, row in terms)
+    total = np.zeros(shape_of(hull))
+    for factor, row in terms:
+        total[slices(row.box, hull)] += factor * row.weights
+    return Row(np.array([k.start for k in hull]), total)
+
+
+def blank(box: Box) -> Row:
+    """A row that only marks a box."""
+    return Row(np.array([k.start for k in box]), np.zeros(shape_of(box), bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -304,21 +328,3 @@ def _means(
             exists, sums[:2] / volume, (mean[some], uncertainty[some])
         )
     return mean, uncertainty
-
-
-def collected(cells: Integers, weights: Floats) -> tuple[Integers, Floats]:
-    """Each cell once, with the sum of its weights."""
-    if not weights.size:
-        return cells, weights
-    order = np.lexsort(cells.T)
-    starts = np.flatnonzero(np.append(True, np.diff(cells[order], axis=0).any(axis=1)))
-    return cells[order[starts]], np.add.reduceat(weights[order], starts)
-
-
-def places_among(cells: Integers, wanted: Integers) -> Integers:
-    """Where each of the `wanted` cells is among `cells`, which are in the order of `collected`."""
-    both = np.concatenate([cells, wanted])
-    order = np.lexsort(both.T)
-    places = np.empty(len(both), np.int64)
-    places[order] = np.cumsum(order < len(cells)) - 1
-    return places[len(cells) :]

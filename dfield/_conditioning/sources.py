@@ -19,7 +19,7 @@ from dfield._conditioning.sites import Sites
 from dfield._geometry.cells import Cells
 from dfield._geometry.points import Points
 from dfield._methods.base import Approximation
-from dfield._operators.levels import REMAINDER_BRANCH
+from dfield._operators.level_noise import REMAINDER_BRANCH
 from dfield._operators.noise import absolute_level
 from dfield._operators.white import canonical
 from dfield._random.stream import Stream

@@ -12,6 +12,7 @@ import numpy as np
 from dfield._arrays import Coordinates, Floats, Integers
 from dfield._description import Part
 from dfield._geometry.cells import Box, Cells
+from dfield._methods.entries import collected
 from dfield._methods.problem import Problem, TooCostly, footprint_size
 from dfield._methods.stamps import Nodes, Stamps, of_footprints, of_rows
 from dfield._methods.worst import Errors, Rows, Worst, errors_on, worst_error
@@ -26,7 +27,7 @@ from dfield._operators.noise import DrawnNoise, Noise
 from dfield._operators.running import RunningSums, SummedSteps
 from dfield._operators.weighted import WeightedSum
 from dfield._random.stream import Stream
-from dfield._weights import Lattice, Row, collected
+from dfield._weights import Lattice, Row
 
 #: Each serves some kernels and domains, far faster than a `WeightedSum`.
 _QUICK_OPERATORS = (RunningSums, SummedSteps, Interleaved)
@@ -271,20 +272,14 @@ def approximate(method: Method, problem: Problem) -> Approximation:
     if not any(problem.stretches):
         return method.approximate(problem)
     integrands = Integrands.at(problem.kernel, problem.space, problem.at([0]))
-    periods = np.array([problem.domain.periods.get(name, math.inf) for name in problem.space])
-
-    def fits(reach: float) -> bool:
-        low, high = integrands.cut(reach)
-        return bool((high - low <= periods * (1 + 1e-9)).all())
-
     fading = None if integrands.bounded else decay(integrands, problem.exponents[0])
-    if fits(0.0 if fading is None else fading.reach(fading.total / 2)):
+    if problem.fits_periods(0.0 if fading is None else fading.reach(fading.total / 2)):
         try:
             found = method.approximate(problem)
         except TooCostly:
-            if fits(math.inf):
+            if problem.fits_periods(math.inf):
                 raise
         else:
-            if fits(found.lattice.reach):
+            if problem.fits_periods(found.lattice.reach):
                 return found
     return method.approximate(problem.wrapped())

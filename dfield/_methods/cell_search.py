@@ -1,7 +1,6 @@
 """The coarsest cell that meets a tolerance, or a refusal that says what is in reach."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,9 +9,8 @@ from dfield import _margins as margins
 from dfield._arrays import Floats
 from dfield._methods.accuracy import Accuracy, Tolerance
 from dfield._methods.problem import Problem, TooCostly, footprint_size
-from dfield._methods.tails import Tail, TailCut, reach_within
+from dfield._methods.tails import TailCut, reach_within
 from dfield._methods.worst import Worst, estimate, worst_error
-from dfield._model.integrands import Integrands
 from dfield._weights import Lattice
 
 #: The most cells under one kernel that a tolerance may ask for.
@@ -21,7 +19,7 @@ MAX_FOOTPRINT = 2**25
 _MAX_WORK = 2**40
 #: Footprints up to this size are measured in a blink, so the search extrapolates from there.
 _CHEAP = 2**19
-#: Below this divisions the error is too erratic to bisect, and every divisions is tried.
+#: With fewer divisions of the step, the error is too erratic to bisect, so each number is tried.
 _ERRATIC = 32
 #: A relative error above this is not worth offering.
 USELESS = 0.8
@@ -34,7 +32,7 @@ class _CutTooNear(Exception):
 
 @dataclass
 class Search:
-    """Rung n of the ladder cuts the step into n cells on the axis that needs it most."""
+    """With n divisions, the step is cut into n cells on the axis that needs it most."""
 
     problem: Problem
     node: str
@@ -52,8 +50,7 @@ class Search:
     def __post_init__(self) -> None:
         self._target = self.tolerance.scaled(self.share)
         self._cut = TailCut(self.problem, self.node, self._target, self.slack)
-        widths = kernel_widths(self.problem, self._cut.tails)
-        steps = self.problem.steps
+        widths, steps = self.problem.widths, self.problem.steps
         if self.family is None and self.problem.shared:
             self.family = self.problem.common_cell
         self._base = np.where(np.isnan(steps), 2 ** np.ceil(np.log2(widths)), steps)
@@ -205,16 +202,6 @@ class Search:
             for n, v in limits.items()
         )
         return f"{message}. In reach: {', '.join(advice)}"
-
-
-def kernel_widths(problem: Problem, tails: Sequence[Tail]) -> Floats:
-    """The kernel's width on each axis, which sets the cells' proportions."""
-    reach = max((p.decay.reach(p.decay.total / 2) for p in tails), default=1.0)
-    t = problem.at(problem.test_points[:64])
-    low, high = Integrands.at(problem.kernel, problem.space, t).cut(min(reach, 1e100))
-    widths = (high - low).max(axis=0)
-    # Rounded, so that where the window lies cannot tip a ratio over a whole number.
-    return np.where(widths > 0, widths.astype(np.float32), 1.0).astype(np.float64)
 
 
 def require_room(problem: Problem, lattice: Lattice, limit: float, advice: str) -> None:

@@ -9,11 +9,11 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import size_of
-from dfield._methods.accuracy import Comparison, Tolerance
+from dfield._methods.accuracy import Comparison
 from dfield._methods.base import Approximation, Method, Remedies
 from dfield._methods.nodes import Sample
 from dfield._methods.problem import Problem, TooCostly, footprint_size
-from dfield._methods.tails import TailCut, rounded_reach
+from dfield._methods.tails import rounded_reach
 from dfield._methods.worst import Errors, Worst, largest
 from dfield._model.law import Law
 from dfield._model.whole_space import rule_over_space
@@ -125,10 +125,9 @@ def _point_lattice(problem: Problem) -> tuple[Lattice, list[int]]:
             "function needs its maximum= for that); use Step() or Wavelet()"
         )
     s, farthest = problem.exponents[0], _FARTHEST ** (1 / dimensions)
-    tails = TailCut(problem, "center", Tolerance()).tails
     reaches = [
         min(decay.reach(_TAIL**s * decay.total), farthest * decay.reach(decay.total / 2))
-        for decay in (tail.decay for tail in tails)
+        for decay in (tail.decay for tail in problem.tails)
     ]
     reach = rounded_reach(max(reaches, default=1.0))
     lattice = Lattice(problem.kernel, problem.space, np.full(dimensions, side), "center", reach)
@@ -138,7 +137,7 @@ def _point_lattice(problem: Problem) -> tuple[Lattice, list[int]]:
             f"Exact() would sum about {shots:.2g} points of measures.{type(measure).__name__} "
             "under each kernel; use Step(), which counts them by cell"
         )
-    return lattice, [tail.flat for tail in tails]
+    return lattice, [tail.flat for tail in problem.tails]
 
 
 def _compare(problem: Problem, lattice: Lattice, flat: int) -> Comparison:

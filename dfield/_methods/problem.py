@@ -3,7 +3,9 @@
 import copy
 import functools
 import math
+import warnings
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from dfield._arguments import set_fields
 from dfield._arrays import Coordinates, Floats, Integers, Names
 from dfield._geometry.cells import Box, flat_indices, hull_of, slabs, snapped
 from dfield._geometry.domains import Domain
-from dfield._model.decay import on_domain
+from dfield._methods.accuracy import not_integrable
+from dfield._model.decay import Decay, decay, on_domain, radii
 from dfield._model.integrals import inside
 from dfield._model.integrands import Integrands
 from dfield._model.periodic import Wrapped
@@ -23,6 +26,16 @@ from dfield.measures._base import Measure
 #: The most output points at which the error is measured.
 MAX_TEST_POINTS = 1024
 _DENSITY_POINTS = 2**16
+_TAILS = 6
+
+
+class Tail(NamedTuple):
+    """How the kernel fades at one output point, and the measure's weight in its norm there."""
+
+    flat: int
+    t: Coordinates
+    decay: Decay
+    control: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +74,7 @@ class Problem:
 
     def unwrapped(self) -> "Problem":
         """The problem with its kernel as it was given."""
-        twin = copy.copy(self)
-        set_fields(twin, kernel=self.given)
-        return twin
+        return self._with_kernel(self.given)
 
     def wrapped(self) -> "Problem":
         """The problem with its kernel wrapped around the periodic axes.
@@ -78,9 +89,20 @@ class Problem:
             for (name, axis), h in zip(self.domain.axes.items(), self.steps.tolist(), strict=True)
             if axis.periodic
         }
+        return self._with_kernel(Wrapped.of(self.kernel, self.space, windows))
+
+    def _with_kernel(self, kernel: Kernel) -> "Problem":
         twin = copy.copy(self)
-        set_fields(twin, kernel=Wrapped.of(self.kernel, self.space, windows))
+        if kernel is not self.kernel:
+            vars(twin).pop("tails", None)
+            set_fields(twin, kernel=kernel)
         return twin
+
+    def fits_periods(self, reach: float) -> bool:
+        """Whether the kernel, cut at this reach, is no wider than any periodic axis."""
+        low, high = Integrands.at(self.kernel, self.space, self.at([0])).cut(reach)
+        periods = np.array([self.domain.periods.get(name, math.inf) for name in self.space])
+        return bool((high - low <= periods * (1 + 1e-9)).all())
 
     @functools.cached_property
     def space(self) -> Names:
@@ -113,6 +135,37 @@ class Problem:
 
     def at(self, flat: Integers | list[int]) -> Coordinates:
         return self.domain.positions(np.asarray(flat))
+
+    def at_origin(self, kernel: Kernel | None = None) -> Integrands:
+        """The kernel, or another one on the same axes, at t = 0."""
+        zero = dict.fromkeys(self.space, np.zeros(1))
+        return Integrands.at(self.kernel if kernel is None else kernel, self.space, zero)
+
+    @functools.cached_property
+    def tails(self) -> list[Tail]:
+        """Those of a few output points; none if the support is bounded."""
+        s, tails = self.exponents[0], []
+        for flat in _telling_points(self):
+            t = self.at([flat])
+            if self.stationary:  # a moving average is cut alike wherever it is evaluated
+                t = {name: np.zeros(1) for name in t}
+            fading = decay(Integrands.at(self.kernel, self.space, t), s)
+            if math.isinf(fading.total):
+                raise ValueError(not_integrable(self.kernel, self.measure, s))
+            control = float(np.max(self.measure.norms(self.inside([flat]))[0][1]))
+            if fading.total:
+                tails.append(Tail(flat, t, fading, control))
+        return tails
+
+    @property
+    def widths(self) -> Floats:
+        """The kernel's width on each axis, which sets the cells' proportions."""
+        reach = max((one.decay.reach(one.decay.total / 2) for one in self.tails), default=1.0)
+        t = self.at(self.test_points[:64])
+        low, high = Integrands.at(self.kernel, self.space, t).cut(min(reach, 1e100))
+        widths = (high - low).max(axis=0)
+        # Rounded, so that where the window lies cannot tip a ratio over a whole number.
+        return np.where(widths > 0, widths.astype(np.float32), 1.0).astype(np.float64)
 
     @functools.cached_property
     def steps(self) -> Floats:
@@ -187,6 +240,27 @@ class Problem:
                 more = lattice.footprints(self.at(flat_indices(part, self.domain.shape))).hull()
                 hull = hull_of([hull, more])
         return hull
+
+
+def _telling_points(problem: Problem) -> list[int]:
+    """A few output points with endless support, among them those that reach furthest."""
+    flats = problem.test_points[: 1 if problem.stationary else None]
+    integrands = Integrands.at(problem.kernel, problem.space, problem.at(flats))
+    endless = (np.isinf(integrands.low) | np.isinf(integrands.high)).any(axis=1)
+    flats, integrands = flats[endless], integrands.take(endless)
+    if not (problem.kernel.reach_unknown and flats.size):
+        return flats[:_TAILS].tolist()
+    found = radii(integrands, problem.exponents[0], 0.99)
+    foreign = [axis for axis, name in enumerate(problem.space) if name not in problem.domain.names]
+    adrift = (np.isinf(integrands.low) & np.isinf(integrands.high) & (found == 0))[:, foreign]
+    if adrift.any(axis=1).sum() > min(0.1 * len(flats) + 1, len(flats) - 1):
+        warnings.warn(
+            "the kernel was found to be 0 at many output points. An endless support is searched "
+            "from 0 on an axis that t does not have; if the kernel is far from there, give bounds",
+            stacklevel=2,
+        )
+    furthest = np.argsort(-found, axis=0, kind="stable")[:2].ravel()
+    return list(dict.fromkeys([*flats[:_TAILS].tolist(), *flats[furthest].tolist()]))
 
 
 def footprint_size(problem: Problem, lattice: Lattice) -> float:

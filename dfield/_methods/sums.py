@@ -10,10 +10,10 @@ import numpy as np
 from dfield._arrays import Floats, Integers
 from dfield._geometry.domains import Domain
 from dfield._methods.base import Approximation
+from dfield._methods.entries import disjoint
 from dfield._model.algebra import Sum, Term
 from dfield._model.law import Law
 from dfield._model.stack import stacked
-from dfield._weights import collected
 from dfield.measures._gaussian import Gaussian
 
 #: Factors, and the terms that they multiply.
@@ -133,33 +133,30 @@ def _on_nodes(members: Members, flat: int, base: int | None) -> Law:
 
 
 def _on_cells(members: Members, points: Sequence[tuple[int, int]]) -> Law:
-    """From the top down, each cell adds its parent's weight and takes a share of its volume."""
+    """From the weights of all terms on all their levels, at points that each have a sign."""
     first = members[0][1]
     space, cell = first.lattice.space, first.weights(points[0][0], first.levels[0])[0]
     unit = np.ldexp([cell[name] for name in space], -first.levels[0])
     used = [level for _, found in members for level in found.levels]
-    levels, parents = [], np.zeros((0, len(space)), np.int64)
-    for level in range(min(used), max(used) + 1):
-        entries = [(parents, np.zeros(len(parents)))] + [
+    levels = range(min(used), max(used) + 1)
+
+    def on_level(level: int) -> tuple[Integers, Floats]:
+        entries = [(np.zeros((0, len(space)), np.int64), np.zeros(0))] + [
             _entries(found, flat, level, sign * factor)
             for factor, found in members
             for flat, sign in points
             if level in found.levels
         ]
-        cells, weights = collected(*map(np.concatenate, zip(*entries, strict=True)))
-        levels.append((cells, weights, np.ones(len(weights)), np.ldexp(unit, level)))
-        parents = cells >> 1
-    for (above, inherited, shares, _), (cells, weights, *_) in zip(
-        levels[:0:-1], levels[-2::-1], strict=True
-    ):
-        parent = _places(above, cells >> 1)
-        weights += inherited[parent]
-        np.subtract.at(shares, parent, 0.5 ** len(space))
-    x = np.concatenate([(cells + 0.5) * size for cells, *_, size in levels])
+        cells, weights = map(np.concatenate, zip(*entries, strict=True))
+        return cells, weights
+
+    sides = (np.ldexp(unit, level) for level in levels)
+    layers = list(zip(disjoint(map(on_level, levels)), sides, strict=True))
+    x = np.concatenate([(layer.cells + 0.5) * side for layer, side in layers])
     return Law(
         first.problem.measure,
-        np.concatenate([weights for _, weights, *_ in levels]),
-        np.concatenate([shares * size.prod() for *_, shares, size in levels]),
+        np.concatenate([layer.weights for layer, _ in layers]),
+        np.concatenate([layer.shares * side.prod() for layer, side in layers]),
         dict(zip(space, x.T, strict=True)),
     )
 
@@ -171,9 +168,3 @@ def _entries(found: Approximation, flat: int, level: int, factor: float) -> tupl
         index, period = np.asarray(line, np.int64)[at], found.problem.domain.periods.get(name)
         indices.append(index % max(round(period / sizes[name]), 1) if period else index)
     return np.stack(indices, axis=-1), factor * weights[weights != 0]
-
-
-def _places(cells: Integers, some: Integers) -> Integers:
-    """The row of `cells` that equals each of `some`."""
-    which = np.unique(np.vstack([cells, some]), axis=0, return_inverse=True)[1].ravel()
-    return np.argsort(which[: len(cells)])[which[len(cells) :]]

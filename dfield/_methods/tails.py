@@ -1,18 +1,14 @@
 """Where to cut a kernel whose support is endless."""
 
-import functools
 import math
-import warnings
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from dfield._arrays import Coordinates, Floats
-from dfield._methods.accuracy import Tolerance, not_integrable
+from dfield._methods.accuracy import Tolerance
 from dfield._methods.nodes import sample_row
-from dfield._methods.problem import Problem
-from dfield._model.decay import Decay, decay, radii
+from dfield._methods.problem import Problem, Tail
 from dfield._model.integrands import Integrands
 from dfield._weights import Lattice
 
@@ -25,19 +21,11 @@ _SLOW_SHARE = 0.75
 #: With no tolerance, a slow tail is cut at the default one, or else at this many cells.
 _DEFAULT_CELLS = 2**18
 _FARTHEST = 1e12
-_TAILS = 6
 
 
 def rounded_reach(reach: float, farthest: float = _FARTHEST) -> float:
     """The next on a fixed ladder, so that rounding on another machine gives the same cut."""
     return 2 ** (math.ceil(32 * math.log2(min(reach, farthest))) / 32)
-
-
-class Tail(NamedTuple):
-    flat: int
-    t: Coordinates
-    decay: Decay
-    control: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,26 +43,10 @@ class TailCut:
 
     def lattice(self, cell: Floats) -> Lattice:
         lattice = Lattice(self.problem.kernel, self.problem.space, cell, self.node, 0.0, self.slack)
-        if not self.tails:
+        if not self.problem.tails:
             return replace(lattice, reach=1.0)
-        reach = max(self._reach(lattice, tail) for tail in self.tails)
+        reach = max(self._reach(lattice, tail) for tail in self.problem.tails)
         return replace(lattice, reach=rounded_reach(self.stretch * reach))
-
-    @functools.cached_property
-    def tails(self) -> list[Tail]:
-        problem, s = self.problem, self.problem.exponents[0]
-        tails = []
-        for flat in _telling_points(problem):
-            t = problem.at([flat])
-            if problem.stationary:  # a moving average is cut alike wherever it is evaluated
-                t = {name: np.zeros(1) for name in t}
-            fading = decay(Integrands.at(problem.kernel, problem.space, t), s)
-            if math.isinf(fading.total):
-                raise ValueError(not_integrable(problem.kernel, problem.measure, s))
-            control = float(np.max(problem.measure.norms(problem.inside([flat]))[0][1]))
-            if fading.total:
-                tails.append(Tail(flat, t, fading, control))
-        return tails
 
     def _reach(self, lattice: Lattice, tail: Tail) -> float:
         s, fading = self.problem.exponents[0], tail.decay
@@ -102,27 +74,6 @@ class TailCut:
         )
         inner = slice(len(exact) - outside)
         return float(rule.weight[inner] @ np.abs(exact - approximate)[inner] ** s)
-
-
-def _telling_points(problem: Problem) -> list[int]:
-    """A few output points with endless support, among them those that reach furthest."""
-    flats = problem.test_points[: 1 if problem.stationary else None]
-    integrands = Integrands.at(problem.kernel, problem.space, problem.at(flats))
-    endless = (np.isinf(integrands.low) | np.isinf(integrands.high)).any(axis=1)
-    flats, integrands = flats[endless], integrands.take(endless)
-    if not (problem.kernel.reach_unknown and flats.size):
-        return flats[:_TAILS].tolist()
-    found = radii(integrands, problem.exponents[0], 0.99)
-    foreign = [axis for axis, name in enumerate(problem.space) if name not in problem.domain.names]
-    adrift = (np.isinf(integrands.low) & np.isinf(integrands.high) & (found == 0))[:, foreign]
-    if adrift.any(axis=1).sum() > min(0.1 * len(flats) + 1, len(flats) - 1):
-        warnings.warn(
-            "the kernel was found to be 0 at many output points. An endless support is searched "
-            "from 0 on an axis that t does not have; if the kernel is far from there, give bounds",
-            stacklevel=2,
-        )
-    furthest = np.argsort(-found, axis=0, kind="stable")[:2].ravel()
-    return list(dict.fromkeys([*flats[:_TAILS].tolist(), *flats[furthest].tolist()]))
 
 
 def reach_within(lattice: Lattice, t: Coordinates, cells: float, wanted: float) -> float:

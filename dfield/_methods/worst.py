@@ -17,7 +17,7 @@ Rows = Callable[[int], Row]
 
 # Nodes for ranking points, for steering the search for a cell, and for the stated figures.
 _RANKING, _STEERING, _STATED = 2**11, 2**14, 2**18
-#: Doubled for each axis, this many integrate a single_bump kernel's error to within 0.5 %.
+#: Doubled for each axis, this many integrate the error of a single bump to within 0.5 %.
 _STATED_FOR_BUMPS = 2**12
 #: The cells visited in ranking, which take a second or two.
 _RANKING_WORK = 2**24

@@ -1,7 +1,7 @@
 """A kernel that changes from point to point, as a blend of stationary ones on the same noise."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfield._arrays import Floats
-from dfield._geometry.cells import Box, hull_of, shape_of, size_of, slices, tiles
+from dfield._geometry.cells import Box, shape_of, size_of, slices, tiles
 from dfield._operators.base import NOISE_AT_ONCE, batches
 from dfield._operators.convolution import CACHE_BYTES
-from dfield._operators.levels import LevelNoise, LevelSums, Stencils
+from dfield._operators.level_noise import LevelNoise
+from dfield._operators.level_stencils import Stencils
+from dfield._operators.levels import LevelSums
 from dfield._operators.noise import HeldNoise, Noise
 from dfield._random.splits.index_sets import compact, select
-from dfield._weights import Row
 
 #: Bytes for the shares of one part of a window, and for finding them.
 _SHARES = 2**26
@@ -116,13 +117,3 @@ class _HeldLevels:
         for level in sorted(wanted, reverse=True):
             held, part = (tuple(map(compact, sets[level])) for sets in (self.cells, wanted))
             yield level, select(self.values[level], held, part)
-
-
-def summed(terms: Iterable[tuple[float, Row]]) -> Row:
-    """Σ factor·row, on the smallest box that holds all the rows."""
-    terms = list(terms)
-    hull = hull_of(row.box for _, row in terms)
-    total = np.zeros(shape_of(hull))
-    for factor, row in terms:
-        total[slices(row.box, hull)] += factor * row.weights
-    return Row(np.array([k.start for k in hull]), total)

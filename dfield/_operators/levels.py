@@ -1,184 +1,29 @@
-"""A stationary kernel as one stencil on each level of the tree, and the sum over the levels.
+"""The sum over the levels on a grid: a convolution on each, interpolated to the one below."""
 
-Level 0 has a node in every cell, and the output points are some of those nodes. Level ℓ > 0 keeps
-every 2^ℓ-th node, and its field is interpolated to the nodes between, one halving at a time. Below
-level 0, each output point takes a few small cells around itself.
-"""
-
-import functools
-import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from dfield._arrays import Floats, Integers, Names
+from dfield._arrays import Floats
 from dfield._compile import compiled, inlined
 from dfield._geometry.cells import Box, shape_of, size_of, slices, tiles
 from dfield._operators.base import CHUNK_VALUES, Operator, Rates, batches
 from dfield._operators.convolution.convolver import CACHE_BYTES
+from dfield._operators.level_noise import LevelNoise
+from dfield._operators.level_stencils import Midpoint, Stencils, cells_per_point
 from dfield._operators.moving import MovingAverage
-from dfield._operators.noise import Changes, DrawnNoise, HeldNoise, Noise
-from dfield._operators.tree import Tree
-from dfield._random.stream import Stream
+from dfield._operators.noise import HeldNoise, Noise
 from dfield._weights import Row
-from dfield.measures._base import Measure
-from dfield.measures._gaussian import Gaussian
 
-#: Halfway between the middle two of four nodes, the share of each of those and of each outer one:
-#: by the cubic through all four, and by a line, which has no negative share.
-Midpoint: TypeAlias = tuple[float, float]
-CUBIC, LINEAR = (9 / 16, -1 / 16), (0.5, 0.0)
-#: A point takes its value from the nodes at these offsets from the last node at or before it.
-NEIGHBOURS = range(-2, 4)
 #: The increments of one pass through the levels.
 _CELLS_AT_ONCE = 2**21
 #: Nanoseconds: for a step down the tree along one axis, however few its cells, and for a point.
 PER_LEVEL, _PER_POINT = 60_000.0, 3.0
 #: About how many levels lie between a field's top level and the roots.
 _ROOT_LEVELS = 8
-#: No measure uses this branch of a stream, and nor does the tree.
-REMAINDER_BRANCH = -4
-
-
-@functools.cache
-def _coarsening(midpoint: Midpoint) -> Floats:
-    """For a point after an even or an odd node: from its shares in `NEIGHBOURS` to a level up."""
-    steps = np.zeros((2, len(NEIGHBOURS), len(NEIGHBOURS)))
-    for odd, (column, offset) in itertools.product((0, 1), enumerate(NEIGHBOURS)):
-        row = (odd + offset) // 2 - NEIGHBOURS.start
-        if (odd + offset) % 2:
-            steps[odd, row - 1 : row + 3, column] = [*midpoint[::-1], *midpoint]
-        else:
-            steps[odd, row, column] = 1
-    return steps
-
-
-def shares(node: int, top: int, midpoint: Midpoint) -> Floats:
-    """For each level up to `top`, the shares of its `NEIGHBOURS` in a node of level 0."""
-    found, steps = np.zeros((top + 1, len(NEIGHBOURS))), _coarsening(midpoint)
-    found[0, -NEIGHBOURS.start] = 1
-    for level in range(top):
-        found[level + 1] = steps[node >> level & 1] @ found[level]
-    return found
-
-
-def cells_per_point(rows: Mapping[int, Row], steps: Sequence[int], *, sparse: bool = True) -> float:
-    """The increments that a point adds to a large window. If `sparse`, none are drawn unused."""
-    fine = (
-        np.minimum(np.ldexp(np.abs(steps), -level), row.weights.shape if sparse else np.inf).prod()
-        for level, row in rows.items()
-        if level < 0
-    )
-    return float(abs(math.prod(steps)) + sum(fine))
-
-
-@dataclass(frozen=True, eq=False)
-class Stencils:
-    """By level, the weights of a node, counted from the cell of that level which holds the node."""
-
-    rows: Mapping[int, Row]
-    #: Where in its cell of level 0 each node lies, from 0 to 1.
-    phase: tuple[float, ...]
-    #: Whether the value at node 0 is taken off.
-    pinned: bool = False
-    #: Weights on a second, independent noise of level 0, which stands for all finer levels.
-    remainder: Row | None = None
-    #: How a level is interpolated to the one below.
-    midpoint: Midpoint = CUBIC
-
-    def cell_of(self, node: Sequence[int], level: int) -> list[int]:
-        """The cell that holds a node of level 0."""
-        if level >= 0:
-            return [j >> level for j in node]
-        places = zip(node, self.phase, strict=True)
-        return [(j << -level) + math.floor(math.ldexp(at, -level)) for j, at in places]
-
-    def weights(self, node: Sequence[int], level: int | None) -> list[Row]:
-        """Boxes whose sum is a node's weights on one level, or with None on the remainder."""
-        stencil = self.remainder if level is None else self.rows[level]
-        assert stencil is not None
-        cell, level = np.array(self.cell_of(node, level or 0)), level or 0
-        at_origin = [Row(stencil.first, -stencil.weights)] if self.pinned else []
-        if level <= 0:
-            return [Row(cell + stencil.first, stencil.weights), *at_origin]
-        lines = [shares(j, level, self.midpoint)[-1] for j in node]
-        first = cell + stencil.first + NEIGHBOURS.start
-        if not (self.pinned and all(-k in NEIGHBOURS for k in cell)):
-            return [Row(first, _blended(stencil.weights, lines)), *at_origin]
-        # On far levels the origin's share is nearly 1, and what it lacks must keep its digits. So
-        # the point is taken to the origin one axis at a time.
-        terms = []
-        for axis, origin in enumerate(-cell - NEIGHBOURS.start):
-            alone = np.eye(len(NEIGHBOURS))[origin]
-            others = lines[axis] * (1 - alone)
-            lines[axis] = others - alone * others.sum()
-            terms.append(_blended(stencil.weights, lines))
-            lines[axis] = alone
-        return [Row(first, np.sum(terms, axis=0))]
-
-
-def _blended(weights: Floats, lines: Sequence[Floats]) -> Floats:
-    """The sum of a stencil at neighbouring nodes, with these shares along each axis."""
-    weights = np.pad(weights, (0, len(NEIGHBOURS) - 1))
-    for axis, line in enumerate(lines):
-        weights = ndimage.convolve1d(weights, line, axis, mode="constant", origin=-(len(line) // 2))
-    return weights
-
-
-@dataclass(frozen=True)
-class LevelNoise:
-    """Λ on every level, and the remainder's noise. `read` gives the cells of one `level`."""
-
-    measure: Measure
-    names: Names
-    cell: tuple[float, ...]
-    #: On each periodic axis, the cells of level 0 that repeat.
-    periods: tuple[range | None, ...]
-    finest: int
-    level: int
-    stream: Stream
-    changes: Changes = field(default_factory=dict)
-
-    def __len__(self) -> int:
-        return len(self.stream.realizations)
-
-    def part(self, which: slice) -> "LevelNoise":
-        stream = replace(self.stream, realizations=self.stream.realizations[which])
-        return replace(self, stream=stream)
-
-    def read(self, box: Box) -> Floats:
-        return next(self.levels({self.level: box}))[1]
-
-    def levels(self, wanted: Mapping[int, Sequence[Any]]) -> Iterator[tuple[int, Floats]]:
-        """From coarse to fine, the increments at each level's rising indices on every axis."""
-        folded = {
-            level: [_folded(*pair, level) for pair in zip(index, self.periods, strict=True)]
-            for level, index in wanted.items()
-        }
-        tree = Tree(self.measure, self.names, self.cell, self.finest, self.stream, self.changes)
-        for level, values in tree.levels({n: [k for k, _ in axes] for n, axes in folded.items()}):
-            for axis, (_, places) in enumerate(folded[level], start=1):
-                values = values if places is None else values.take(places, axis)
-            yield level, values
-
-    @property
-    def remainder(self) -> DrawnNoise:
-        measure = Gaussian(0.0, self.measure.unit_variance())
-        stream = self.stream.branch(REMAINDER_BRANCH)
-        return DrawnNoise(measure, self.names, self.cell, self.periods, stream, self.changes)
-
-
-def _folded(indices: Any, period: range | None, level: int) -> tuple[Any, Integers | None]:
-    """The cells inside a period that stand for `indices`, and each one's place among them."""
-    if period is None:
-        return indices, None
-    start, length = period.start << -level, len(period) << -level
-    return np.unique(start + (np.asarray(indices) - start) % length, return_inverse=True)
 
 
 class LevelSums(Operator):

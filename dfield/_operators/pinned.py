@@ -16,7 +16,8 @@ from dfield._arrays import Floats, Names
 from dfield._geometry.cells import Box, size_of
 from dfield._geometry.domains import Domain
 from dfield._operators.base import NOISE_AT_ONCE, Rates, batches
-from dfield._operators.levels import PER_LEVEL, LevelNoise
+from dfield._operators.level_noise import LevelNoise
+from dfield._operators.levels import PER_LEVEL
 from dfield._operators.scattered import ScatteredSums, row_at
 from dfield._weights import Row
 
@@ -35,6 +36,8 @@ def _monomials(position: Floats) -> Floats:
 
 
 class PinnedSums(ScatteredSums):
+    pinned = True
+
     def __init__(self, rows: Mapping[int, Row], domain: Domain, space: Names, cell: Floats) -> None:
         super().__init__(rows, domain, space, cell, False)
         #: From this level up, every point is within a cell of 0.

@@ -31,7 +31,7 @@ from dfield._operators.convolution.vectors import (
     spread,
     store,
 )
-from dfield._operators.levels import LevelNoise
+from dfield._operators.level_noise import LevelNoise
 from dfield._operators.noise import Noise
 from dfield._operators.tile_noise import Boxes, tile_increments
 from dfield._operators.tiles import CACHED_CELLS, SMALLEST, Ladder, Tiling
@@ -76,6 +76,8 @@ class ScatteredSums(Operator):
     """`rows` holds the stencils from level 0 up. With `nonnegative`, nothing falls below 0."""
 
     technique = "a stencil on each level, interpolated to the points"
+    #: Whether the value at 0 is taken off.
+    pinned = False
 
     def __init__(
         self, rows: Mapping[int, Row], domain: Domain, space: Names, cell: Floats, nonnegative: bool

@@ -13,7 +13,7 @@ from dfield._arrays import Coordinates, Floats, Integers, Names
 from dfield._geometry.cells import Box, flat_indices
 from dfield._geometry.domains import Domain
 from dfield._operators.base import Rates, batches
-from dfield._operators.levels import LevelNoise
+from dfield._operators.level_noise import LevelNoise
 from dfield._operators.noise import Noise
 from dfield._operators.scattered import ScatteredSums
 from dfield._weights import Row

@@ -10,7 +10,7 @@ from dfield._arrays import Floats, Integers
 from dfield._compile import compiled
 from dfield._geometry.axis import MAX_DIMENSIONS
 from dfield._geometry.cells import box_between, shape_of
-from dfield._operators.levels import LevelNoise
+from dfield._operators.level_noise import LevelNoise
 from dfield._operators.tiles import CACHED_CELLS, SMALLEST, Tiling
 from dfield._operators.tree import ROOTS, Splitting
 from dfield._random.splits.halving import State

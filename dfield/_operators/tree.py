@@ -8,7 +8,7 @@ cell is split from its parent.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -57,10 +57,6 @@ class Tree:
 
     def __len__(self) -> int:
         return len(self.stream.realizations)
-
-    def part(self, which: slice) -> "Tree":
-        stream = replace(self.stream, realizations=self.stream.realizations[which])
-        return replace(self, stream=stream)
 
     def read(self, box: Box) -> Floats:
         return next(self.levels({0: box}))[1]

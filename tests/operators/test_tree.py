@@ -134,7 +134,7 @@ def test_values_do_not_depend_on_what_else_is_read(name, dimensions, reach):
         chosen = random.choice(levels, random.integers(1, len(levels) + 1), replace=False)
         wanted = {k: [some_of(whole, random) for _ in range(dimensions)] for k in chosen}
         found = []
-        for level, values in tree.part(slice(0, 3, 2)).levels(wanted):
+        for level, values in make(tree.measure, dimensions, range(0, 3, 2)).levels(wanted):
             places = (np.array(indices) + reach for indices in wanted[level])
             assert np.array_equal(values, full[level][np.ix_([0, 2], *places)])
             assert values.flags.c_contiguous
@@ -234,7 +234,7 @@ def test_empty_sets_give_empty_arrays():
     tree = make(m.Gaussian(), 2)
     found = dict(tree.levels({1: (range(0), range(3)), 0: (range(2), range(3))}))
     assert [values.shape for values in found.values()] == [(2, 0, 3), (2, 2, 3)]
-    assert tree.part(slice(0)).read((range(2), range(3))).shape == (0, 2, 3)
+    assert make(m.Gaussian(), 2, range(0)).read((range(2), range(3))).shape == (0, 2, 3)
     assert not list(tree.levels({}))
 
 

@@ -4,24 +4,22 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from dfield import _margins as margins
 from dfield._arrays import Coordinates, Floats, Integers
 from dfield._geometry.cells import Box
-from dfield._methods.accuracy import Accuracy, error_moments
 from dfield._methods.cell_search import USELESS
-from dfield._methods.multiscale.gauge import REGIONS
+from dfield._methods.multiscale.many_levels import ManyLevels
 from dfield._methods.multiscale.neighbours import Neighbours, neighbours
-from dfield._methods.multiscale.on_tree import ManyLevels
 from dfield._methods.multiscale.pinned_design import pinned_design
 from dfield._methods.multiscale.point_design import PointDesign, moving_design, signed_design
+from dfield._methods.multiscale.stated import stated_errors
 from dfield._methods.problem import Problem, TooCostly
 from dfield._methods.stamps import Stamps, of_rows, of_stencil
-from dfield._methods.worst import Errors
-from dfield._operators.levels import Stencils
+from dfield._operators.level_stencils import Stencils
 from dfield._operators.pinned import PinnedSums
 from dfield._operators.scattered import ScatteredSums, spline_shares
 from dfield._weights import Lattice, Row
@@ -43,10 +41,9 @@ def at_points(problem: Problem, family: Floats, rtol: float) -> "AtPoints":
     else:
         sums = PinnedSums(chosen.rows, domain, space, cell)
     lattice = Lattice(problem.kernel, space, cell, "average", chosen.reach)
-    stencils, errors = Stencils(sums.rows, (), not problem.stationary), _errors(problem, chosen)
-    found = AtPoints(
-        problem, lattice, errors, sums, base=chosen.finest, stencils=stencils, sums=sums
-    )
+    relative = margins.on_levels(problem.exponents[0]) * chosen.reading.relative
+    errors = stated_errors(problem, chosen.reading, relative, banded=len(chosen.rows) > 1)
+    found = AtPoints(problem, lattice, errors, sums, base=chosen.finest)
     found.require_drawable()
     return replace(found, signed=bool(signed), neighbours=neighbours(problem, cell, chosen.gauge))
 
@@ -66,25 +63,19 @@ def _designed(problem: Problem, family: Floats, rtol: float) -> PointDesign:
     raise ValueError(f"{message}. The kernel is too wide for its narrowest or sharpest part")
 
 
-def _errors(problem: Problem, chosen: PointDesign) -> Errors:
-    reading, margin = chosen.reading, margins.raised(1.0, margins.LEVELS, problem.exponents[0])
-    error, sizes = margin * reading.error, zip(REGIONS, reading.parts.tolist(), strict=True)
-    parts = {name: margin * part for name, part in sizes if part}
-    accuracy = Accuracy(
-        error, margin * reading.relative, None, parts.get("tail", 0.0), measured=reading.error
-    )
-    # With bands the mass has been made up, and the nodes' own mean would only add their noise.
-    unbiased = len(chosen.rows) > 1
-    moments = error_moments(reading.rule, reading.miss, problem.measure, None, error, unbiased)
-    return Errors(accuracy, moments, None, problem.size, parts)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AtPoints(ManyLevels):
     """The output points lie anywhere, and level 0 is the finest."""
 
-    sums: ScatteredSums
     neighbours: Neighbours | None = None
+
+    @property
+    def sums(self) -> ScatteredSums:
+        return cast(ScatteredSums, self.operator)
+
+    @property
+    def stencils(self) -> Stencils:
+        return Stencils(self.sums.rows, (), self.sums.pinned)
 
     def caution(self) -> str | None:
         if not self.neighbours or self.neighbours.error <= _SMOOTHED:

@@ -29,7 +29,7 @@ from dfield._geometry.cells import (
 )
 from dfield._methods.problem import TooCostly
 from dfield._model.integrands import Integrands
-from dfield._operators.levels import NEIGHBOURS
+from dfield._operators.level_stencils import NEIGHBOURS
 from dfield._quadrature.rules import gauss_nodes, low_discrepancy
 from dfield._weights import Row
 

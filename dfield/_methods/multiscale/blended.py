@@ -9,17 +9,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dfield._arrays import Coordinates, Floats, Integers
-from dfield._geometry.cells import Box, hull_of, shape_of
+from dfield._geometry.cells import Box, hull_of
 from dfield._geometry.domains import Domain
-from dfield._methods.multiscale.on_tree import OnGrid
+from dfield._methods.multiscale.on_grid import OnGrid
 from dfield._methods.multiscale.placement import Placement
 from dfield._methods.problem import Problem
 from dfield._methods.stamps import Nodes, Stamps, of_rows
 from dfield._methods.worst import Errors
-from dfield._operators.blend import Blend, Term, summed
-from dfield._operators.levels import LevelSums, Stencils
-from dfield._random.splits.index_sets import listed
-from dfield._weights import Lattice, Row
+from dfield._operators.blend import Blend, Term
+from dfield._operators.level_stencils import Stencils
+from dfield._operators.levels import LevelSums
+from dfield._weights import Lattice, Row, blank, summed
 from dfield.kernels._base import Kernel
 
 #: An output point's index on each dimension of the field.
@@ -66,12 +66,6 @@ class Knots(ABC):
         return {name: axis.positions(np.atleast_1d(k)) for (name, axis), k in axes}
 
 
-def positions(grid: Domain, lines: Sequence[range | Integers]) -> Coordinates:
-    """Those of a product of indices, as arrays that broadcast."""
-    axes = zip(grid.axes.items(), np.ix_(*map(listed, lines)), strict=True)
-    return {name: axis.positions(k) for (name, axis), k in axes}
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Blended(OnGrid):
     """Its `stencils` hold no weights, only the boxes in which those of every knot lie."""
@@ -91,9 +85,7 @@ class Blended(OnGrid):
         cell, base, _, first, strides = knots.placement
         sums = Blend(knots, stencils, first, strides, nonnegative)
         lattice = Lattice(problem.kernel, problem.space, cell, "average", reach)
-        found = cls(
-            problem, lattice, errors, sums, base=base, stencils=stencils, sums=sums, knots=knots
-        )
+        found = cls(problem, lattice, errors, sums, base=base, knots=knots)
         found.require_drawable()
         return found
 
@@ -144,7 +136,3 @@ def envelope(stencils: Sequence[Stencils]) -> Stencils:
     }
     remainders = [one.remainder.box for one in stencils if one.remainder]
     return Stencils(rows, phase, remainder=blank(hull_of(remainders)) if remainders else None)
-
-
-def blank(box: Box) -> Row:
-    return Row(np.array([k.start for k in box]), np.zeros(shape_of(box), bool))

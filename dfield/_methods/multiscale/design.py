@@ -10,16 +10,16 @@ import numpy as np
 
 from dfield import _margins as margins
 from dfield._arrays import Floats
-from dfield._methods.accuracy import Accuracy, error_moments
 from dfield._methods.multiscale.bands import FADED, FLAT, Bands, Profile
 from dfield._methods.multiscale.details import Details, remainder_of
-from dfield._methods.multiscale.gauge import REGIONS, Lookup
+from dfield._methods.multiscale.gauge import Lookup
 from dfield._methods.multiscale.signs import SignLost
+from dfield._methods.multiscale.stated import named_parts, stated_errors
 from dfield._methods.multiscale.targets import Limits, Readings, Target
 from dfield._methods.problem import TooCostly
 from dfield._methods.worst import Errors
 from dfield._model.noises import is_gaussian
-from dfield._operators.levels import Stencils, cells_per_point
+from dfield._operators.level_stencils import Stencils, cells_per_point
 from dfield._weights import Row
 
 #: By dimension, the radius of the narrowest bands that are tried.
@@ -121,7 +121,7 @@ class _Search:
     def __post_init__(self) -> None:
         target = self.target
         self._s = target.problem.exponents[0]
-        self._margin = margins.raised(1.0, margins.LEVELS, self._s)
+        self._margin = margins.on_levels(self._s)
         reach = target.reach(self.limits)
         self._profile = Profile(target.at_zero, target.cell, target.phase, reach, self.cells)
 
@@ -282,27 +282,15 @@ class _Search:
         target, margin, differences = self.target, self._margin, readings.differences
         relative, difference = (self._used(readings) * self.limits).tolist()
         rows, values = target.completed(rows, readings.values, self.limits)
-        error, problem = margin * values.error, target.problem
-        # With bands the mass has been made up, and the nodes' own mean would only add their noise.
-        moments = error_moments(
-            values.rule, values.miss, problem.measure, None, error, max(rows) > 0
-        )
-        parts, shares = (
-            {
-                name: margin * part
-                for name, part in zip(REGIONS, sizes.tolist(), strict=True)
-                if part
-            }
-            for sizes in (values.parts, differences.parts / (differences.size or 1.0))
-        )
-        accuracy = Accuracy(error, relative, None, parts.get("tail", 0.0), measured=values.error)
+        errors = stated_errors(target.problem, values, relative, banded=max(rows) > 0)
+        shares = named_parts(differences, margin, differences.size or 1.0)
         remainder = remainder_of(rows) if self.gaussian and min(rows) < 0 else None
         drawn = {level: row for level, row in rows.items() if level >= 0 or not self.gaussian}
         return Design(
             Stencils(
                 drawn, tuple(target.phase.tolist()), target.pinned, remainder, target.midpoint
             ),
-            Errors(accuracy, moments, difference, problem.size, parts, shares),
+            errors._replace(difference=difference, difference_parts=shares),
             FADED * self._profile.reach,
             not target.pinned and bool(values.exact.min() >= 0),
             rows,

@@ -20,7 +20,7 @@ from dfield._methods.accuracy import norm_of
 from dfield._methods.lags import shared
 from dfield._methods.multiscale.bands import Profile
 from dfield._methods.nodes import choose_cells
-from dfield._operators.levels import CUBIC, NEIGHBOURS, Midpoint, shares
+from dfield._operators.level_stencils import CUBIC, NEIGHBOURS, Midpoint, shares
 from dfield._quadrature.rules import Rule, Series, low_discrepancy
 from dfield._quadrature.shells import shells
 from dfield._weights import Row
@@ -30,8 +30,9 @@ REGIONS = ("fine cells", "bands", "tail")
 _INNER_SHELLS = 16
 #: So many cells on each side of the point get nodes of their own.
 _NEAR = 2
-#: Kernels that differ by less than this share of themselves are equal but for rounding.
-_EQUAL = 1e-13
+#: Below these shares of its values, a difference is only rounding: within one kernel, and between
+#: the kernels of two points, which have lost digits to their positions.
+_EQUAL, _ALIKE = 1e-13, 1e-11
 _TINY = np.finfo(float).tiny
 _ALONE = np.eye(len(NEIGHBOURS))[-NEIGHBOURS.start]
 
@@ -222,28 +223,32 @@ class Gauge:
         miss = self.exact - self.lookup(self.rule.x, node)
         return self._reading(self.rule, miss, self.region, self.exact, self.rule.weight)
 
-    def difference(self, node: Sequence[Any], lag: Sequence[Any]) -> Reading:
-        """That of X at `node + lag`, less X at `node`."""
-        nodes, unit = (node, [j + k for j, k in zip(node, lag, strict=True)]), self._unit
-        sides = []
-        for sign, (own, far) in zip((-1, 1), (nodes, nodes[::-1]), strict=True):
-            x = self.rule.x + sign * np.array(lag, float)[:, None]
-            low, high = self.profile.box()
-            for axis in np.flatnonzero(self.periods):
-                turns = np.round((x[axis] - (low[axis] + high[axis]) / 2) / self.periods[axis])
-                x[axis] -= self.periods[axis] * turns
-            weights = self.lookup(self.rule.x, own), self.lookup(x, far)
-            other = self.profile(x)
-            share, miss, step = shared(self.exact, weights[0], other, weights[1], unit)
+    def difference(
+        self, node: Sequence[Any], lag: Sequence[Any], other: "Gauge | None" = None
+    ) -> Reading:
+        """That of X at `node + lag`, less X at `node`. The first may have an `other` kernel."""
+        ends = (self, node), (other or self, [j + k for j, k in zip(node, lag, strict=True)])
+        unit, sides = self._unit, []
+        for sign, ((own, here), (far, there)) in zip((-1, 1), (ends, ends[::-1]), strict=True):
+            x = far._in_period(own.rule.x + sign * np.array(lag, float)[:, None])
+            exact, weights = far.profile(x), (own.lookup(own.rule.x, here), far.lookup(x, there))
+            share, miss, step = shared(own.exact, weights[0], exact, weights[1], unit)
             # The errors' shares flicker from cell to cell, so the size goes by the kernels' own.
-            held = np.square(self.exact / np.maximum(np.hypot(self.exact, other), _TINY))
-            sides.append((share, held, sign * unit * miss, sign * unit * step))
-        share, held, miss, step = map(np.concatenate, zip(*sides, strict=True))
-        if np.abs(step).max() < _EQUAL * np.abs(self.exact).min():
+            held = np.square(own.exact / np.maximum(np.hypot(own.exact, exact), _TINY))
+            weight, signed = own.rule.weight, sign * unit
+            sides.append((share * weight, held * weight, signed * miss, signed * step, own.region))
+        share, held, miss, step, region = map(np.concatenate, zip(*sides, strict=True))
+        if np.abs(step).max() < (_ALIKE * unit if other else _EQUAL * np.abs(self.exact).min()):
             miss = step = 0 * step
-        weight, region = np.tile(self.rule.weight, 2), np.tile(self.region, 2)
-        rule = Rule(np.tile(self.rule.x, 2), share * weight)
-        return self._reading(rule, miss, region, step, held * weight)._replace(lag=np.array(lag))
+        rule = Rule(np.hstack([gauge.rule.x for gauge, _ in ends]), share)
+        return self._reading(rule, miss, region, step, held)._replace(lag=np.array(lag))
+
+    def _in_period(self, x: Floats) -> Floats:
+        """On periodic axes, the images of these positions that are nearest to the kernel."""
+        for axis in np.flatnonzero(self.periods):
+            middle = sum(corner[axis] for corner in self.profile.box()) / 2
+            x[axis] -= self.periods[axis] * np.round((x[axis] - middle) / self.periods[axis])
+        return x
 
     @cached_property
     def _unit(self) -> float:

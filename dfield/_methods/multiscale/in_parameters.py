@@ -15,7 +15,7 @@ import numpy as np
 from dfield._arrays import Coordinates, Floats
 from dfield._methods.base import Approximation
 from dfield._methods.multiscale.blended import Index
-from dfield._methods.multiscale.probes import Verdict, at_origin, nested_rule, relative_errors
+from dfield._methods.multiscale.probes import Verdict, nested_rule, relative_errors
 from dfield._methods.multiscale.scales import AROUND, PLANNED, Key, Scale, Survey
 from dfield._methods.multiscale.targets import Limits, Target
 from dfield._methods.problem import Problem, TooCostly
@@ -155,7 +155,7 @@ class KnotSearch(ABC, Generic[_Design]):
     def _period(self) -> float:
         """Half a turn maps most kernels onto themselves."""
         kernel, space = self._plain, self.problem.space
-        lags, at_zero = self._rule(kernel)[0], at_origin(self.problem, kernel)
+        lags, at_zero = self._rule(kernel)[0], self.problem.at_origin(kernel)
         flips = np.where(np.isin(range(len(space)), self.warping.plane or ()), -1.0, 1.0)
         one, other = (at_zero.off_poles(0, x) for x in (lags, lags * flips[:, None]))
         return 180.0 if np.allclose(one, other, rtol=1e-9, atol=0) else 360.0

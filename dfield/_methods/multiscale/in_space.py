@@ -16,7 +16,7 @@ from dfield import _margins as margins
 from dfield._arrays import Coordinates, Floats, Integers, Names
 from dfield._geometry.cells import Box, box_between
 from dfield._methods.accuracy import Tolerance
-from dfield._methods.multiscale.blended import Blended, Index, Knot, Knots, blank
+from dfield._methods.multiscale.blended import Blended, Index, Knot, Knots
 from dfield._methods.multiscale.placement import MAX_REFINEMENT, Placement
 from dfield._methods.multiscale.probes import Probes, nested_rule, relative_errors
 from dfield._methods.multiscale.screen import Screen, Spacing
@@ -26,8 +26,9 @@ from dfield._methods.tails import TailCut
 from dfield._methods.worst import Errors
 from dfield._model.integrands import Integrands
 from dfield._operators.blend import Term
-from dfield._operators.levels import LevelSums, Stencils
-from dfield._weights import Lattice, Row
+from dfield._operators.level_stencils import Stencils
+from dfield._operators.levels import LevelSums
+from dfield._weights import Lattice, Row, blank
 from dfield.kernels._base import Kernel, StationaryKernel
 
 #: A knot costs as much as this many kernel values, and as those of this many points.
@@ -161,7 +162,7 @@ class _Search:
     def __post_init__(self) -> None:
         problem, placement = self.problem, self.placement
         self._s, shape = problem.exponents[0], problem.domain.shape
-        self._aim = _AIM / margins.raised(1.0, margins.LEVELS, self._s)
+        self._aim = _AIM / margins.on_levels(self._s)
         self._sample = np.array(np.unravel_index(problem.even_points(_SAMPLE), shape))
         # Counted from node 0, so that knots lie alike in every window.
         origins = [-(j // r) if r > 0 else j // -r for j, r in zip(*placement[3:], strict=True)]

@@ -14,18 +14,18 @@ from dfield._arrays import Floats
 from dfield._geometry.cells import snapped
 from dfield._methods.accuracy import Tolerance
 from dfield._methods.base import Approximation, Method, Remedies, on_lattice
-from dfield._methods.cell_search import MAX_FOOTPRINT, Search, kernel_widths
+from dfield._methods.cell_search import MAX_FOOTPRINT, Search
 from dfield._methods.multiscale.at_points import at_points
 from dfield._methods.multiscale.design import design, signed_design
 from dfield._methods.multiscale.in_space import in_space
-from dfield._methods.multiscale.on_tree import OnGrid, OnTree
+from dfield._methods.multiscale.on_grid import OnGrid
+from dfield._methods.multiscale.on_tree import OnTree
 from dfield._methods.multiscale.outliers import outliers
 from dfield._methods.multiscale.placement import MAX_REFINEMENT, Placement
 from dfield._methods.multiscale.targets import Limits, PinnedTarget, Target
 from dfield._methods.multiscale.varying_at_points import PointSearch
 from dfield._methods.multiscale.varying_on_grid import GridSearch
 from dfield._methods.problem import Problem, TooCostly
-from dfield._methods.tails import TailCut
 from dfield._methods.worst import Worst
 from dfield._model.decay import on_domain
 from dfield._operators.levels import LevelSums
@@ -111,9 +111,7 @@ class Multiscale(Method):
         nonnegative = problem.measure.nonnegative and chosen.nonnegative
         sums = LevelSums(chosen.stencils, first, strides, nonnegative)
         lattice = Lattice(problem.kernel, problem.space, cell, "average", chosen.reach)
-        found = OnGrid(
-            problem, lattice, chosen.errors, sums, base=base, stencils=sums.stencils, sums=sums
-        )
+        found = OnGrid(problem, lattice, chosen.errors, sums, base=base)
         found.require_drawable()
         return replace(found, signed=kept)
 
@@ -136,8 +134,7 @@ class Multiscale(Method):
         """The search for a cell knows the error of values, so that is tightened until both fit."""
         rtol, seen = self.rtol, None
         if problem.kernel.custom and not problem.stationary:
-            tails = TailCut(problem, "center", Tolerance()).tails
-            problem = replace(problem, suspects=outliers(problem, tails))
+            problem = replace(problem, suspects=outliers(problem))
         while True:
             try:
                 found = on_lattice(problem, *self._search(problem, family, rtol))
@@ -195,15 +192,11 @@ def _warping(problem: Problem) -> Warping | None:
     return warping._replace(kernel=on_domain(warping.kernel, problem.domain, zero))
 
 
-def _widths(problem: Problem) -> Floats:
-    return kernel_widths(problem, TailCut(problem, "center", Tolerance()).tails)
-
-
 def _shaped(problem: Problem) -> Floats:
     """Without a grid, powers of two in about the kernel's proportions."""
     if problem.kernel.pinned(problem.space) or len(problem.space) == 1:
         return np.ones(len(problem.space))
-    widths = _widths(problem)
+    widths = problem.widths
     return np.exp2(np.floor(np.log2(widths / widths.min())))
 
 
@@ -221,7 +214,7 @@ def _in_proportion(problem: Problem) -> Floats:
 
     Levels halve all axes at once, so a band is as many times longer than wide as the kernel is.
     """
-    widths = _widths(problem) / problem.steps
+    widths = problem.widths / problem.steps
     lopsided = widths.prod() > _SMALL and (widths / widths.min()).prod() >= _LOPSIDED
     if not lopsided or problem.domain.periods:
         return problem.steps

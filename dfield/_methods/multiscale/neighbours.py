@@ -41,5 +41,5 @@ def neighbours(problem: Problem, cell: Floats, gauge: Gauge) -> Neighbours | Non
         return None
     places = 2**10 * low_discrepancy(_PLACES + 1, len(cell)).T[1:]
     error = max(gauge.difference(place.tolist(), lag.tolist()).relative for place in places)
-    margin = margins.raised(1.0, margins.LEVELS, problem.exponents[0])
+    margin = margins.on_levels(problem.exponents[0])
     return Neighbours(float(np.linalg.norm(lag * cell)), margin * error)

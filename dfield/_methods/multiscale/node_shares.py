@@ -6,7 +6,7 @@ import numpy as np
 
 from dfield._arrays import Floats, Integers
 from dfield._methods.stamps import Stamps, of_stencil
-from dfield._operators.levels import Midpoint, Stencils
+from dfield._operators.level_stencils import Midpoint, Stencils
 from dfield._weights import Row
 
 

@@ -3,9 +3,7 @@
 import numpy as np
 
 from dfield._arrays import Floats, Integers
-from dfield._methods.cell_search import kernel_widths
 from dfield._methods.problem import Problem
-from dfield._methods.tails import Tail
 from dfield._model.integrands import Integrands
 from dfield._operators.base import batches
 
@@ -15,10 +13,10 @@ _MOST, _AT_ONCE = 2**22, 2**15
 _DISTANCES = 0.4 * 0.5 ** np.arange(6)
 
 
-def outliers(problem: Problem, tails: list[Tail]) -> tuple[int, ...]:
+def outliers(problem: Problem) -> tuple[int, ...]:
     """Those whose kernel falls the fastest, has the narrowest support, and is the largest."""
     flats = np.arange(problem.size) if problem.size <= _MOST else problem.even_points(_MOST)
-    widths = kernel_widths(problem, tails)
+    widths = problem.widths
     scores = np.hstack([_scores(problem, flats[k], widths) for k in batches(len(flats), _AT_ONCE)])
     return tuple(flats[scores.argmax(axis=1)].tolist())
 

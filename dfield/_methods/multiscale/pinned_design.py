@@ -44,7 +44,7 @@ def pinned_design(problem: Problem, family: Floats, rtol: float, cells: int) -> 
     target = _Target(problem, pinned[0], family, np.full(d, 0.5), (1,) * d, pinned[1])
     limits, (nearest, farthest) = Limits(rtol, math.inf), _octaves(problem, family)
     target.reach(limits)
-    allowed = (rtol / margins.raised(1.0, margins.LEVELS, s)) ** s
+    allowed = (rtol / margins.on_levels(s)) ** s
     depth, radius = 3, FIRST_RADIUS[d] / 2
     for _ in range(_MAX_ROUNDS):
         if depth + farthest - nearest > _MAX_DEPTH:

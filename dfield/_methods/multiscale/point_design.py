@@ -20,7 +20,7 @@ from dfield._methods.multiscale.grading import CORE, Grading, Survey
 from dfield._methods.multiscale.signs import Sign, SignLost
 from dfield._methods.multiscale.targets import Limits, Target
 from dfield._methods.problem import Problem, TooCostly
-from dfield._operators.levels import NEIGHBOURS
+from dfield._operators.level_stencils import NEIGHBOURS
 from dfield._operators.scattered import spline
 from dfield._quadrature.rules import low_discrepancy
 from dfield._weights import Row
@@ -158,7 +158,7 @@ class _Search:
     def __post_init__(self) -> None:
         problem, d = self.problem, len(self.family)
         self._s = problem.exponents[0]
-        self._margin = margins.raised(1.0, margins.LEVELS, self._s)
+        self._margin = margins.on_levels(self._s)
         self._target = Target(problem, problem.kernel, self.family, np.full(d, 0.5), (1,) * d)
         self._reach = self._target.reach(Limits(self.rtol, math.inf))
 

@@ -10,27 +10,21 @@ import numpy as np
 
 from dfield import _margins as margins
 from dfield._arrays import Floats
-from dfield._methods.accuracy import Accuracy, error_moments
-from dfield._methods.lags import shared
 from dfield._methods.multiscale.bands import Profile
-from dfield._methods.multiscale.blended import Index, Knots, blank
+from dfield._methods.multiscale.blended import Index, Knots
 from dfield._methods.multiscale.gauge import Gauge, Reading
+from dfield._methods.multiscale.stated import stated_errors
 from dfield._methods.multiscale.targets import Limits, spread_node
 from dfield._methods.problem import Problem
 from dfield._methods.worst import Errors
-from dfield._model.integrands import Integrands
-from dfield._operators.blend import summed
-from dfield._quadrature.rules import Rule, low_discrepancy
-from dfield._weights import Row
-from dfield.kernels._base import Kernel
+from dfield._quadrature.rules import low_discrepancy
+from dfield._weights import Row, blank, summed
 
 _RANKING_NODES, _STATED_NODES = 2**10, 2**13
 #: The error depends on how a point sits in its coarse cells, so this many ways are tried.
 _PLACES = 8
 _FINALISTS = 2
 _MAX_CELLS = 2**26
-#: Kernels that differ by less than this share of themselves are equal but for rounding.
-_EQUAL = 1e-11
 
 #: An output point, and another one further along an axis.
 Pair = tuple[Index, Index]
@@ -55,21 +49,21 @@ def worst_values(
     return {index: careful(index) for index in dict.fromkeys(finalists)}
 
 
-def stated_errors(
+def sampled_errors(
     problem: Problem, values: Iterable[Reading], difference: float | None, tried: int, banded: bool
 ) -> Errors:
     """The worst that was found among so many points, with a margin."""
-    margin, values = margins.raised(1.0, margins.LEVELS, problem.exponents[0]), list(values)
+    margin, values = margins.on_levels(problem.exponents[0]), list(values)
     worst = max(values, key=lambda reading: reading.error)
     relative = max(one.relative if one.size or not one.error else math.inf for one in values)
-    error = margin * worst.error
-    moments = error_moments(worst.rule, worst.miss, problem.measure, None, error, banded)
-    accuracy = Accuracy(error, margin * relative, None, measured=worst.error)
-    return Errors(accuracy, moments, difference and margin * difference, tried, {})
-
-
-def at_origin(problem: Problem, kernel: Kernel) -> Integrands:
-    return Integrands.at(kernel, problem.space, dict.fromkeys(problem.space, np.zeros(1)))
+    errors = stated_errors(problem, worst, margin * relative, banded=banded)
+    # The regions are those of a single knot, so a blend states no parts.
+    return errors._replace(
+        accuracy=errors.accuracy._replace(tail=0.0),
+        difference=difference and margin * difference,
+        points=tried,
+        parts={},
+    )
 
 
 def blended_rows(
@@ -102,7 +96,7 @@ class Probes:
         }
         difference = max(differences.values(), default=0.0)
         banded = any(gauge.lookup.banded for gauge in self._gauges.values())
-        errors = stated_errors(self.problem, values.values(), difference, len(tried), banded)
+        errors = sampled_errors(self.problem, values.values(), difference, len(tried), banded)
         used = np.divide([errors.accuracy.relative, errors.difference or 0.0], limits)
         return Verdict(errors, used, [*values, *(pair[0] for pair in differences)])
 
@@ -145,14 +139,14 @@ class Probes:
         places = self._places(pair, count)
         if len(places) > 1:
             few = [self._gauge(index, _RANKING_NODES) for index in pair]
-            places.sort(key=lambda node: -_difference(few[0], few[1], node, lag).relative)
-        readings = (_difference(one, other, node, lag) for node in places[:2])
+            places.sort(key=lambda node: -few[0].difference(node, lag, few[1]).relative)
+        readings = (one.difference(node, lag, other) for node in places[:2])
         return max(readings, key=lambda reading: reading.relative)
 
     def _gauge(self, index: Index, count: int) -> Gauge:
         if (index, count) not in self._gauges:
             space, placement = self.problem.space, self.knots.placement
-            at_zero = at_origin(self.problem, self.knots.frozen(index))
+            at_zero = self.problem.at_origin(self.knots.frozen(index))
             profile = Profile(at_zero, placement.cell, placement.phase, 0.0, _MAX_CELLS)
             shares = self.knots.shares(index)
             rows = blended_rows(profile, [(share, knot.rows) for share, knot in shares])
@@ -170,24 +164,6 @@ def _covering(profile: Profile, rows: dict[int, Row]) -> dict[int, Row]:
         corners += [np.ldexp(first + n - profile.place(level), level) for n in (0, weights.shape)]
     box = profile.cells(np.min(corners, axis=0), np.max(corners, axis=0), top)
     return rows | {top: summed([(1.0, rows[top]), (0.0, blank(box))])}
-
-
-def _difference(one: Gauge, other: Gauge, node: Sequence[int], lag: Sequence[int]) -> Reading:
-    """As `Gauge.difference`, for two points that have a kernel and weights of their own."""
-    ends, unit = [(one, node), (other, [j + k for j, k in zip(node, lag, strict=True)])], one._unit
-    sides = []
-    for sign, ((own, here), (far, there)) in zip((-1, 1), (ends, ends[::-1]), strict=True):
-        x = own.rule.x + sign * np.array(lag, float)[:, None]
-        exact, weights = far.profile(x), (own.lookup(own.rule.x, here), far.lookup(x, there))
-        share, miss, step = shared(own.exact, weights[0], exact, weights[1], unit)
-        held = np.square(own.exact / np.maximum(np.hypot(own.exact, exact), np.finfo(float).tiny))
-        weight = own.rule.weight
-        sides.append((share * weight, held * weight, unit * miss, unit * step, own.region))
-    share, held, miss, step, region = map(np.concatenate, zip(*sides, strict=True))
-    if np.abs(step).max() < _EQUAL * unit:
-        miss = step = 0 * step
-    rule = Rule(np.hstack([one.rule.x, other.rule.x]), share)
-    return one._reading(rule, miss, region, step, held)
 
 
 def nested_rule(low: Floats, high: Floats, boxes: int, each: int) -> tuple[Floats, Floats]:

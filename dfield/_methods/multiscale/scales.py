@@ -11,9 +11,8 @@ import numpy as np
 
 from dfield._arrays import Coordinates, Floats, Integers
 from dfield._compile import compiled
-from dfield._geometry.cells import Box, flat_indices, shape_of, slabs
+from dfield._geometry.cells import Box, shape_of, slabs
 from dfield._geometry.parameter import Parameter, short_turn
-from dfield._methods.multiscale.blended import positions
 from dfield._methods.problem import Problem
 
 #: The knots that have a share in a point, counted from the last one at or before it.
@@ -105,11 +104,7 @@ class Survey:
     def _slabs(self) -> Iterator[tuple[Box, Coordinates]]:
         domain = self.problem.domain
         for slab in slabs(tuple(map(range, domain.shape)), _SLAB):
-            if domain.axes:
-                yield slab, positions(domain, slab)
-            else:
-                t = domain.positions(flat_indices(slab, domain.shape))
-                yield slab, {name: line.reshape(shape_of(slab)) for name, line in t.items()}
+            yield slab, domain.positions_in(slab)
 
     @cached_property
     def peaks(self) -> Integers:

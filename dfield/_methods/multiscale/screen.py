@@ -15,7 +15,7 @@ import numpy as np
 from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import Box, tiles
 from dfield._geometry.domains import Domain
-from dfield._methods.multiscale.blended import Index, positions
+from dfield._methods.multiscale.blended import Index
 from dfield._model.integrands import Integrands
 from dfield._quadrature.rules import low_discrepancy
 from dfield._weights import Lattice
@@ -199,7 +199,8 @@ class Screen:
         Each column of `unit` gives a place in the support, and how far towards it a value is read.
         """
         kernel, space, shape = self.lattice.kernel, self.lattice.space, tuple(map(len, lines))
-        t = {n: np.broadcast_to(v, shape).ravel() for n, v in positions(self.domain, lines).items()}
+        axes = zip(self.domain.axes.items(), np.ix_(*lines), strict=True)
+        t = {name: np.broadcast_to(axis.positions(k), shape).ravel() for (name, axis), k in axes}
         lows, highs = Integrands.at(kernel, space, t).cut(self.lattice.reach)
         distances, targets = np.minimum(0.1 + 1.4 * unit[0], 1), 0.01 + 0.98 * unit[1:]
         x, corners = {}, []

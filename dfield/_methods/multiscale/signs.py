@@ -11,11 +11,10 @@ import numpy as np
 from scipy import ndimage
 
 from dfield._arrays import Floats, Integers
-from dfield._geometry.cells import hull_of, shape_of, slices
 from dfield._methods.problem import TooCostly
 from dfield._model.integrands import Integrands
 from dfield._model.sides import heavy_side, kernel_sign
-from dfield._weights import Row
+from dfield._weights import Row, summed
 from dfield.measures._base import Measure
 
 #: Below this index, jumps are so large that the rounding of weights which cancel would show.
@@ -77,7 +76,7 @@ class Sign(NamedTuple):
         total = bounds[min(bounds)]
         for level in range(min(bounds) + 1, max(bounds) + 1):
             total = _least_half(total)
-            total = _added(total, bounds[level]) if level in bounds else total
+            total = summed([(1.0, total), (1.0, bounds[level])]) if level in bounds else total
         return bool(total.weights.min() >= 0)
 
 
@@ -85,11 +84,3 @@ def _least_half(row: Row) -> Row:
     weights = np.pad(row.weights, [(k.start % 2, k.stop % 2) for k in row.box])
     pairs = weights.reshape([n for size in weights.shape for n in (size // 2, 2)])
     return Row(row.first >> 1, pairs.min(axis=tuple(range(1, pairs.ndim, 2))))
-
-
-def _added(*rows: Row) -> Row:
-    box = hull_of(row.box for row in rows)
-    total = np.zeros(shape_of(box))
-    for row in rows:
-        total[slices(row.box, box)] += row.weights
-    return Row(np.array([k.start for k in box]), total)

@@ -12,16 +12,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dfield._arrays import Floats
-from dfield._methods.accuracy import Tolerance, not_integrable
+from dfield._methods.accuracy import not_integrable
 from dfield._methods.multiscale.bands import Bands, Profile, bands_of
 from dfield._methods.multiscale.gauge import Gauge, Reading
 from dfield._methods.multiscale.signs import Sign
 from dfield._methods.problem import Problem
-from dfield._methods.tails import TailCut, rounded_reach
+from dfield._methods.tails import rounded_reach
 from dfield._model.decay import Decay, decay
 from dfield._model.integrands import Integrands
 from dfield._model.whole_space import bulk_reach, rule_over_space
-from dfield._operators.levels import CUBIC, LINEAR, Midpoint
+from dfield._operators.level_stencils import CUBIC, LINEAR, Midpoint
 from dfield._quadrature.rules import Rule
 from dfield._weights import Row
 from dfield.kernels._base import Kernel
@@ -77,8 +77,7 @@ class Target:
 
     @cached_property
     def at_zero(self) -> Integrands:
-        space = self.problem.space
-        return Integrands.at(self.kernel, space, dict.fromkeys(space, np.zeros(1)))
+        return self.problem.at_origin(self.kernel)
 
     def signed(self) -> "Target | None":
         """This target with the kernel's sign, if the field has a light tail which depends on it."""
@@ -99,7 +98,7 @@ class Target:
     @cached_property
     def _decay(self) -> Decay | None:
         """Refuses a kernel whose integral against the measure does not exist."""
-        tails = TailCut(self.problem, "center", Tolerance()).tails
+        tails = self.problem.tails
         if tails and self._drifts and math.isinf(decay(self.at_zero, 1.0).total):
             raise ValueError(not_integrable(self.problem.given, self.problem.measure, 1.0))
         return tails[0].decay if tails else None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from dfield._methods.multiscale.at_points import MAX_CELLS, AtPoints
 from dfield._methods.multiscale.blended import Index, envelope
 from dfield._methods.multiscale.in_parameters import KnotSearch, Table
 from dfield._methods.multiscale.point_design import Centred, PointDesign, Trial, moving_design
-from dfield._methods.multiscale.probes import Verdict, blended_rows, stated_errors, worst_values
+from dfield._methods.multiscale.probes import Verdict, blended_rows, sampled_errors, worst_values
 from dfield._methods.multiscale.targets import Limits, Target
 from dfield._methods.problem import Problem
 from dfield._methods.worst import Errors
-from dfield._operators.levels import Stencils
+from dfield._operators.level_stencils import Stencils
 from dfield._operators.scattered import ScatteredSums
 from dfield._operators.scattered_blend import PointKnot, ScatteredBlend
 from dfield._weights import Lattice, Row
@@ -35,7 +36,9 @@ _FEW_CELLS = 2**18
 class BlendedAtPoints(AtPoints):
     """Its `stencils` hold no weights, only the boxes in which those of every knot lie."""
 
-    sums: ScatteredBlend
+    @property
+    def sums(self) -> ScatteredBlend:
+        return cast(ScatteredBlend, self.operator)
 
     def _node(self, flat: int) -> list[int]:
         """Its number, since a parameter may jump within the rounding of a position in cells."""
@@ -96,7 +99,7 @@ class PointSearch(KnotSearch[PointDesign]):
             lambda index: self._trial(table, index).stated(),
         )
         banded = all(len(design.rows) > 1 for design in table.knots.values())
-        errors = stated_errors(self.problem, values.values(), None, len(suspects), banded)
+        errors = sampled_errors(self.problem, values.values(), None, len(suspects), banded)
         return Verdict(errors, np.divide([errors.accuracy.relative, 0.0], self.asked), [*values])
 
     def _blended(self, table: Table[PointDesign], errors: Errors) -> BlendedAtPoints:
@@ -115,9 +118,7 @@ class PointSearch(KnotSearch[PointDesign]):
             problem.measure.nonnegative and all(signs),
         )
         lattice = Lattice(problem.kernel, problem.space, cell, "average", self.reach)
-        found = BlendedAtPoints(
-            problem, lattice, errors, sums, base=finest, stencils=stencils, sums=sums
-        )
+        found = BlendedAtPoints(problem, lattice, errors, sums, base=finest)
         found.require_drawable()
         return found
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dfield._arrays import Floats
 from dfield._geometry.cells import Box, tiles
-from dfield._methods.multiscale.blended import Blended, Index, Knot, Knots, envelope, positions
+from dfield._methods.multiscale.blended import Blended, Index, Knot, Knots, envelope
 from dfield._methods.multiscale.design import Design, cheapest
 from dfield._methods.multiscale.in_parameters import KnotSearch, Table
 from dfield._methods.multiscale.placement import Placement
@@ -31,7 +31,7 @@ class InParameters(Knots):
 
     def terms(self, window: Box) -> Iterator[Term]:
         for patch in tiles(window, [_PATCH[len(window)]] * len(window)):
-            for given, knot in self.table.shares(positions(self.domain, patch)):
+            for given, knot in self.table.shares(self.domain.positions_in(patch)):
                 share = np.array(given, ndmin=len(patch), copy=None)
                 box, cut = _used_part(patch, share)
                 yield Term(knot.sums, box, share[cut])

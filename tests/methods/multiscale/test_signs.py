@@ -6,7 +6,7 @@ from scipy import stats
 
 from dfield import Axis, Grid, Model, Points, Step, kernels, measures, simulate
 from dfield._methods.multiscale.signs import Sign
-from dfield._operators.levels import LINEAR, Stencils
+from dfield._operators.level_stencils import LINEAR, Stencils
 from dfield._operators.scattered import row_at
 from dfield._weights import Row
 from dfield.transforms import Exp, Marginal, Positive
