@@ -1,9 +1,9 @@
 """A stationary kernel g cut into bands, one for each level from 0 up.
 
-Let G_0 = g, and let G_(ℓ+1) be g with its inner part, up to R cells
-of level ℓ, replaced smoothly by a polynomial fitted to g just there. The band G_ℓ − G_(ℓ+1) is then
-R cells in radius and smooth on its own level. Rings cut out by windows alone would have the same
-radius, but steep sides, which ruin the differences between neighbouring points.
+Let G_0 = g, and let G_(ℓ+1) be g with its inner part, up to R cells of level ℓ, replaced smoothly
+by a polynomial fitted to g just there. The band G_ℓ − G_(ℓ+1) is then R cells in radius and smooth
+on its own level. Rings cut out by windows alone would have the same radius, but steep sides, which
+ruin the differences between neighbouring points.
 
 Positions count cells of level 0 from the output point.
 """
@@ -21,6 +21,7 @@ from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import (
     Box,
     box_between,
+    overlap,
     shape_of,
     size_of,
     slabs,
@@ -42,6 +43,40 @@ FADED = 1.3
 _FADING_CELLS = 2
 _CORNER = 0.499
 _IN_CACHE = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """The mean of g on each cell of a box, and how far g departs from that within the cell."""
+
+    box: Box
+    #: The mean, the mean distance from it at the nodes, and the larger distance at two corners.
+    values: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return self.values[0]
+
+    @functools.cached_property
+    def spread(self) -> Floats:
+        """A corner sees a jump that the other nodes miss, but must not make too much of a pole."""
+        spread = np.empty(shape_of(self.box))
+        for part in slabs(self.box, _IN_CACHE):
+            where = slices(part, self.box)
+            mean, at_nodes, at_corners = self.values[:, *where]
+            jump = np.minimum(at_corners, 4 * np.abs(mean).max() or np.inf)
+            spread[where] = np.maximum(at_nodes, jump / (2 * len(part) + 2))
+        return spread
+
+
+def _outside(inner: Box, box: Box) -> list[Box]:
+    """Boxes that make up the rest of a box, around an `inner` part of it."""
+    parts = (
+        (*inner[:axis], side, *box[axis + 1 :])
+        for axis, (own, whole) in enumerate(zip(inner, box, strict=True))
+        for side in (range(whole.start, own.start), range(own.stop, whole.stop))
+    )
+    return [part for part in parts if all(part)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,21 +123,22 @@ class Profile:
         )
         return np.ix_(*(np.ldexp(line, level) for line in lines))
 
-    def averages(self, box: Box, level: int) -> tuple[Floats, Floats]:
-        """By Gauss's rule, the mean of g on each cell, and its mean distance from that."""
+    def averages(self, box: Box, level: int, earlier: "Averages | None" = None) -> "Averages":
+        """By Gauss's rule. The cells that are among the `earlier` ones are not evaluated again."""
         self.require_room(size_of(box))
         gauss = list(itertools.product(np.ldexp(gauss_nodes(2)[0] / 2, level), repeat=len(box)))
         corners = [[math.ldexp(side, level)] * len(box) for side in (-_CORNER, _CORNER)]
-        mean, spread = np.empty((2, *shape_of(box)))
-        for part in slabs(box, _IN_CACHE):
-            centres, where = self.centres(part, level), slices(part, box)
+        found, missing = np.empty((3, *shape_of(box))), [box]
+        if earlier and all(known := overlap(box, earlier.box)):
+            found[:, *slices(known, box)] = earlier.values[:, *slices(known, earlier.box)]
+            missing = _outside(known, box)
+        for part in (part for each in missing for part in slabs(each, _IN_CACHE)):
+            centres = self.centres(part, level)
             values = np.array([self(list(map(np.add, centres, at))) for at in gauss + corners])
-            mean[where] = values[:-2].mean(axis=0)
-            distances = np.abs(values - mean[where])
-            # A corner sees a jump that the other nodes miss, but must not make too much of a pole.
-            jump = np.minimum(distances[-2:].max(axis=0), 4 * np.abs(mean[where]).max() or np.inf)
-            spread[where] = np.maximum(distances[:-2].mean(axis=0), jump / (2 * len(box) + 2))
-        return mean, spread
+            mean = values[:-2].mean(axis=0)
+            gaps = np.abs(values - mean)
+            found[:, *slices(part, box)] = mean, gaps[:-2].mean(axis=0), gaps[-2:].max(axis=0)
+        return Averages(box, found)
 
     def inside(self, x: Sequence[Floats], values: Floats, radius: Floats) -> "Inside":
         """What the levels above see of g within a radius, from its `values` on a box of cells."""
@@ -197,11 +233,10 @@ class Inside(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """The stencils from level 0 up, and g's own averages and their spread on level 0's cells."""
+    """The stencils from level 0 up, and g's own averages on level 0's cells."""
 
     rows: dict[int, Row]
-    averages: Floats
-    spread: Floats
+    averages: Averages
     #: Within these half-widths, no coarser level adds much error.
     inner: Floats
 
@@ -226,8 +261,8 @@ def bands_of(profile: Profile, radii: Sequence[float], top: int | None = None) -
         box = profile.cells(first, last, level)
         x = profile.centres(box, level)
         if level == 0:
-            averages, spread = profile.averages(box, 0)
-        values = averages if level == 0 else _coarse_averages(profile, x, level)
+            averages = profile.averages(box, 0)
+        values = averages.mean if level == 0 else _coarse_averages(profile, x, level)
         inside = None if ending else profile.inside(x, values, reach)
         band = values * profile.fading(x) if inside is None else inside.taken(x, values)
         rows[level] = Row(
@@ -237,7 +272,7 @@ def bands_of(profile: Profile, radii: Sequence[float], top: int | None = None) -
             break
         before = inside
     inner = FLAT * np.ceil(radii[0] * aspect) if len(rows) > 1 else 2 * widths
-    return Bands(rows, averages, spread, inner)
+    return Bands(rows, averages, inner)
 
 
 def _coarse_averages(profile: Profile, x: Sequence[Floats], level: int) -> Floats:

@@ -161,8 +161,8 @@ class _Search:
         low, high = self._profile.box()
         if not self.target.at_zero.bounded or (high - low).prod() > _EXACT_CELLS:
             return False
-        mean, spread = self._profile.averages((range(-2, 2),) * len(low), 0)
-        return bool(spread.max() <= 1e-14 * np.abs(mean).max())
+        centre = self._profile.averages((range(-2, 2),) * len(low), 0)
+        return bool(centre.spread.max() <= 1e-14 * np.abs(centre.mean).max())
 
     def _with_details(self, bands: Bands) -> Design | Readings:
         """A design with these bands, or else the readings that show them to be too narrow."""

@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 
 from dfield._arrays import Floats, Integers
 from dfield._geometry.cells import Box, overlap, shape_of, slices
-from dfield._methods.multiscale.bands import Bands, Profile
+from dfield._methods.multiscale.bands import Averages, Bands, Profile
 from dfield._methods.problem import TooCostly
 from dfield._operators.base import batches
 from dfield._weights import Row
@@ -36,11 +36,10 @@ class Details:
     steps: tuple[int, ...] | None
     #: The last level's share in the error that `halved` left.
     last_share: float = 0.0
-    _known: dict[int, tuple[Box, Floats, Floats]] = field(default_factory=dict)
+    _known: dict[int, Averages] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        spread = self.bands.spread
-        self._known[0] = self.bands.rows[0].box, self.bands.averages, spread
+        self._known[0], spread = self.bands.averages, self.bands.averages.spread
         # Where neighbouring cells have like errors, these cancel in a difference. Past the
         # box there are none.
         around = (
@@ -51,14 +50,15 @@ class Details:
         self._resolved = self._resolving_level()
         if self._resolved:
             self._felt = np.ones_like(spread)
-            spread = self.profile.averages(self._under_kernel(self._resolved), self._resolved)[1]
+            box = self._under_kernel(self._resolved)
+            spread = self.profile.averages(box, self._resolved).spread
         self._unit = float(spread.max()) or 1.0
 
     def _resolving_level(self) -> int:
         """A narrow kernel slips between a cell's nodes, so all of it is halved down to here."""
         low, high = self.profile.box()
         width, bands = (high - low).min(), self.bands
-        exact = bands.averages.any() and not bands.spread.any()
+        exact = bands.averages.mean.any() and not bands.averages.spread.any()
         if exact or len(bands.rows) > 1 or not 0 < width < _NARROW:
             return 0
         level = math.floor(math.log2(width / _NARROW))
@@ -76,10 +76,11 @@ class Details:
         )
 
     def _averages(self, box: Box, level: int) -> tuple[Floats, Floats]:
-        if level not in self._known or overlap(box, self._known[level][0]) != box:
-            self._known[level] = box, *self.profile.averages(box, level)
-        whole, mean, spread = self._known[level]
-        return mean[slices(box, whole)], spread[slices(box, whole)]
+        """The mean and the spread on these cells."""
+        known = self._known.get(level)
+        if known is None or overlap(box, known.box) != box:
+            known = self._known[level] = self.profile.averages(box, level, known)
+        return known.mean[slices(box, known.box)], known.spread[slices(box, known.box)]
 
     def halved(self, thresholds: Floats) -> tuple[list[tuple[Box, Box]], Floats]:
         """For each level down, the parents to halve and their children; and the errors left.
@@ -87,7 +88,7 @@ class Details:
         The parents are the box around all cells whose error passes a threshold. There is one for
         values and one for differences, as s-th powers and shares of the first level's worst cell.
         """
-        box, found, left = self._known[0][0], [], np.zeros(2)
+        box, found, left = self._known[0].box, [], np.zeros(2)
         for level in range(0, self._resolved, -1):
             parents = overlap(box, self._under_kernel(level))
             box = self._children(parents, level)
@@ -114,7 +115,7 @@ class Details:
     def _ancestors(self, box: Box, level: int) -> tuple[Integers, ...]:
         """Where these cells lie in the arrays of level 0."""
         centres = zip(
-            self.profile.centres(box, level), self.profile.phase, self._known[0][0], strict=True
+            self.profile.centres(box, level), self.profile.phase, self._known[0].box, strict=True
         )
         return tuple(
             np.clip(np.floor(x + at).astype(int) - k.start, 0, len(k) - 1) for x, at, k in centres
@@ -122,7 +123,7 @@ class Details:
 
     def rows(self, halved: list[tuple[Box, Box]]) -> dict[int, Row]:
         """All the stencils, with these cells halved."""
-        boxes = [self._known[0][0], *(children for _, children in halved)]
+        boxes = [self._known[0].box, *(children for _, children in halved)]
         means = [self._averages(box, -depth)[0].copy() for depth, box in enumerate(boxes)]
         rows = dict(self.bands.rows)
         for depth, (parents, children) in reversed(list(enumerate(halved))):
@@ -134,7 +135,7 @@ class Details:
             rows[-depth - 1] = Row(
                 np.array([k.start for k in children]), details.reshape(shape_of(children))
             )
-        rows[0] = Row(rows[0].first, rows[0].weights + (means[0] - self.bands.averages))
+        rows[0] = Row(rows[0].first, rows[0].weights + (means[0] - self.bands.averages.mean))
         return rows
 
 
