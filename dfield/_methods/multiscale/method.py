@@ -16,6 +16,7 @@ from dfield._methods.accuracy import Tolerance
 from dfield._methods.base import Approximation, Method, Remedies, on_lattice
 from dfield._methods.cell_search import MAX_FOOTPRINT, Search
 from dfield._methods.multiscale.at_points import at_points
+from dfield._methods.multiscale.bands import FADED
 from dfield._methods.multiscale.design import design, signed_design
 from dfield._methods.multiscale.in_space import in_space
 from dfield._methods.multiscale.on_grid import OnGrid
@@ -102,6 +103,9 @@ class Multiscale(Method):
         target = Target(problem, problem.kernel, cell, phase, steps)
         if pinned := problem.kernel.pinned(problem.space):
             target = PinnedTarget(problem, pinned[0], cell, phase, steps, pinned[1])
+        may_wrap = problem.domain.periods and problem.kernel is problem.given
+        if may_wrap and not problem.fits_periods(FADED * target.reach(limits)):
+            raise TooCostly("the kernel is wider than a periodic axis, so it must be wrapped")
         signed = target.signed()
         chosen = signed and signed_design(signed, limits)
         if signed and signed.sign and signed.sign.vital and not chosen:

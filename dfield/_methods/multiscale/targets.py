@@ -21,6 +21,7 @@ from dfield._methods.tails import rounded_reach
 from dfield._model.decay import Decay, decay
 from dfield._model.integrands import Integrands
 from dfield._model.whole_space import bulk_reach, rule_over_space
+from dfield._operators.base import batches
 from dfield._operators.level_stencils import CUBIC, LINEAR, Midpoint
 from dfield._quadrature.rules import Rule
 from dfield._weights import Row
@@ -282,8 +283,7 @@ class PinnedTarget(Target):
                 f"{problem.given} fades so slowly that it needs {top:,} levels, and the top ones "
                 "are beyond float64; choose a smaller hurst, or a larger alpha"
             )
-        corners = np.array(list(problem.at(problem.domain.extremes()).values()))
-        stretch = np.linalg.norm(corners, axis=0).max() / np.linalg.norm(values.lag * self.cell)
+        stretch = _farthest(problem) / np.linalg.norm(values.lag * self.cell)
         height, growth = (
             stretch**power if stretch else 0.0 for power in (self.degree, self.degree + d / s)
         )
@@ -293,3 +293,11 @@ class PinnedTarget(Target):
             rule=Rule(values.rule.x, values.rule.weight * stretch**d),
             miss=values.miss * height,
         )
+
+
+def _farthest(problem: Problem) -> float:
+    """The largest distance from 0. Among scattered points, that need be no axis's extreme."""
+    domain = problem.domain
+    every = (np.arange(some.start, some.stop) for some in batches(problem.size, 2**20))
+    groups = [np.array(domain.extremes())] if domain.axes else every
+    return max(np.linalg.norm([*problem.at(flats).values()], axis=0).max() for flats in groups)
