@@ -33,7 +33,9 @@ def weighted_sums(sim):
     sums, sizes = [], []
     for point in output_points(sim):
         weights = sim.weights(**point)
-        terms = increments.sel(weights.coords).values.astype(np.longdouble) * weights.values
+        places = [increments.indexes[n].get_indexer(weights.indexes[n]) for n in weights.dims]
+        assert min(line.min() for line in places) >= 0
+        terms = increments.values[..., *np.ix_(*places)].astype(np.longdouble) * weights.values
         axes = tuple(range(-weights.ndim, 0))
         sums.append(terms.sum(axis=axes))
         sizes.append(np.abs(terms).sum(axis=axes))

@@ -7,6 +7,7 @@ import pytest
 
 from dfield import Axis, Grid, Points, Simulation, Step, Wavelet, kernels, measures
 from dfield._operators import running
+from tests.methods.reuse import approximated_as
 from tests.twins import assert_as_promised, cube, field, output_points, weighted_sums
 
 STABLE = measures.Stable(1.3, 0.4)
@@ -92,10 +93,11 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_field_is_weights_times_increments_in_any_chunks(case, method):
     kernel, domain = CASES[case]
-    whole, chunked = (
-        Simulation(kernel, STABLE, domain, method=method, seed=5, realizations=3, chunks=chunks)
-        for chunks in ("auto", {"realization": 2, **dict.fromkeys(domain.dims, 4)})
-    )
+    options = {"method": method, "seed": 5, "realizations": 3}
+    whole = Simulation(kernel, STABLE, domain, **options)
+    with approximated_as(whole):
+        chunks = {"realization": 2, **dict.fromkeys(domain.dims, 4)}
+        chunked = Simulation(kernel, STABLE, domain, chunks=chunks, **options)
     sums, sizes = weighted_sums(whole)
     assert sizes.max() > 0
     assert_as_promised(field(whole), sums, sizes)

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dfield import Axis, Grid, Simulation, Step, Wavelet, kernels, measures
+from tests.methods.reuse import approximated_as
 from tests.twins import assert_as_promised, cube, field, moving_sums, weighted_sums
 
 MEASURES = [
@@ -42,7 +43,9 @@ def simulations(draw):
 @given(simulations())
 def test_any_chunking_gives_the_direct_sum_and_both_halos_the_same_bits(case):
     *model, options = case
-    overlap, regenerate = (Simulation(*model, halo=h, **options) for h in ("overlap", "regenerate"))
+    overlap = Simulation(*model, halo="overlap", **options)
+    with approximated_as(overlap):
+        regenerate = Simulation(*model, halo="regenerate", **options)
     values = field(overlap)
     np.testing.assert_array_equal(values, field(regenerate))
     assert_as_promised(values, *moving_sums(overlap))

@@ -53,51 +53,44 @@ def test_every_loop_with_a_division_is_vectorised(name, divisions):
 
 @pytest.fixture
 def install(tmp_path):
-    """A package with a compiled function that takes in code from the file next to it."""
+    """A package with compiled functions that take in code from next door, and from further out."""
     package = tmp_path / "dfield"
-    (package / "part").mkdir(parents=True)
+    (package / "part/deeper").mkdir(parents=True)
     shutil.copytree(Path(dfield.__file__).with_name("_compile"), package / "_compile")
     (package / "__init__.py").touch()
     (package / "part/inner.py").write_text(
         "from dfield._compile import inlined\n@inlined\ndef inner():\n    return 1\n"
     )
-    (package / "part/outer.py").write_text(
-        "from dfield._compile import compiled\nfrom dfield.part.inner import inner\n"
-        "@compiled\ndef outer():\n    return inner()\n"
-    )
+    for name in ("part/near.py", "part/deeper/far.py"):
+        (package / name).write_text(
+            "from dfield._compile import compiled\nfrom dfield.part.inner import inner\n"
+            "@compiled\ndef outer():\n    return inner()\n"
+            "print(outer(), len(outer.stats.cache_hits), end=' ')\n"
+        )
     return package
 
 
-def result_and_cache_hits(package, home):
-    code = "from dfield.part.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+def results_and_cache_hits(package, home):
+    code = "import dfield.part.near, dfield.part.deeper.far"
     env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     env |= {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
     command = [sys.executable, "-B", "-W", "error", "-c", code]
     return subprocess.check_output(command, cwd=package.parent, env=env, text=True).strip()
 
 
-def test_the_cache_is_used_until_a_neighbouring_file_changes(install, tmp_path):
-    assert [result_and_cache_hits(install, tmp_path) for _ in range(2)] == ["1 0", "1 1"]
+def test_the_cache_is_used_until_a_file_changes_next_door_or_in_an_outer_folder(install, tmp_path):
+    assert [results_and_cache_hits(install, tmp_path) for _ in range(2)] == ["1 0 1 0", "1 1 1 1"]
     inner = install / "part/inner.py"
     inner.write_text(inner.read_text().replace("return 1", "return 2"))
-    assert result_and_cache_hits(install, tmp_path) == "2 0"
-
-
-def test_the_cache_notices_a_change_in_an_outer_folder(install, tmp_path):
-    (install / "part/deeper").mkdir()
-    (install / "part/outer.py").rename(install / "part/deeper/outer.py")
-    (install / "part/outer.py").write_text("from dfield.part.deeper.outer import outer\n")
-    assert result_and_cache_hits(install, tmp_path) == "1 0"
-    inner = install / "part/inner.py"
-    inner.write_text(inner.read_text().replace("return 1", "return 2"))
-    assert result_and_cache_hits(install, tmp_path) == "2 0"
+    assert results_and_cache_hits(install, tmp_path) == "2 0 2 0"
 
 
 def test_a_read_only_install_runs(install, tmp_path):
     # Permissions do not stop root, but a file in the place of a folder stops everyone.
-    (install / "part/__pycache__").touch()
+    for folder in ("part", "part/deeper"):
+        (install / folder / "__pycache__").touch()
     (tmp_path / "file").touch()
-    assert result_and_cache_hits(install, tmp_path / "file") == "1 0"
+    assert results_and_cache_hits(install, tmp_path / "file") == "1 0 1 0"
     assert not list(tmp_path.rglob("*.bin"))
-    assert result_and_cache_hits(install, tmp_path / "home") == "1 0"
+    assert results_and_cache_hits(install, tmp_path / "home") == "1 0 1 0"
     assert list((tmp_path / "home").rglob("*.bin"))

@@ -11,6 +11,7 @@ import numba
 import pytest
 from numba.core import caching
 
+from dfield import _compile
 from dfield._compile import compiled
 from dfield._compile.events import listening
 
@@ -120,6 +121,9 @@ def test_two_signatures_that_are_saved_at_once_are_both_kept(fresh, monkeypatch)
 
 
 def test_kinds_of_cpu_that_fill_one_cache_at_once_keep_their_own_code(tmp_path, cache):
+    # Beside the script, a package of this folder alone, since all of dfield is slow to import.
+    shutil.copytree(Path(_compile.__file__).parent, tmp_path / "dfield/_compile")
+    (tmp_path / "dfield/__init__.py").touch()
     script = tmp_path / "script.py"
     script.write_text(
         "import sys\nfrom dfield._compile import compiled\nMARK = int(sys.argv[1])\n"

@@ -1,5 +1,7 @@
 """Slow, obvious readings of a multiscale field's weights, through the public interface alone."""
 
+import functools
+
 import numpy as np
 from scipy import stats
 
@@ -10,25 +12,32 @@ def every_level(sim):
 
 def approximate(sim, point, x):
     """f̃_t at the positions `x`, as the sum of each level's weights."""
-    total = 0.0
+    total = np.zeros(len(next(iter(x.values()))))
     for level in sim.plan.levels:
-        row, inside, index = sim.weights(level, **point), True, []
+        row, inside, index = sim.weights(level, **point), np.arange(len(total)), []
         for name, size in sim.plan.cell.items():
             h = size * 2.0**level
-            cells, k = np.floor(row[name].values / h), np.floor(x[name] / h)
-            index.append(np.minimum(np.searchsorted(cells, k), len(cells) - 1))
-            inside = inside & (cells[index[-1]] == k)
-        total = total + np.where(inside, row.values[tuple(index)], 0.0)
+            cells, k = np.floor(row[name].values / h), np.floor(x[name][inside] / h)
+            places = np.minimum(np.searchsorted(cells, k), len(cells) - 1)
+            met = cells[places] == k
+            inside, index = inside[met], [line[met] for line in (*index, places)]
+        total[inside] += row.values[tuple(index)]
     return total
+
+
+@functools.cache
+def rays(d, count):
+    """Numbers from 0 to 1, each with a direction."""
+    u = stats.qmc.Sobol(d + 1, seed=1).random(count)
+    direction = stats.norm.ppf(u[:, 1:])
+    return u[:, 0], (direction / np.linalg.norm(direction, axis=1, keepdims=True)).T
 
 
 def nodes(centres, near, far, count):
     """Positions and weights. Distances from each centre are uniform in their logarithm."""
     names, d = list(centres[0]), len(centres[0])
-    u = stats.qmc.Sobol(d + 1, seed=1).random(count)
-    direction = stats.norm.ppf(u[:, 1:])
-    offsets = (direction / np.linalg.norm(direction, axis=1, keepdims=True)).T
-    offsets = offsets * near * (far / near) ** u[:, 0]
+    u, directions = rays(d, count)
+    offsets = directions * near * (far / near) ** u
     x = {
         n: np.concatenate([c[n] + line for c in centres])
         for n, line in zip(names, offsets, strict=True)
@@ -62,13 +71,14 @@ def covariance(sim, first, second):
     cells that hold any weight; those, and what is left of each parent, are then independent.
     """
     names, total = list(sim.plan.cell), 0.0
+    weights_at = functools.cache(sim.weights)
     volume, above = np.prod(list(sim.plan.cell.values())), {}
     for level in [*sim.plan.levels[::-1], *every_level(sim)[len(sim.plan.levels) :]]:
         scale = 1.0 if level == "remainder" else 2.0**level
         own, cells, values = volume * scale ** len(names), [], []
         for side, terms in enumerate((first, second)):
             for factor, point in terms:
-                row = sim.weights(level, **point)
+                row = weights_at(level, **point)
                 lines = [np.floor(row[n].values / sim.plan.cell[n] / scale) for n in names]
                 cells.append(
                     np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(names))

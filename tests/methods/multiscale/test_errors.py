@@ -8,6 +8,8 @@ import pytest
 from scipy import special
 
 from dfield import Axis, Grid, Model, Multiscale, kernels, measures, simulate
+from dfield._methods.multiscale.bands import Profile
+from dfield._model.integrands import Integrands
 from tests.methods.multiscale.levels import covariance, relative_error
 from tests.twins import cube
 
@@ -75,9 +77,10 @@ def test_both_errors_are_as_stated_and_within_their_tolerances(kernel, function,
     sim = simulate(Model(kernel, measures.Stable(alpha)), cube(d, 3000, start=0.3), method=method)
     point = dict(zip(sim.plan.cell, [1234.3, 2021.3, 77.3, 905.3], strict=False))
     # Nodes that are spread over fewer scales find more of a thin rim.
-    span = {kernels.Ball: (0.03, 200, 2**19), kernels.Epanechnikov: (3, 2e3)}.get(
-        type(kernel), (1e-9, 1e7)
-    )
+    span = {
+        kernels.Ball: (0.03, 200, 2**16 if d == 1 else 2**19),
+        kernels.Epanechnikov: (3, 2e3),
+    }.get(type(kernel), (1e-9, 1e7, 2**14 if d == 1 else 2**17))
     value = relative_error(sim, function, alpha, point, None, *span)
     differences = [
         relative_error(sim, function, alpha, point, point | {"x": point["x"] + lag}, *span)
@@ -129,7 +132,7 @@ def surface(power):
 )
 def test_fractional_stable_fields_meet_their_tolerances(kernel, function, d, method):
     sim = simulate(Model(kernel, measures.Stable(1.5)), cube(d, 400, start=-100), method=method)
-    zero, far = dict.fromkeys(sim.plan.cell, 0.0), {"near": 1e-11, "far": 1e12}
+    zero, far = dict.fromkeys(sim.plan.cell, 0.0), {"near": 1e-11, "far": 1e12, "count": 2**14}
     for point in (zero | {"x": 1.0}, zero | {"x": -37.0}, dict.fromkeys(zero, 211.0)):
         assert relative_error(sim, function, 1.5, point, origin=True, **far) <= method.rtol
         step = relative_error(sim, function, 1.5, point, point | {"x": point["x"] + 1}, **far)
@@ -188,6 +191,24 @@ def test_a_kernel_narrower_than_the_step_keeps_its_variance(radius):
     point = [(1, {"y": 3, "x": 5})]
     true = sim.kernel.profile({"y": np.zeros(1), "x": np.zeros(1)}) ** 2 * math.pi * radius**2 / 3
     assert covariance(sim, point, point) == pytest.approx(true.item(), rel=0.01)
+
+
+def test_a_tail_that_is_too_long_for_one_level_is_wrapped_around_a_periodic_axis():
+    model = Model(kernels.PowerLaw(1.0, 3.0), measures.Stable(0.4))
+    sim = simulate(model, Grid(x=Axis(0, 1, 256, periodic=True)))
+    weights = sim.weights(0, x=0).sel(x=[-100.5, 127.5])
+    lags = weights.x.values[:, None] + 256 * np.arange(-1000, 1001)
+    np.testing.assert_allclose(weights, ((1 + lags**2) ** -1.5).sum(axis=1), rtol=0.01)
+
+
+@pytest.mark.parametrize("earlier", [(range(-3, 2), range(0, 4)), (range(4, 9), range(-9, 9))])
+def test_averages_that_grow_from_earlier_ones_are_those_made_at_once(earlier):
+    at_zero = Integrands.at(
+        kernels.Exponential(3.0), ("y", "x"), {"y": np.zeros(1), "x": np.zeros(1)}
+    )
+    profile, box = Profile(at_zero, np.ones(2), np.zeros(2), 9.0, 1e4), (range(-5, 6), range(-2, 7))
+    grown = profile.averages(box, -1, profile.averages(earlier, -1))
+    np.testing.assert_array_equal(grown.values, profile.averages(box, -1).values)
 
 
 def test_a_fractional_grid_that_misses_zero_is_told_to_shift():

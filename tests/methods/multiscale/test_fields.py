@@ -1,5 +1,6 @@
 """What is computed, against the weights and the increments that the field says it has."""
 
+import functools
 import math
 import re
 import tracemalloc
@@ -12,6 +13,7 @@ import xarray as xr
 import dfield
 from dfield import Axis, Grid, Model, Multiscale, Points, Step, kernels, measures, simulate
 from tests.methods.multiscale.levels import every_level
+from tests.methods.reuse import approximated_as
 from tests.twins import assert_as_promised, cube, field, output_points, weighted_sums
 
 STABLE, NORMAL, NIG = (
@@ -61,25 +63,31 @@ def build(name, **options):
     return simulate(Model(kernel, measure), grid, method=method, seed=5, **options)
 
 
+planned = functools.cache(functools.partial(build, realizations=2))
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_the_field_is_weights_times_increments_over_the_levels(name):
-    sim = build(name, realizations=2)
+    sim = planned(name)
     values, points = field(sim).reshape(2, -1), output_points(sim)
-    for flat in (len(points) // 3, len(points) - 1):
-        total = size = 0.0
-        for level in every_level(sim):
+    flats = [len(points) // 3, len(points) - 1]
+    options = {"method": sim.method, "seed": 5, "realizations": 2}
+    alone = functools.cache(lambda i: simulate(sim.model, around(sim, points[i]), **options))
+    total, size = np.zeros((2, 2, len(flats)))
+    for level in every_level(sim):
+        shared = sim.increments(level)
+        if shared.size <= 2**18:
+            shared = shared.compute(scheduler="synchronous")
+        for number, flat in enumerate(flats):
             weights = sim.weights(level=level, **points[flat])
-            if sim.increments(level).size > 2**23:  # the finest levels of a window are vast
-                small = simulate(
-                    sim.model, around(sim, points[flat]), method=sim.method, seed=5, realizations=2
-                )
-                increments = small.increments(level)
-            else:
-                increments = sim.increments(level)
-            terms = (weights * increments.sel(weights.coords)).compute(scheduler="synchronous")
-            total, size = total + terms.sum(weights.dims), size + abs(terms).sum(weights.dims)
-        total = np.maximum(total, 0) if sim.measure.nonnegative else total
-        assert (abs(values[:, flat] - total) <= 1e-9 * size).all()
+            # The finest levels of a window are vast.
+            increments = shared if shared.size <= 2**23 else alone(flat).increments(level)
+            own = increments.sel(weights.coords).compute(scheduler="synchronous")
+            terms = (own.values * weights.values).reshape(2, -1)
+            total[:, number] += terms.sum(axis=1)
+            size[:, number] += np.abs(terms).sum(axis=1)
+    total = np.maximum(total, 0) if sim.measure.nonnegative else total
+    assert (np.abs(values[:, flats] - total) <= 1e-9 * size).all()
 
 
 def around(sim, point):
@@ -88,11 +96,12 @@ def around(sim, point):
 
 @pytest.mark.parametrize("name", CASES)
 def test_any_chunks_or_window_give_the_same_field(name):
-    whole = build(name)
-    expected = field(whole)
+    whole = planned(name)
+    expected = field(whole)[0]
     close = {"rtol": 1e-9, "atol": 1e-9 * np.median(np.abs(expected))}
     chunks = dict(zip(whole.domain.dims, (7, 11, 3, 3), strict=False))
-    assert np.allclose(field(build(name, chunks=chunks)), expected, **close)
+    with approximated_as(whole):
+        assert np.allclose(field(build(name, chunks=chunks)), expected, **close)
     if not whole.domain.periods:
         axes = {n: Axis(a.start + 2 * a.step, a.step, 2) for n, a in whole.domain.axes.items()}
         part = simulate(whole.model, Grid(**axes), method=whole.method, seed=5)
@@ -155,11 +164,13 @@ def test_a_slice_of_a_vast_window_needs_little_memory():
 
 def test_a_non_negative_field_is_never_negative():
     sim = simulate(Model(kernels.Epanechnikov(300.0), measures.Gamma(1e-6)), cube(2, 700), seed=2)
-    assert field(sim).min() >= 0 < field(sim).max()
+    values = field(sim)
+    assert values.min() >= 0 < values.max()
 
 
 def test_a_fractional_field_is_0_at_the_origin():
-    assert field(build("from 0"))[40] == 0 != field(build("from 0"))[41]
+    values = field(planned("from 0"))[0]
+    assert values[40] == 0 != values[41]
 
 
 ONE_LEVEL = {
@@ -240,7 +251,7 @@ def test_the_check_passes_the_field_and_fails_another_model(kernel, measure, wro
 
 
 def test_the_plan_shows_the_levels_both_errors_and_their_parts():
-    text = " ".join(str(build("a remainder").plan).split())
+    text = " ".join(str(planned("a remainder").plan).split())
     for words in (
         r"levels 0 to \d",
         "its parts fine cells .* bands",
@@ -248,7 +259,7 @@ def test_the_plan_shows_the_levels_both_errors_and_their_parts():
         "a zoom draws it anew",
     ):
         assert re.search(words, text)
-    assert "from_covariance" in str(build("a pole").plan)
+    assert "from_covariance" in str(planned("a pole").plan)
 
 
 @pytest.mark.parametrize(

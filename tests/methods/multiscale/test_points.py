@@ -79,6 +79,14 @@ def test_a_fractional_field_has_its_error_near_to_0_and_far_from_it(d, hurst, al
     assert 0.7 * sim.plan.relative_error <= max(found) <= sim.plan.relative_error <= 0.05
 
 
+def test_the_absolute_error_of_a_fractional_field_is_that_of_its_furthest_point():
+    """That point is not the outermost on either axis."""
+    model = Model(kernels.FractionalField(0.7, 2), GAUSSIAN)
+    plan = simulate(model, Points(y=[3, 100, 99, 2, -1], x=[100, 3, 99, -1, 2])).plan
+    deviation = np.sqrt(model.theory(["y", "x"]).variance(at={"y": 99, "x": 99}))
+    assert plan.error == pytest.approx(plan.relative_error * deviation, rel=0.03)
+
+
 def clustered(d):
     """A dense cloud around 0, a repeated point, a line, and a few that are far from all."""
     rng = np.random.default_rng(3)
