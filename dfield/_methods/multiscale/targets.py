@@ -12,16 +12,17 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dfield._arrays import Floats
-from dfield._methods.accuracy import Tolerance, not_integrable
+from dfield._methods.accuracy import not_integrable
 from dfield._methods.multiscale.bands import Bands, Profile, bands_of
 from dfield._methods.multiscale.gauge import Gauge, Reading
 from dfield._methods.multiscale.signs import Sign
 from dfield._methods.problem import Problem
-from dfield._methods.tails import TailCut, rounded_reach
+from dfield._methods.tails import rounded_reach
 from dfield._model.decay import Decay, decay
 from dfield._model.integrands import Integrands
 from dfield._model.whole_space import bulk_reach, rule_over_space
-from dfield._operators.levels import CUBIC, LINEAR, Midpoint
+from dfield._operators.base import batches
+from dfield._operators.level_stencils import CUBIC, LINEAR, Midpoint
 from dfield._quadrature.rules import Rule
 from dfield._weights import Row
 from dfield.kernels._base import Kernel
@@ -77,8 +78,7 @@ class Target:
 
     @cached_property
     def at_zero(self) -> Integrands:
-        space = self.problem.space
-        return Integrands.at(self.kernel, space, dict.fromkeys(space, np.zeros(1)))
+        return self.problem.at_origin(self.kernel)
 
     def signed(self) -> "Target | None":
         """This target with the kernel's sign, if the field has a light tail which depends on it."""
@@ -99,7 +99,7 @@ class Target:
     @cached_property
     def _decay(self) -> Decay | None:
         """Refuses a kernel whose integral against the measure does not exist."""
-        tails = TailCut(self.problem, "center", Tolerance()).tails
+        tails = self.problem.tails
         if tails and self._drifts and math.isinf(decay(self.at_zero, 1.0).total):
             raise ValueError(not_integrable(self.problem.given, self.problem.measure, 1.0))
         return tails[0].decay if tails else None
@@ -283,8 +283,7 @@ class PinnedTarget(Target):
                 f"{problem.given} fades so slowly that it needs {top:,} levels, and the top ones "
                 "are beyond float64; choose a smaller hurst, or a larger alpha"
             )
-        corners = np.array(list(problem.at(problem.domain.extremes()).values()))
-        stretch = np.linalg.norm(corners, axis=0).max() / np.linalg.norm(values.lag * self.cell)
+        stretch = _farthest(problem) / np.linalg.norm(values.lag * self.cell)
         height, growth = (
             stretch**power if stretch else 0.0 for power in (self.degree, self.degree + d / s)
         )
@@ -294,3 +293,11 @@ class PinnedTarget(Target):
             rule=Rule(values.rule.x, values.rule.weight * stretch**d),
             miss=values.miss * height,
         )
+
+
+def _farthest(problem: Problem) -> float:
+    """The largest distance from 0. Among scattered points, that need be no axis's extreme."""
+    domain = problem.domain
+    every = (np.arange(some.start, some.stop) for some in batches(problem.size, 2**20))
+    groups = [np.array(domain.extremes())] if domain.axes else every
+    return max(np.linalg.norm([*problem.at(flats).values()], axis=0).max() for flats in groups)
