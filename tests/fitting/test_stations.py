@@ -130,16 +130,15 @@ def test_the_choice_finds_the_transform_and_can_be_conditioned(function, name, c
     assert field.values == pytest.approx(given.values, abs=1e-5)
 
 
-def test_positive_at_its_highest_power_gives_way_to_exp():
-    places = scatter(60)
-    given = observed(np.exp(normal(places, 9.0, seed=2)), places)
-    power = fit(given, kernel=kernels.Gaussian, transform=transforms.Positive).parameters
-    assert power["transform.power"] == pytest.approx(8.0, rel=0.01)
-    found = fit(given, kernel=kernels.Gaussian)
-    best, second = found.comparison[:2]
-    assert best.name.startswith("Positive")
-    assert second.score > 1.01 * best.score
-    assert isinstance(found.model, transforms.Exp)
+def test_priors_hold_only_a_fit_that_chooses_and_yield_to_data():
+    def power(count, **options):
+        places = scatter(count)
+        given = observed(np.maximum(normal(places, 5.0) + 1, 0) ** 4, places)
+        found = fit(given, kernel=kernels.Gaussian, transform=transforms.Positive, **options)
+        return found.parameters["transform.power"]
+
+    assert power(30) < 0.95 * power(30, measure=measures.Gaussian)
+    assert power(300) == pytest.approx(4, rel=0.1)
 
 
 def storms(jumps, rate, seed=1):

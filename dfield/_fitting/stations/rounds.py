@@ -51,10 +51,10 @@ class Entry(NamedTuple):
     def score(self) -> float:
         return float(self.scores.mean())
 
-    def beats(self, other: "Entry") -> bool:
-        """By more than the standard error of the difference."""
+    def beats(self, other: "Entry", margin: float) -> bool:
+        """By more than so many standard errors of the difference."""
         gains = other.scores - self.scores
-        return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))
+        return bool(gains.mean() > margin * gains.std() / math.sqrt(len(gains)))
 
 
 def fit_stations(observations: Observations, request: Request) -> Fit:
@@ -149,32 +149,26 @@ def _contest(
         estimate = method.run(_TRIAL)
         return Entry(method, estimate, *method.left_out(estimate, sites.first(_SCORED)))
 
-    def challenged(holder: Entry, others: Sequence[Variant]) -> Entry:
+    def challenged(holder: Entry, others: Sequence[Variant], margin: float) -> Entry:
         entries.extend(challengers := [tried(family) for family in others])
-        better = [entry for entry in challengers if entry.beats(holder)]
+        better = [entry for entry in challengers if entry.beats(holder, margin)]
         return min(better, key=Entry.score, default=holder)
 
     kernel, measure = families[0].kernel, families[0].measure
     entries = [tried(f) for f in families if (f.kernel, f.measure) == (kernel, measure)]
     plain, least = entries[0], min(entry.score() for entry in entries)
     winner = next(entry for entry in entries if entry.score() <= (1 + _SLIGHT) * least)
-    if _at_highest_power(winner):  # Exp is the limit that it strives for
-        winner = next((e for e in entries if e.family.transform is transforms.Exp), winner)
     outer = winner.family.transform, winner.family.shifted, measure
     others = [f for f in families if (f.transform, f.shifted, f.measure) == outer]
-    winner = challenged(winner, [f for f in others if f.kernel is not kernel])
+    winner = challenged(winner, [f for f in others if f.kernel is not kernel], margin=2)
     # Only without a transform is the CRPS on the data's scale known for jumps.
     jumps = [f for f in families if f.measure is not measure and f.transform is None]
     if not jumps:
         return winner, entries, []
     if note := _no_jumps(plain):
         return winner, entries, [note]
-    return challenged(winner, [f for f in jumps if f.kernel is winner.family.kernel]), entries, []
-
-
-def _at_highest_power(entry: Entry) -> bool:
-    powers = (unknown for unknown in entry.family.free if unknown.key == "transform.power")
-    return any(power.number(entry.estimate.values) > power.high - 0.01 for power in powers)
+    jumps = [f for f in jumps if f.kernel is winner.family.kernel]
+    return challenged(winner, jumps, margin=1), entries, []
 
 
 def _no_jumps(plain: Entry) -> str | None:

@@ -23,6 +23,8 @@ _NEIGHBOURS, _FEWER_NEIGHBOURS, _MANY = 30, 20, 20_000
 #: The least share of the variance that a nugget keeps. Without it smooth kernels krige wildly.
 LEAST_NUGGET = 1e-6
 _SCORES = np.linspace(-4.5, 4.5, 121)
+#: Priors, by their median and the deviation of their logarithm. Real fields are seldom smooth.
+_LOGNORMAL = {"kernel.nu": (0.7, 0.7), "transform.power": (1.0, 0.5)}
 
 
 class Pairs:
@@ -50,8 +52,8 @@ class GaussianFit:
     The search counts the mean, the variance and the nugget in the spread that the data have inside
     the transform. So it knows no units, and a change of the transform leaves them about right.
 
-    A `cautious` fit is for prediction: weak priors keep it from a nugget of 0 and from an extreme
-    smoothness, unless the data insist. They weigh about as much as one observation.
+    A `cautious` fit is for prediction: weak priors keep it from a nugget of 0, and from an extreme
+    smoothness or power, unless the data insist. They weigh about as much as a few observations.
     """
 
     def __init__(self, sites: Sites, family: Variant, *, cautious: bool = False) -> None:
@@ -122,15 +124,17 @@ class GaussianFit:
         return values, spread
 
     def priors(self, position: Floats) -> Terms:
-        """One more term: ln ν is standard normal, and the nugget's share gamma of shape ½."""
-        loss, outputs, weights = 0.0, np.zeros(2), np.zeros(2)
-        numbers = dict(zip(self._keys, position, strict=True)) if self._cautious else {}
-        if (nu := numbers.get("kernel.nu")) is not None:
-            loss, outputs[0], weights[0] = nu * nu / 2, nu, 1.0
-        if (share := numbers.get("nugget.variance")) is not None:
-            loss += (math.exp(share) - share) / 2
-            outputs[1], weights[1] = share, math.exp(share) / 2
-        return Terms(np.array([loss]), outputs[None], weights[None])
+        """A term for each. The nugget's share of the variance is gamma, of shape and rate ½."""
+        rows = []
+        for key, number in zip(self._keys, position, strict=True) if self._cautious else ():
+            if key in _LOGNORMAL:
+                median, deviation = _LOGNORMAL[key]
+                score = (number - math.log(median)) / deviation
+                rows.append((score**2 / 2, score, 1.0))
+            elif key == "nugget.variance":
+                rows.append(((math.exp(number) - number) / 2, number, math.exp(number) / 2))
+        losses, outputs, weights = np.reshape(rows, (-1, 3)).T
+        return Terms(losses, np.c_[outputs, 0 * outputs], np.c_[weights, 0 * weights])
 
     def _start(self, terms: "_Likelihood") -> Floats:
         """The best of a few sizes, and then of a few directions."""
