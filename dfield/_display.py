@@ -1,4 +1,4 @@
-"""Labelled lines, as a table in a notebook and as text."""
+"""Labelled lines, as a table in a notebook and as text, and the words in them."""
 
 import html
 import textwrap
@@ -55,6 +55,12 @@ class Printed(Displayed):
 
 def one_line(part: object) -> str:
     return textwrap.shorten(_printable(repr(part)), 3 * _WIDTH, placeholder=" ...")
+
+
+def in_bytes(count: int) -> str:
+    power = min((count.bit_length() - 1) // 10, 6)
+    unit = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")[power]
+    return f"{count / 1024**power:.4g} {unit}"
 
 
 def _row(line: Sequence[str | Displayed], columns: int) -> str:

@@ -6,20 +6,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dfield._display import Printed, one_line
+from dfield._display import Printed, in_bytes, one_line
 from dfield._effort import in_seconds, other_seconds
 from dfield._graph.chunking import task_memory
 from dfield._graph.job import Job
 from dfield._methods.base import Approximation
 from dfield._model.algebra import Expression, Sum, Term
-from dfield._plan import Plan, chunks_text, in_bytes, sizes_text
+from dfield._plan import Plan, chunks_text, sizes_text
 
 #: The lines of a term's own plan that are the same for all terms, or add up over them.
 _COMMON = ("kernel", "measure", "field", "chunks", "memory")
 _MEANING = (
-    "An error is that of the sum of terms before any transform, at the worst point. It is a limit "
-    "that follows from the terms' errors: those on one noise add by the triangle inequality, and "
-    "independent ones in L^s add as s-th powers. Means and nuggets have no error"
+    "each is a limit at the worst point, worked out from the errors of the terms below. Means and "
+    "nuggets have none"
 )
 
 

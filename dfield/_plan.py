@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from dfield._arguments import positive
-from dfield._display import Printed, one_line
+from dfield._display import Printed, in_bytes, one_line
 from dfield._effort import Work, in_seconds
 from dfield._graph.chunking import chunk_count, task_memory, technique
 from dfield._graph.job import Job
@@ -126,8 +126,8 @@ class Plan(Printed):
         return mean_absolute(law, p)
 
 
-def plan_of(job: Job, approximation: Approximation, method: Method, halo_reason: str) -> Plan:
-    """For a job of one term."""
+def plan_of(job: Job, approximation: Approximation, method: Method, halo: str | None) -> Plan:
+    """For a job of one term. `halo` is the plan's line on that, if it has one."""
     (term,) = job.terms
     problem, errors = approximation.problem, approximation.errors
     accuracy, moments = errors.accuracy, errors.moments
@@ -142,7 +142,7 @@ def plan_of(job: Job, approximation: Approximation, method: Method, halo_reason:
         *approximation.notes(),
         *_error_lines(problem, errors),
         ("chunks", chunks_text(job)),
-        ("halo", f"{term.halo}: {halo_reason}"),
+        *([("halo", halo)] if halo else []),
         ("memory", f"about {in_bytes(memory)} for each chunk in progress"),
     ]
     return Plan(
@@ -238,15 +238,9 @@ def _kernel_lines(problem: Problem) -> Iterable[tuple[str, str]]:
 
 
 def sizes_text(job: Job) -> str:
-    return " x ".join(f"{dim} {size:,}" for dim, size in zip(job.dims, job.shape, strict=True))
+    return " by ".join(f"{dim} {size:,}" for dim, size in zip(job.dims, job.shape, strict=True))
 
 
 def chunks_text(job: Job) -> str:
     chunk = " x ".join(f"{min(pair):,}" for pair in zip(job.chunks, job.shape, strict=True))
     return f"{chunk_count(job):,} of {chunk}"
-
-
-def in_bytes(count: int) -> str:
-    power = min((count.bit_length() - 1) // 10, 6)
-    unit = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")[power]
-    return f"{count / 1024**power:.4g} {unit}"

@@ -1,7 +1,7 @@
 """Where planning starts: variables → terms → approximations → chunks → the job for workers."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,12 +12,13 @@ from dfield._arrays import Floats
 from dfield._conditioning.changes import SeenWhiteNoise
 from dfield._conditioning.posterior import Posterior, read, sites_by_term
 from dfield._conditioning.system import System
-from dfield._display import one_line
+from dfield._display import in_bytes, one_line
 from dfield._geometry.domains import Domain
 from dfield._graph.chunking import Chunking, choose_chunks, choose_halo
 from dfield._graph.job import FIELD, REALIZATION, Job, PlannedTerm, Variable
 from dfield._joint_plan import JointPlan, joint_plan, sum_error
 from dfield._methods.base import Approximation, Method, approximate
+from dfield._methods.distortion import distortions
 from dfield._methods.exact import Exact
 from dfield._methods.multiscale.method import Multiscale
 from dfield._methods.problem import Problem, TooCostly
@@ -27,13 +28,17 @@ from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._operators.noise import DrawnNoise
 from dfield._operators.white import WhiteNoise
-from dfield._plan import Plan, in_bytes, plan_of
+from dfield._plan import Plan, caution, plan_of
 from dfield._record import given_record, lone_record, whole_record
 from dfield._variables import Options, distinct_terms, stream_paths
 from dfield.measures._gaussian import Gaussian
 
 
 class Planned(NamedTuple):
+    """What was asked for, and all that planning made of it."""
+
+    variables: Mapping[str, Expression]
+    options: Options
     job: Job
     #: The distinct terms, in the job's order.
     terms: Sequence[Term]
@@ -42,7 +47,6 @@ class Planned(NamedTuple):
     method: Method
     chunking: Chunking
     plan: Plan | JointPlan
-    posterior: Posterior | None
 
 
 def plan_variables(
@@ -74,10 +78,9 @@ def plan_variables(
         if whole
         else lone_record(found[terms[0]], method)
     )
-    seed, realizations, dtype = options[:3]
-    record |= given_record(options.given, given.sweeps if given else None)
-    job = Job((), outputs, domain, seed, realizations, dtype, chunking.sizes, record, whole)
-    job = replace(job, observed=options.given, given=given)
+    seed, realizations, dtype = options.seed, options.realizations, options.dtype
+    record |= given_record(given) if given else {}
+    job = Job((), outputs, domain, seed, realizations, dtype, chunking.sizes, record, whole, given)
     halos = [choose_halo(job, term, options.halo) for term in planned]
     job = replace(
         job, terms=tuple(replace(t, halo=h[0]) for t, h in zip(planned, halos, strict=True))
@@ -89,7 +92,18 @@ def plan_variables(
     plan = plans[terms[0]] if lone else joint_plan(job, terms, plans, errors, variables)
     if given:
         plan = _conditioned(plan, given, len(realizations or [0]))
-    return Planned(job, terms, found, method, chunking, plan, given)
+    return Planned(variables, options, job, terms, found, method, chunking, plan)
+
+
+def cautions(planned: Planned) -> Iterator[str]:
+    """What the user is to be warned of."""
+    job, terms, found = planned.job, planned.terms, planned.approximations
+    for term, approximation in found.items():
+        if text := caution(approximation, planned.method):
+            yield f"in term {terms.index(term) + 1}, {text}" if len(terms) > 1 else text
+    yield from distortions(planned.variables, found, job.domain)
+    if job.posterior:
+        yield from job.posterior.system.cautions
 
 
 def term_alone(planned: Planned, term: Term) -> Planned:
@@ -97,11 +111,14 @@ def term_alone(planned: Planned, term: Term) -> Planned:
     job = planned.job.alone(planned.terms.index(term))
     job = replace(job, record={"term": term.description()})
     found = {term: planned.approximations[term]} if term in planned.approximations else {}
-    if found:
-        plan = planned.plan.terms[term] if isinstance(planned.plan, JointPlan) else planned.plan
-        return planned._replace(job=job, terms=[term], approximations=found, plan=plan)
-    exact = joint_plan(job, [term], {}, {FIELD: []}, {FIELD: term})
-    return planned._replace(job=job, terms=[term], approximations=found, plan=exact)
+    variables, plan = {FIELD: term}, planned.plan
+    if not found:
+        plan = joint_plan(job, [term], {}, {FIELD: []}, variables)
+    elif isinstance(plan, JointPlan):
+        plan = plan.terms[term]
+    return planned._replace(
+        variables=variables, job=job, terms=[term], approximations=found, plan=plan
+    )
 
 
 def _variable(
@@ -160,8 +177,8 @@ def _planned(
 
 
 def _conditioned(plan: Plan | JointPlan, given: Posterior, count: int) -> Plan | JointPlan:
-    held = f"about {in_bytes(given.system.nbytes)} in each process, beside that of its chunks"
-    lines, work = (*plan._known, *given.notes(), ("its memory", held)), given.seconds(count)
+    held = f"about {in_bytes(given.system.nbytes)} more in each process, for the observations"
+    lines, work = (*plan._known, *given.notes(), ("memory", held)), given.seconds(count)
     return replace(plan, _known=lines, _other_work=plan._other_work + work)
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from dfield._conditioning.posterior import Posterior
 from dfield._description import describe, projections
 from dfield._geometry.domains import Domain
 from dfield._joint_plan import SumError, largest_error, largest_share
 from dfield._methods.base import Approximation, Method
 from dfield._model.algebra import Expression, Term
 from dfield._model.integrands import Integrands
-from dfield._observations import Observations
 from dfield._quadrature.rules import low_discrepancy
 
 _PAIRS = 2**16
@@ -60,10 +60,12 @@ def whole_record(
     return describe(attributes)
 
 
-def given_record(given: Mapping[str, Observations], sweeps: int | None) -> dict[str, Any]:
-    """`sweeps` is None if no chain is run."""
-    own = {name: {"count": len(one), "digest": one.digest} for name, one in given.items()}
-    return {"given": {"observations": own} | ({"sweeps": sweeps} if sweeps else {})} if own else {}
+def given_record(posterior: Posterior) -> dict[str, Any]:
+    """The observations, and what else decides the course of chains."""
+    given = posterior.observations.items()
+    own = {name: {"count": len(one), "digest": one.digest} for name, one in given}
+    chains = {"sweeps": posterior.sweeps, "levels": posterior.sampled_levels}
+    return {"given": {"observations": own} | {k: value for k, value in chains.items() if value}}
 
 
 def figures(approximation: Approximation) -> dict[str, float]:

@@ -1,7 +1,6 @@
 """The object that users hold, and the function that makes one."""
 
 import copy
-import json
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -12,33 +11,28 @@ from dask.array.core import normalize_chunks
 
 from dfield import _storage
 from dfield._arguments import require
-from dfield._description import describe
 from dfield._display import Displayed, one_line
 from dfield._geometry.domains import Domain
-from dfield._graph.job import FIELD, Job
+from dfield._graph.job import Job
 from dfield._graph.labels import labelled, on_cells, on_points
 from dfield._graph.lazy import increments_array, variable_arrays
 from dfield._joint_plan import JointPlan
 from dfield._methods.base import Approximation, Method
-from dfield._methods.distortion import distortions
 from dfield._methods.multiscale.method import Multiscale
 from dfield._model.algebra import Expression, Term
 from dfield._model.model import Model
 from dfield._model.theory import Theory
 from dfield._observations import Observations
-from dfield._plan import Plan, caution, in_bytes
-from dfield._planning import Planned, plan_variables, term_alone
-from dfield._storage.chains import with_chains
-from dfield._storage.location import Location
-from dfield._storage.manifest import find
-from dfield._storage.runner import WORKER_TIMEOUT, current_runner, logger
+from dfield._plan import Plan
+from dfield._planning import Planned, cautions, plan_variables, term_alone
+from dfield._rereading import as_stored
+from dfield._storage.chains import with_all_chains
+from dfield._storage.runner import WORKER_TIMEOUT
 from dfield._variables import checked_options, checked_variables
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
 
 _INCREMENTS_PER_CHUNK = 2**22
-#: The most bytes of chains' results behind a lazy dataset.
-_MAX_HELD = 2**32
 
 
 def simulate(
@@ -103,7 +97,8 @@ def simulate(
     """
     sim = Simulation.__new__(Simulation)
     method = Multiscale() if method is None else method
-    sim._begin(model, domain, method, seed, realizations, dtype, chunks, halo, attrs, given, sweeps)
+    options = {"realizations": realizations, "dtype": dtype, "chunks": chunks, "halo": halo}
+    sim._begin(model, domain, method, seed, attrs=attrs, given=given, sweeps=sweeps, **options)
     return sim
 
 
@@ -156,34 +151,30 @@ class Simulation(Displayed):
         chunks: Mapping[str, Any] | str = "auto",
         halo: str = "auto",
     ) -> None:
-        options = seed, realizations, dtype, chunks, halo, None, None, None
-        self._begin(Model(kernel, measure), domain, method, *options)
+        options = {"realizations": realizations, "dtype": dtype, "chunks": chunks, "halo": halo}
+        self._begin(Model(kernel, measure), domain, method, seed, **options)
 
-    def _begin(self, model: Any, domain: Domain, method: Method | None, *given: Any) -> None:
+    def _begin(
+        self, model: Any, domain: Domain, method: Method | None, seed: int | None, **options: Any
+    ) -> None:
         require(domain, Domain, "domain must be a dfield.Grid or dfield.Points")
         require(method, Method | None, "method must be Step(), Multiscale(), Wavelet() or Exact()")
-        self._variables = checked_variables(model, domain)
-        self._options = checked_options(self._variables, *given)
-        self._seed_drawn, self._is_term = given[0] is None, False
-        self._planned = planned = plan_variables(self._variables, domain, method, self._options)
-        for term, approximation in planned.approximations.items():
-            if text := caution(approximation, self.method):
-                which = f"in term {planned.terms.index(term) + 1}, " * (len(planned.terms) > 1)
-                warnings.warn(which + text, stacklevel=3)
-        for text in distortions(self._variables, planned.approximations, domain):
+        variables = checked_variables(model, domain)
+        checked = checked_options(list(variables), seed, **options)
+        self._planned: Planned = plan_variables(variables, domain, method, checked)
+        self._seed_drawn, self._is_term, self._weighed = seed is None, False, False
+        for text in cautions(self._planned):
             warnings.warn(text, stacklevel=3)
-        self._unweighed = planned.posterior
-        if planned.posterior:
-            for text in planned.posterior.system.cautions:
-                warnings.warn(text, stacklevel=3)
-            if planned.posterior.system.in_memory:  # else that is slow, and the plan comes first
-                self._weigh_observations()
+        posterior = self._job.posterior
+        if posterior and posterior.system.in_memory:  # else that is slow, and the plan comes first
+            self._weigh_observations()
 
     def _weigh_observations(self) -> None:
         """Once, before any work that would rest on them."""
-        if self._unweighed and (text := self._unweighed.unlikely()):
+        posterior = self._job.posterior
+        if posterior and not self._weighed and (text := posterior.unlikely()):
             warnings.warn(text, stacklevel=4)
-        self._unweighed = None
+        self._weighed = True
 
     @property
     def variables(self) -> Mapping[str, Expression]:
@@ -193,7 +184,7 @@ class Simulation(Displayed):
     @property
     def given(self) -> Mapping[str, Observations]:
         """The observations of each variable that has any."""
-        return dict(self._options.given)
+        return dict(self._job.observed)
 
     @property
     def model(self) -> Expression:
@@ -263,8 +254,7 @@ class Simulation(Displayed):
         if not planned.job.whole:
             return self
         twin = copy.copy(self)
-        twin._variables, twin._is_term = {FIELD: model}, True
-        twin._planned = term_alone(planned, model)
+        twin._planned, twin._is_term = term_alone(planned, model), True
         return twin
 
     def to_xarray(self) -> xr.Dataset:
@@ -411,20 +401,15 @@ class Simulation(Displayed):
     def _job(self) -> Job:
         return self._planned.job
 
+    @property
+    def _variables(self) -> Mapping[str, Expression]:
+        return self._planned.variables
+
     def _ready(self) -> Job:
         """The job, once it holds the results of all its chains."""
         self._weigh_observations()
-        job = self._job
-        if job.given and job.given.bytes_each:
-            numbers = job.realizations or range(1)
-            if (size := len(numbers) * job.given.bytes_each) > _MAX_HELD:
-                raise ValueError(
-                    f"the chains of {len(numbers):,} realizations would take {in_bytes(size)} of "
-                    "memory; use to_zarr, which runs them in stages, or a range of fewer"
-                )
-            job = with_chains(job, current_runner(), numbers)
-            self._planned = self._planned._replace(job=job)
-        return job
+        self._planned = self._planned._replace(job=with_all_chains(self._job))
+        return self._job
 
     def _job_with(self, **changes: Any) -> Job:
         return replace(self._job, terms=(replace(self._job.terms[0], **changes),))
@@ -443,7 +428,7 @@ class Simulation(Displayed):
     def _approximation(self) -> Approximation:
         return self._planned.approximations[self._lone]
 
-    def _write(self, store: Any, **options: Any) -> Job:
+    def _write(self, store: Any, **options: Any) -> None:
         if self._is_term:
             raise ValueError(
                 "a term's noise depends on its place in the whole model, so it cannot be stored "
@@ -452,37 +437,10 @@ class Simulation(Displayed):
         self._weigh_observations()
         planned = self._planned
         if options.get("overwrite") is not True:
-            planned = self._as_stored(store, options.get("storage_options"))
+            planned = as_stored(planned, store, options.get("storage_options"))
         job = planned.job
         automatic = [dim for dim in job.dims if dim not in planned.chunking.given]
         written = _storage.write(
             job, store, adopt_seed=self._seed_drawn, adopt_chunks=automatic, **options
         )
         self._planned = planned._replace(job=replace(job, seed=written.seed))
-        return written
-
-    def _as_stored(self, store: Any, storage_options: Any) -> Planned:
-        """The plan for the store's reading of the same coordinates, so that its field goes on."""
-        reread = None if self._job.whole else self.kernel._reread
-        if not (reread or self.domain.literal):
-            return self._planned
-        stored, variables = _stored_model(store, storage_options), self._variables
-        domain = self.domain.as_stored(stored)
-        if reread and stored and describe(self.kernel) != stored.get("kernel"):
-            kernel = reread(stored)
-            if describe(kernel) == stored.get("kernel"):
-                variables = {FIELD: Model(kernel, self.measure)}
-        if domain is self.domain and variables is self._variables:
-            return self._planned
-        logger.info("The store was made from another reading of these coordinates, and keeps it.")
-        options = self._options._replace(seed=self.seed)
-        return plan_variables(variables, domain, self.method, options)
-
-
-def _stored_model(store: Any, storage_options: Any) -> dict[str, Any]:
-    """Empty if there is none. What is wrong with a store is for the write to say."""
-    try:
-        manifest = find(Location(store, storage_options))
-        return {} if manifest is None else dict(json.loads(manifest.attrs["model"]))
-    except (KeyError, TypeError, ValueError):
-        return {}

@@ -87,10 +87,20 @@ def _check_name(name: Any, taken: Mapping[str, str]) -> None:
             )
 
 
-def checked_options(names: Iterable[str], *given: Any) -> Options:
-    """`given` has the arguments in the order of `Options`. A missing seed is drawn."""
-    seed, realizations, dtype, chunks, halo, attrs, observed, sweeps = given
-    if sweeps is not None and observed is None:
+def checked_options(
+    names: list[str],
+    seed: Any,
+    *,
+    realizations: Any,
+    dtype: Any,
+    chunks: Any,
+    halo: Any,
+    attrs: Any = None,
+    given: Any = None,
+    sweeps: Any = None,
+) -> Options:
+    """`names` are those of the variables. A missing seed is drawn."""
+    if sweeps is not None and given is None:
         raise ValueError("sweeps is the length of a chain, and needs observations in `given`")
     return Options(
         secrets.randbits(53) if seed is None else integer("seed", seed, 0, MAX_SEED),
@@ -99,7 +109,7 @@ def checked_options(names: Iterable[str], *given: Any) -> Options:
         copy.copy(chunks),
         choice("halo", halo, ("auto", "overlap", "regenerate")),
         _attrs(attrs, names),
-        _observed(observed, list(names)),
+        _observed(given, names),
         None if sweeps is None else integer("sweeps", sweeps, 16, 10**7),
     )
 

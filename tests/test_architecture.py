@@ -40,6 +40,7 @@ LAYERS = [
     "_record",
     "_variables",
     "_planning",
+    "_rereading",
     "_simulation",
     "_spec",
     "_check",

@@ -29,6 +29,9 @@ class Draw(NamedTuple):
     factors: Floats
     #: Noise with a clock is replaced: by its path, the state of every cell of its forest.
     states: Mapping[Path, State]
+    #: A generous estimate of how far other rounding, as of another LAPACK, would move the field, as
+    #: a share of its deviation. It grows as the observations come near to fixing each other.
+    rounding: float
 
     @property
     def nbytes(self) -> int:
@@ -62,10 +65,8 @@ def drawn(
     number: int,
 ) -> Draw:
     """`gaps` are the sums less `System.unconditioned`; `variances` are on the clocked leaves."""
-    dice, clocked = (
-        Dice(seed, INCREMENTS, number),
-        list(zip(system.clocked, variances, strict=True)),
-    )
+    dice = Dice(seed, INCREMENTS, number)
+    clocked = list(zip(system.clocked, variances, strict=True))
     increments = []
     for (sight, law, *_), own in clocked:
         forest = sight.forest
@@ -77,7 +78,8 @@ def drawn(
         if path[:1] != (OWN_BRANCH,):
             parts = values + own * sight.tiled(0).on_leaves(factors), own / law.variance
             states[path] = tuple(map(sight.forest.summed, parts[: 1 + law.timed]))
-    return Draw(factors, states)
+    # The squares of the factors add up to about the trace of the inverse correlation matrix.
+    return Draw(factors, states, _ROUNDING * float(np.square(factors) @ factor.variances))
 
 
 def solved(system: System, factor: Skyline, gaps: Floats) -> Floats:

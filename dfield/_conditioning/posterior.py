@@ -1,7 +1,7 @@
 """The law of the noise given the observations, as a job holds it."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from dfield._arrays import Floats
+from dfield._arrays import Floats, Integers
 from dfield._conditioning.chain import PER_CHAIN, SWEEPS, Run, chains_of, disagreement, run_chain
 from dfield._conditioning.changes import Replacement, Shift
 from dfield._conditioning.draws import Draw, drawn, solved
@@ -86,6 +86,16 @@ class Posterior:
         return cls(system, (sweeps or SWEEPS[system.jumps]) if chained else None, memo)
 
     @property
+    def observations(self) -> dict[str, Observations]:
+        return {origin.name: origin.reading.given for origin in self.system.origins}
+
+    @property
+    def sampled_levels(self) -> list[int]:
+        """For each noise that chains replace, its coarsest level: a wider term raises that."""
+        own = (source for source in self.system.clocked if source.path[:1] != (OWN_BRANCH,))
+        return [int(source.sight.forest.top) for source in own]
+
+    @property
     def changes(self) -> dict[Path, Change]:
         return {
             source.path: Replacement(source, self.draws)
@@ -124,22 +134,35 @@ class Posterior:
         lacking = [n for n in numbers if (seed, n) not in self.held] if self.sweeps else []
         return list(chains_of(lacking))
 
-    def holding(self, seed: int, runs: Sequence[Run], warn: Callable[[str], None]) -> "Posterior":
+    def unconverged(self, runs: Sequence[Run]) -> str | None:
         if (figure := disagreement([run.trace for run in runs])) > _AGREED:
             assert self.sweeps
-            warn(
+            return (
                 f"the chains have not converged: their R-hat is {figure:.2f}, and should be below "
                 f"{_AGREED}. The field honours the observations, but its law between them may be "
                 f"wrong; raise `sweeps` from {self.sweeps:,} to {4 * self.sweeps:,} or more"
             )
+        return None
+
+    def holding(self, seed: int, runs: Sequence[Run]) -> "Posterior":
         draws = {(seed, number): draw for run in runs for number, draw in run.draws.items()}
         return replace(self, held={**self.held, **draws})
 
     @property
     def bytes_each(self) -> int:
-        """What is held for one realisation."""
+        """What is held for one realisation of a chain."""
         parts = (np.prod(s.sight.forest.shape) * (1 + s.law.timed) for s in self.system.clocked)
-        return 8 * (len(self.system) + int(sum(parts))) if self.sweeps else 0
+        return 8 * (len(self.system) + int(sum(parts)))
+
+    def rounding(self, seed: int, numbers: range) -> float:
+        """The largest `Draw.rounding` of these realisations."""
+        return max(draw.rounding for draw in self.draws(seed, numbers))
+
+    def telling_points(self) -> Integers:
+        """The output points near which another course of a chain, or another solution, shows."""
+        system = self.system
+        first = system.known if self.sweeps and not system.jumps else 0
+        return system.sites.take(slice(first, None)).nearest_outputs()
 
     def seconds(self, count: int) -> float:
         """About how long one core takes for so many realisations, by a fixed model."""
@@ -175,27 +198,30 @@ class Posterior:
     def notes(self) -> Iterator[tuple[str, str]]:
         """Its lines in the plan."""
         system = self.system
-        for name, reading, *_ in system.origins:
-            skipped = f"; {reading.given.skipped:,} missing were skipped" * bool(
-                reading.given.skipped
-            )
-            yield "given", f"{len(reading.given):,} observations of {name}{skipped}"
+        for name, given in self.observations.items():
+            skipped = f"; {given.skipped:,} missing left out" if given.skipped else ""
+            yield "given", f"{_counted(len(given), 'observation')} of {name}{skipped}"
         how = "exact"
         if self.sweeps:
-            unknown = ["the variances of the cells"] * system.jumps
-            unknown += [f"{len(system) - system.known:,} values"] * (system.known < len(system))
+            unknown = ["the variances of the cells"] if system.jumps else []
+            if bounded := len(system) - system.known:
+                unknown.append(f"{_counted(bounded, 'value')} known only within bounds")
             how = (
-                f"chains sample {' and '.join(unknown)}, with {self.sweeps:,} sweeps before "
+                f"Markov chains sample {' and '.join(unknown)}, with {self.sweeps:,} sweeps before "
                 f"the first of every {PER_CHAIN} realizations"
             )
-        yield "conditioning", f"{how}; {system.cells:,} cells are seen"
+        yield "conditioning", f"{how}; it changes up to {system.cells:,} cells of the noise"
         if system.between:
             yield (
                 "between",
-                f"{system.between:,} observations lie between nodes, and are estimated from those "
-                f"around them, with an independent rest of up to {100 * system.rest:.2g} % of a "
-                "term's deviation",
+                f"{_counted(system.between, 'observation')} between the points that have weights: "
+                "estimated from those around, plus an independent rest of up to "
+                f"{100 * system.rest:.2g} % of a term's standard deviation",
             )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 @contextlib.contextmanager

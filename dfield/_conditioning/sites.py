@@ -52,18 +52,28 @@ class Sites:
     def label(self, row: int) -> str:
         return ", ".join(f"{name}={line[row]:.10g}" for name, line in self.t.items())
 
+    def nearest_outputs(self) -> Integers:
+        """The number of the output point that is nearest to each."""
+        domain = self.domain
+        if domain.axes:
+            axes = zip(domain.axes.values(), self.positions.T, strict=True)
+            index = (np.clip(np.round((x - a.origin) / a.step), 0, a.size - 1) for a, x in axes)
+            return np.ravel_multi_index(tuple(k.astype(np.int64) for k in index), domain.shape)
+        from scipy.spatial import KDTree  # slow to import
+
+        points = domain.positions(np.arange(math.prod(domain.shape)))
+        tree = KDTree(np.stack([points[name] for name in domain.names], axis=1))
+        return tree.query(self.positions)[1]
+
     def outputs(self) -> tuple[Integers, Integers]:
         """Pairs of an output point and a site at one place. A place may hold several of each."""
         domain = self.domain
         if domain.axes:
-            axes = zip(domain.axes.values(), self.positions.T, strict=True)
-            pairs = [
-                (a, np.clip(np.round((x - a.origin) / a.step), 0, a.size - 1)) for a, x in axes
-            ]
-            nearest = np.stack([axis.positions(index) for axis, index in pairs], axis=1)
+            flat = self.nearest_outputs()
+            index = zip(domain.axes.values(), np.unravel_index(flat, domain.shape), strict=True)
+            nearest = np.stack([axis.positions(line) for axis, line in index], axis=1)
             rows = np.flatnonzero((nearest == self.positions).all(axis=1))
-            index = tuple(line[rows].astype(np.int64) for _, line in pairs)
-            return np.ravel_multi_index(index, domain.shape), rows
+            return flat[rows], rows
         points = domain.positions(np.arange(math.prod(domain.shape)))
         flat = np.flatnonzero(np.isin(points[domain.names[0]], self.positions[:, 0]))
         places = np.stack([points[name][flat] for name in domain.names], axis=1)

@@ -124,7 +124,7 @@ class System:
 
     def _shards(self) -> list[range]:
         count, latent = len(self), len(self) - self.known
-        fewer = "Use fewer, larger tolerances, or a narrower kernel"
+        fewer = "Use fewer of them, larger tolerances, or a narrower kernel"
         if self.jumps and count > MAX_IN_CHAIN:
             raise ValueError(
                 f"a chain takes at most {MAX_IN_CHAIN:,} observations, got {count:,}. Use fewer, "
@@ -175,14 +175,8 @@ class System:
     @property
     def nbytes(self) -> int:
         """About what a process holds for it."""
-        return int(
-            8
-            * (
-                min(self.weights, 1.2 * _KEPT) * (1 + self.jumps)
-                + 2 * self.entries
-                + 3 * self.cells
-            )
-        )
+        weights = min(self.weights, 1.2 * _KEPT) * (1 + self.jumps)
+        return int(8 * (weights + 2 * self.entries + 3 * self.cells))
 
     @property
     def passes(self) -> float:

@@ -91,28 +91,33 @@ def technique(job: Job, term: PlannedTerm) -> str:
     return term.operator.explain(_chunk(job)[1])
 
 
-def choose_halo(job: Job, term: PlannedTerm, asked: str) -> tuple[str, str]:
-    """The mode, and the reason for it. Both modes give the same bits."""
-    halo, (count, shape) = term.operator.halo, _chunk(job)
+def choose_halo(job: Job, term: PlannedTerm, asked: str) -> tuple[str, str | None]:
+    """The mode, and what the plan says of it: nothing, where there was nothing to choose.
+
+    Both modes give the same bits.
+    """
+    halo = term.operator.halo
+    if asked == "auto" and (halo is None or _chunk(job)[1] == job.domain.shape):
+        return "regenerate", None
     if asked == "regenerate":
-        return asked, "as asked"
-    if halo is None:
-        return "regenerate", "map_overlap needs one stencil that moves over a grid"
-    if asked == "overlap":
-        return asked, "as asked"
-    if shape == job.domain.shape:
-        return "regenerate", "one chunk spans the window, so there is nothing to share"
+        reason = "as asked"
+    elif halo is None:
+        reason = "since chunks can share it only where one stencil moves over a grid"
+    elif asked == "overlap" or not (reason := _against_overlap(job, halo)):
+        return "overlap", 'neighbouring chunks share the noise along their edges ("overlap")'
+    return "regenerate", f'each chunk draws the noise past its edges anew ("regenerate"), {reason}'
+
+
+def _against_overlap(job: Job, halo: Halo) -> str:
+    count, shape = _chunk(job)
     axes = zip(shape, job.domain.shape, map(abs, halo.strides), halo.shape, strict=True)
     if any(chunk < size and chunk * r < width - r for chunk, size, r, width in axes):
-        return "regenerate", "the halo is wider than a chunk"
+        return "since the kernel is wider than a chunk"
     if count * size_of(halo.cells(tuple(map(range, shape)))) > _MAX_OVERLAP_CELLS:
-        return "regenerate", "a chunk of increments is too large to hold"
+        return "since a chunk's noise is too large to hold"
     if chunk_count(job) > _MAX_OVERLAP_CHUNKS:
-        return "regenerate", (
-            f"past {_MAX_OVERLAP_CHUNKS} chunks map_overlap's graph is slow to slice, "
-            "and it saves a store no time"
-        )
-    return "overlap", "chunks share increments through map_overlap"
+        return f"since sharing it saves no time past {_MAX_OVERLAP_CHUNKS:,} chunks"
+    return ""
 
 
 def task_memory(job: Job) -> int:

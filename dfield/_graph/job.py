@@ -2,9 +2,9 @@
 
 import functools
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,12 @@ from dfield._geometry.cells import Box, slabs
 from dfield._geometry.domains import Domain
 from dfield._observations import Observations
 from dfield._operators.base import Operator
-from dfield._operators.noise import Changes, Noise
+from dfield._operators.noise import Noise
 from dfield._random.stream import Stream
 from dfield._version import __version__
+
+if TYPE_CHECKING:  # reading a store needs none of it
+    from dfield._conditioning.posterior import Posterior
 
 #: The newest store format. A store has the oldest one that can hold its field.
 FORMAT_VERSION = 2
@@ -39,29 +42,6 @@ FIGURES = (
 
 #: Part of the field: for each of `Job.dims`, a slice with its start and stop given.
 Region: TypeAlias = tuple[slice, ...]
-
-
-class Conditioning(Protocol):
-    """The law of the noise given observations. Its chains may be run beforehand, as tasks."""
-
-    @property
-    def changes(self) -> Changes:
-        """What it does to Λ."""
-
-    @property
-    def bytes_each(self) -> int:
-        """What it holds for a realisation whose chain has been run; 0 without chains."""
-
-    def tasks(self, seed: int, numbers: Sequence[int]) -> list[list[int]]:
-        """These realisations by chain, without those that it holds."""
-
-    def run(self, seed: int, numbers: Sequence[int]) -> Any:
-        """One task."""
-
-    def holding(
-        self, seed: int, runs: Sequence[Any], warn: Callable[[str], None]
-    ) -> "Conditioning":
-        """A copy with the results of tasks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +87,18 @@ class Job:
     record: Mapping[str, Any]
     #: Whether the record is that of a whole model, which a store of format 1 cannot hold.
     whole: bool = False
-    #: By variable, what the field is conditioned on.
-    observed: Mapping[str, Observations] = field(default_factory=dict)
-    given: Conditioning | None = None
+    #: The law of the noise given the observations, if there are any.
+    posterior: "Posterior | None" = None
+
+    @property
+    def observed(self) -> dict[str, Observations]:
+        """By variable, what the field is conditioned on."""
+        return self.posterior.observations if self.posterior else {}
+
+    @property
+    def chained(self) -> bool:
+        """Whether its realisations come from Markov chains."""
+        return bool(self.posterior and self.posterior.sweeps)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -119,6 +108,11 @@ class Job:
     def shape(self) -> tuple[int, ...]:
         shape = self.domain.shape
         return shape if self.realizations is None else (len(self.realizations), *shape)
+
+    @property
+    def numbers(self) -> range:
+        """Those of its realisations, also where they are no dimension."""
+        return self.realizations or range(1)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -146,9 +140,14 @@ class Job:
     def noise(self, which: slice, number: int = 0) -> Noise:
         """A term's Λ for some of the job's realisations."""
         term = self.terms[number]
-        stream = Stream(self.seed, (self.realizations or range(1))[which], term.path)
-        noise: Any = term.source(stream)
-        return replace(noise, changes=self.given.changes) if self.given and term.seen else noise
+        noise: Any = term.source(Stream(self.seed, self.numbers[which], term.path))
+        if self.posterior and term.seen:
+            return replace(noise, changes=self.posterior.changes)
+        return noise
+
+    def seen(self, name: str) -> bool:
+        """Whether observations change a variable."""
+        return any(self.terms[number].seen for number in self.variables[name].terms)
 
     def term_dtype(self, number: int) -> np.dtype[Any]:
         """Operators round once, so a term that no formula takes can have its final type."""

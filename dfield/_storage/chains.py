@@ -10,20 +10,35 @@ from typing import Any
 
 import numpy as np
 
+from dfield._display import in_bytes
 from dfield._graph.job import Job
 from dfield._storage.batches import Mask
-from dfield._storage.runner import Runner, logger
+from dfield._storage.runner import Runner, current_runner, logger
 
 #: A store is written in stages, for which the chains' results take up to so many bytes.
 _STAGE_BYTES = 2**29
+#: The most bytes of chains' results behind a lazy dataset.
+_MAX_HELD = 2**32
 #: Without a log, progress goes to the terminal once chains have run for this many seconds.
 _QUIET_SECONDS = 2.0
 
 
+def with_all_chains(job: Job) -> Job:
+    """For a lazy dataset. The chains run on the current scheduler."""
+    if not (job.posterior and job.chained):
+        return job
+    if (size := len(job.numbers) * job.posterior.bytes_each) > _MAX_HELD:
+        raise ValueError(
+            f"the chains of {len(job.numbers):,} realizations would take {in_bytes(size)} of "
+            "memory; use to_zarr, which runs them in stages, or a range of fewer"
+        )
+    return with_chains(job, current_runner(), job.numbers)
+
+
 def with_chains(job: Job, runner: Runner, numbers: Sequence[int]) -> Job:
     """The job, holding what these realisations owe to chains; itself if that is nothing new."""
-    given = job.given
-    if given is None or not (tasks := given.tasks(job.seed, numbers)):
+    posterior = job.posterior
+    if posterior is None or not (tasks := posterior.tasks(job.seed, numbers)):
         return job
     runs: list[Any] = []
     began = time.monotonic()
@@ -38,10 +53,10 @@ def with_chains(job: Job, runner: Runner, numbers: Sequence[int]) -> Job:
     logger.info(
         "Running %s chain%s for the observations.", f"{len(tasks):,}", "s" * (len(tasks) > 1)
     )
-    runner.run_each(_run, runner.share((given, job.seed)), tasks, receive)
-    return replace(
-        job, given=given.holding(job.seed, runs, lambda t: warnings.warn(t, stacklevel=2))
-    )
+    runner.run_each(_run, runner.share((posterior, job.seed)), tasks, receive)
+    if text := posterior.unconverged(runs):
+        warnings.warn(text, stacklevel=2)
+    return replace(job, posterior=posterior.holding(job.seed, runs))
 
 
 def _watched() -> bool:
@@ -51,8 +66,8 @@ def _watched() -> bool:
 
 
 def _run(shared: tuple[Any, int], numbers: Sequence[int]) -> Any:
-    given, seed = shared
-    return given.run(seed, numbers)
+    posterior, seed = shared
+    return posterior.run(seed, numbers)
 
 
 def stages(job: Job, chosen: Mask, each: int) -> Iterator[tuple[Sequence[int], Mask]]:
@@ -60,11 +75,11 @@ def stages(job: Job, chosen: Mask, each: int) -> Iterator[tuple[Sequence[int], M
 
     An object holds `each` realisations.
     """
-    if job.given is None or not job.given.bytes_each or job.realizations is None:
-        yield [0] * (job.realizations is None), chosen
+    if not (job.posterior and job.chained and job.realizations):
+        yield job.numbers, chosen
         return
     rows = np.flatnonzero(chosen.reshape(len(chosen), -1).any(axis=1))
-    size = max(_STAGE_BYTES // (each * job.given.bytes_each), 1)
+    size = max(_STAGE_BYTES // (each * job.posterior.bytes_each), 1)
     for some in np.split(rows, range(size, len(rows), size)):
         own = np.zeros_like(chosen)
         own[some] = chosen[some]

@@ -16,6 +16,7 @@ from dfield._storage.manifest import COMPLETE, UNFINISHED, Manifest, as_json, st
 from dfield._storage.observed import save_observations
 from dfield._storage.preflight import sweep
 from dfield._storage.runner import Runner, logger
+from dfield._storage.seams import in_rows_of, prove_near_observations
 from dfield._storage.survey import DAMAGED, MISSING, PRESENT, SHORT, States, examine_all, listed
 
 #: Called with the number of the variables' objects that are done, and of all.
@@ -133,4 +134,7 @@ class Filling:
             for numbers, part in stages(self._job, mask, manifest.field.object_shape[0]):
                 job = with_chains(self._job, self._runner, numbers)
                 shared = self._shared if job is self._job else self._runner.share(job)
+                for field in manifest.fields if job.chained else ():
+                    finished = (states[field.name] == PRESENT) & in_rows_of(job, part)
+                    prove_near_observations(self._runner, job, shared, claim, field, finished)
                 self._runner.run(writes(job, shared, claim, arrays, part), partial(receive, names))

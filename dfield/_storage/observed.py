@@ -44,9 +44,10 @@ def recorded(attrs: Mapping[str, Any]) -> dict[str, Any]:
             name: {"count": int(one["count"]), "digest": str(one["digest"])}
             for name, one in record["observations"].items()
         }
-        return {"observations": own, "sweeps": record.get("sweeps") and int(record["sweeps"])}
+        sweeps = record.get("sweeps") and int(record["sweeps"])
+        return {"observations": own, "sweeps": sweeps, "levels": record.get("levels")}
     except (LookupError, TypeError, ValueError, AttributeError):
-        return {"observations": {}, "sweeps": None}
+        return {"observations": {}, "sweeps": None, "levels": None}
 
 
 def observed_arrays(job: Job, taken: tuple[str, ...]) -> tuple[StoredArray, ...]:
@@ -162,6 +163,11 @@ def given_differences(location: Location, stored: Manifest, job: Job) -> Iterato
     if theirs and ours and old["sweeps"] != new["sweeps"]:
         sweeps = (side["sweeps"] or "not given" for side in (old, new))
         yield "sweeps is {} in the store and {} here".format(*sweeps)
+    if old["levels"] and new["levels"] and old["levels"] != new["levels"]:
+        yield (
+            f"the chains sample the noise up to the levels {old['levels']} in the store and "
+            f"{new['levels']} here (a wider kernel on an observed noise changes its realisations)"
+        )
 
 
 def _first_change(theirs: Columns | None, observations: Observations) -> str:

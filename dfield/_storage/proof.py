@@ -34,15 +34,22 @@ _LONG_SEARCH = 256
 _ROUNDING = 1e-6
 #: The share of values that may miss that, since huge terms can cancel at a point.
 _STRAY_SHARE = 1e-3
+#: Observations that nearly fix each other magnify rounding, which is allowed for up to this.
+_MAGNIFIED = 1e-2
 _BLOCK = 2**16
 
 
 def prove(
-    runner: Runner, job: Any, claim: Claim, field: StoredArray, reasons: Sequence[str] = ()
+    runner: Runner,
+    job: Job,
+    shared: Any,
+    claim: Claim,
+    field: StoredArray,
+    reasons: Sequence[str] = (),
 ) -> bool:
     """Refuse a store whose finished chunks are not the job's; false if it has none to read.
 
-    `job` may be what `runner.share` gave. `reasons` are known reasons why the fields may differ.
+    `shared` stands for the job in tasks. `reasons` are known reasons why the fields may differ.
     """
     order = _spread(listed(claim.location, field) == PRESENT)
     found: dict[int, list[Index]] = {SAME: [], DIFFERENT: [], BLANK: [], UNREADABLE: []}
@@ -56,13 +63,13 @@ def prove(
         if not (some := list(itertools.islice(order, count))):
             break
         # Blank chunks are computed too at first, since this code may put something there.
-        for index, verdict in _run(runner, some, _compare, job, claim, field, read < _MANY):
+        for index, verdict in compared(runner, some, _compare, shared, claim, field, read < _MANY):
             found[verdict].append(index)
         read += len(some)
     keys = [field.key(index) for index in sorted(found[DIFFERENT])]
     # Changed code changes many chunks. One alone, among others that agree, was written by hand.
     if keys and (reasons or len(keys) > 1 or same < 2):
-        raise ValueError(_refusal(claim, keys, same, reasons))
+        raise ValueError(_refusal(claim, keys, same, [*reasons, *chain_reasons(job)]))
     if keys:
         logger.warning(
             "%s in %s is not what this run computes there, though %d other %s are. It is taken "
@@ -78,6 +85,15 @@ def prove(
     return read > len(found[UNREADABLE])
 
 
+def chain_reasons(job: Job) -> list[str]:
+    """Why the same code may give other values, if its realisations come from chains."""
+    reason = (
+        "where exact observations nearly fix each other, a Markov chain can take another course "
+        "with another CPU or another number of LAPACK threads, unless they have an `error`"
+    )
+    return [reason] if job.chained else []
+
+
 def _refusal(claim: Claim, keys: list[str], same: int, reasons: Sequence[str]) -> str:
     known = f"Note that {'; '.join(reasons)}. " if reasons else ""
     return (
@@ -90,14 +106,14 @@ def _refusal(claim: Claim, keys: list[str], same: int, reasons: Sequence[str]) -
     )
 
 
-def prove_appended(runner: Runner, job: Any, claim: Claim, manifest: Manifest) -> None:
+def prove_appended(runner: Runner, shared: Any, claim: Claim, manifest: Manifest) -> None:
     """Refuse unless all that another program has appended is the job's: a run would replace it."""
     for before in manifest.arrays:
         array = before.resized(manifest.appended)
         if array == before:
             continue
         chosen = (listed(claim.location, array) == PRESENT) & beyond(before, array)
-        for index, same in _run(runner, [*indices(chosen)], _all_same, job, claim, array):
+        for index, same in compared(runner, [*indices(chosen)], _all_same, shared, claim, array):
             if not same:
                 raise ValueError(
                     f"another program has appended values to {claim.location} that are not this "
@@ -106,7 +122,7 @@ def prove_appended(runner: Runner, job: Any, claim: Claim, manifest: Manifest) -
                 )
 
 
-def _run(runner: Runner, chosen: Sequence[Index], *call: Any) -> list[tuple[Index, Any]]:
+def compared(runner: Runner, chosen: Sequence[Index], *call: Any) -> list[tuple[Index, Any]]:
     results: list[tuple[Index, Any]] = []
     runner.run(each_object("compare", chosen, *call), results.append)
     return results
@@ -126,7 +142,7 @@ def _spread(chosen: Mask) -> Iterator[Index]:
         yield tuple(map(int, np.unravel_index(places[rank - ends[block]], chosen.shape)))
 
 
-def _chunks(
+def stored_chunks(
     claim: Claim, array: StoredArray, index: Index, labels: bool = False
 ) -> Iterator[tuple[Region, NDArray[Any]]]:
     """The chunks of an object that hold any value. Damage raises ValueError.
@@ -149,13 +165,13 @@ def _compare(
     """Of a shard, only the first chunk that is not blank is computed."""
     chunk, blank = None, True
     with contextlib.suppress(ValueError):
-        for chunk in _chunks(claim, field, index):
+        for chunk in stored_chunks(claim, field, index):
             written = chunk[1][field.written(chunk[1])]
             if not (blank := not written.any() or (written.size > 1 and not np.ptp(written))):
                 break
     if chunk is None:
         return index, UNREADABLE
-    if (blank_too or not blank) and not _gives(job, field, *chunk, _STRAY_SHARE):
+    if (blank_too or not blank) and not gives(job, field, *chunk, _STRAY_SHARE):
         return index, DIFFERENT
     return index, BLANK if blank else SAME
 
@@ -164,29 +180,48 @@ def _all_same(job: Job, claim: Claim, array: StoredArray, index: Index) -> tuple
     floating = np.dtype(array.dtype).kind == "f"
     try:
         chunks = list(
-            _chunks(claim, array, index, array.name not in job.variables and not floating)
+            stored_chunks(claim, array, index, array.name not in job.variables and not floating)
         )
     except ValueError:
         return index, False
     if array.name in job.variables:
-        return index, all(_gives(job, array, region, block, 0.0) for region, block in chunks)
+        return index, all(gives(job, array, region, block, 0.0) for region, block in chunks)
     pairs = [(b, values(job, array, region)[tuple(map(slice, b.shape))]) for region, b in chunks]
     return index, all(agree(*p, 0.0) if floating else np.array_equal(*p) for p in pairs)
 
 
-def _gives(
-    job: Job, array: StoredArray, region: Region, stored: NDArray[Any], strays: float
+def gives(
+    job: Job,
+    array: StoredArray,
+    region: Region,
+    stored: NDArray[Any],
+    strays: float,
+    rounding: float = _ROUNDING,
 ) -> bool:
+    """Whether the job's values on a chunk `agree` with those that are stored."""
     try:
         computed = job.block(region, array.name)
     except OverflowError:  # the stored values fitted
         return False
-    if stored.dtype.kind != "f":  # classes, which float32 holds exactly
+    if classes := stored.dtype.kind != "f":  # which float32 holds exactly
         stored = np.where(array.written(stored), stored, np.nan).astype(np.float32)
-    return agree(stored, computed.astype(stored.dtype, copy=False), strays)
+    computed = computed.astype(stored.dtype, copy=False)
+    if agree(stored, computed, strays, rounding):
+        return True
+    if not (job.posterior and job.seen(array.name)):
+        return False
+    more = min(job.posterior.rounding(job.seed, job.numbers[job.split(region)[0]]), _MAGNIFIED)
+    if classes:  # about that share of the points lies so near to a threshold
+        return agree(stored, computed, strays + more)
+    return agree(stored, computed, strays, rounding + more)
 
 
-def agree(stored: NDArray[Any], computed: NDArray[Any], strays: float = _STRAY_SHARE) -> bool:
+def agree(
+    stored: NDArray[Any],
+    computed: NDArray[Any],
+    strays: float = _STRAY_SHARE,
+    rounding: float = _ROUNDING,
+) -> bool:
     """Whether all but a share `strays` of the values that are not NaN are equal up to rounding.
 
     Each is measured against its own size plus the median size, never the largest, which with heavy
@@ -198,5 +233,5 @@ def agree(stored: NDArray[Any], computed: NDArray[Any], strays: float = _STRAY_S
         return True
     sizes = np.abs(new)
     with np.errstate(over="ignore"):
-        allowed = _ROUNDING * sizes + (_ROUNDING * np.median(sizes) + np.finfo(old.dtype).tiny)
+        allowed = rounding * sizes + (rounding * np.median(sizes) + np.finfo(old.dtype).tiny)
         return bool(np.count_nonzero(np.abs(old - new) > allowed) <= strays * old.size)

@@ -8,11 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 import dask
+import numpy as np
 
 from dfield._arguments import positive
 from dfield._graph.chunking import task_memory
 from dfield._graph.job import Job
-from dfield._storage.array import METADATA
+from dfield._storage.array import METADATA, StoredArray
+from dfield._storage.batches import Mask
 from dfield._storage.claim import Claim
 from dfield._storage.differences import open_differences
 from dfield._storage.filling import Filling, Progress, all_present, outdated, survey
@@ -25,6 +27,8 @@ from dfield._storage.proof import prove, prove_appended
 from dfield._storage.request import Request
 from dfield._storage.resizing import resize, with_figures
 from dfield._storage.runner import WORKER_TIMEOUT, LocalRunner, Runner, current_runner, logger
+from dfield._storage.seams import prove_near_observations
+from dfield._storage.survey import PRESENT, listed
 
 #: To check a finished store, the client computes chunks itself if each takes fewer bytes than this.
 _CLIENT_MEMORY = 2**29
@@ -42,30 +46,27 @@ def write(
     progress: Progress | None = None,
     worker_timeout: float = WORKER_TIMEOUT,
     adopt_seed: bool = False,
-    adopt_chunks: bool | Collection[str] = False,
+    adopt_chunks: Collection[str] = (),
     cluster: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext,
 ) -> Job:
     """Write what the store lacks of the job's field, and return the job as it was written.
 
-    `store` is a path, a URL or a Zarr store. `overwrite` replaces an existing dfield store.
-    `repair` reads every chunk and draws damaged ones again. `shards` maps dimensions to sizes,
-    which are rounded up to whole chunks, and `compression` is "none", "lz4" or "zstd"; left out,
-    they are those of an existing store. `progress(done, total)` hears of each chunk or shard. The
-    run fails once a cluster has had no workers for `worker_timeout` seconds.
+    The options up to `worker_timeout` are those of `Simulation.to_zarr`.
 
     A store that the job continues along any dimensions grows. One that is kept must first prove
     to hold this very field, for which a few of its chunks are computed again.
 
-    With `adopt_seed` an existing store's seed replaces the job's, and with `adopt_chunks` its
-    chunks do, along all dimensions or along those named. `cluster()` is entered once the input has
-    passed all checks and there is work to do; that runs on the Dask scheduler current then.
+    With `adopt_seed` an existing store's seed replaces the job's, and its chunks do along the
+    dimensions in `adopt_chunks`. `cluster()` is entered once the input has passed all checks and
+    there is work to do; that runs on the Dask scheduler current then.
     """
     _check_options(overwrite, repair, progress)
     worker_timeout = positive("worker_timeout", worker_timeout)
     location = Location(store, storage_options)
     location.check_writable()
-    adopted = job.dims if adopt_chunks is True else adopt_chunks or ()
-    request = Request(job, location, overwrite, repair, shards, compression, adopt_seed, adopted)
+    request = Request(
+        job, location, overwrite, repair, shards, compression, adopt_seed, adopt_chunks
+    )
     job, manifest = request.resolve(find_own(location))
     for field in manifest.fields:
         given = job.variables[field.name].attrs if field.name in job.variables else {}
@@ -75,7 +76,7 @@ def write(
     finished = not repair and _finished(location, manifest, job)
     if finished and _fits_client(job, manifest):
         for field in manifest.fields:
-            prove(LocalRunner(dask.get), job, Claim(location, manifest.checksum), field)
+            prove(LocalRunner(dask.get), job, job, Claim(location, manifest.checksum), field)
         logger.info("%s already holds this field; nothing was changed.", location)
         return job
     with contextlib.ExitStack() as running:
@@ -142,9 +143,10 @@ def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
     # Of a store that is lowered, the job can compute only what stays.
     common = tuple(map(min, stored.field.shape, job.shape))
     reasons = open_differences(stored, wanted)
-    proved = [
-        prove(runner, shared, claim, replace(a, shape=common), reasons) for a in stored.fields
-    ]
+    fields = [replace(field, shape=common) for field in stored.fields]
+    proved = [prove(runner, job, shared, claim, field, reasons) for field in fields]
+    for field in fields if job.posterior else ():
+        prove_near_observations(runner, job, shared, claim, field, _first_row(claim, job, field))
     if stored.appended:
         prove_appended(runner, shared, claim, stored)
     if wanted is not stored:
@@ -157,6 +159,14 @@ def _take(request: Request, runner: Runner) -> tuple[Job, Any, Manifest]:
         claim.update(attrs=attrs)
         claim.back_up()
     return job, shared, wanted
+
+
+def _first_row(claim: Claim, job: Job, field: StoredArray) -> Mask:
+    """The finished objects of the first realisations that have any."""
+    finished = listed(claim.location, field) == PRESENT
+    if job.realizations is not None:
+        finished[np.argmax(finished.reshape(len(finished), -1).any(axis=1)) + 1 :] = False
+    return finished
 
 
 def _clear(location: Location, stored: Manifest, wanted: Manifest) -> None:

@@ -232,7 +232,7 @@ def test_weights_in_shards_give_the_same_field(monkeypatch):
     monkeypatch.setattr(system, "_KEPT", 2000)
     monkeypatch.setattr(system, "_IN_SHARD", 2000)
     sim = simulate(model, grid, given=given, seed=1)
-    assert 4 < len(sim._planned.posterior.system.shards) < 70
+    assert 4 < len(sim._job.posterior.system.shards) < 70
     assert np.allclose(flat(sim), expected, rtol=0, atol=1e-5)
 
 

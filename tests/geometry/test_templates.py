@@ -308,5 +308,6 @@ def test_a_kernel_from_a_covariance_follows_the_stored_reading(tmp_path):
     on(grid.literal).to_zarr(store)
     old = xr.open_zarr(store).field.values
     (store / "field/c/1/0").unlink()
-    on(grid).to_zarr(store)
+    (sim := on(grid)).to_zarr(store)
     np.testing.assert_array_equal(xr.open_zarr(store).field, old)
+    assert sim.increments().identical(on(grid.literal).increments())

@@ -14,7 +14,7 @@ def layers(sim):
 @pytest.mark.parametrize(
     ("domain", "options", "halo", "reason"),
     [
-        (cube(2, 4096), {}, "overlap", "map_overlap"),
+        (cube(2, 4096), {}, "overlap", "share the noise"),
         (cube(2, 256), {"chunks": {"x": 16}}, "regenerate", "wider than a chunk"),
         (
             cube(2, 4096),
@@ -22,8 +22,9 @@ def layers(sim):
             "regenerate",
             "too large",
         ),
-        (cube(2, 256), {}, "regenerate", "nothing to share"),
-        (cube(2, 10**6), {}, "regenerate", "graph"),
+        (cube(2, 256), {}, "regenerate", None),
+        (Points(x=[1.0]), {}, "regenerate", None),
+        (cube(2, 10**6), {}, "regenerate", "past 1,024 chunks"),
         (cube(2, 4096), {"halo": "regenerate"}, "regenerate", "as asked"),
         (Points(x=[1.0]), {"halo": "overlap"}, "regenerate", "over a grid"),
     ],
@@ -31,7 +32,8 @@ def layers(sim):
 def test_the_plan_says_which_halo_and_why(domain, options, halo, reason):
     sim = Simulation(kernels.Epanechnikov(32), STABLE, domain, **options)
     assert sim.plan.halo == halo
-    assert reason in str(sim.plan)
+    text = " ".join(str(sim.plan).split())
+    assert f'("{halo}")' in text and reason in text if reason else "halo" not in text
     assert ("overlap" in layers(sim)) == (halo == "overlap")
 
 
