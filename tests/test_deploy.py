@@ -15,7 +15,7 @@ import yaml
 import dfield
 from tests.storage.processes import Processes, free_port
 from tests.storage.servers import s3, s3_server
-from tests.storage.stores import SPEC, contents
+from tests.storage.stores import SMALL_SPEC, contents
 
 __all__ = ["s3", "s3_server"]
 
@@ -29,7 +29,7 @@ STEPS = re.findall(r"(?m)^([A-Z]+) (.*)", (DEPLOY / "Dockerfile").read_text().re
 @pytest.fixture
 def processes(tmp_path):
     """With the image's settings, but for its paths."""
-    (tmp_path / "field.toml").write_text(SPEC)
+    (tmp_path / "field.toml").write_text(SMALL_SPEC)
     settings = dict(word.split("=") for word in dict(STEPS)["ENV"].split())
     with Processes(tmp_path, **{k: v for k, v in settings.items() if "/" not in v}) as started:
         yield started

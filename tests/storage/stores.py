@@ -22,6 +22,8 @@ measure = { type = "stable", alpha = 1.5 }
 y = { start = 0.0, step = 1.0, size = 90 }
 x = { start = 0.0, step = 1.0, size = 100 }
 """
+#: Two by three chunks, for tests that do not stop a run midway.
+SMALL_SPEC = SPEC.replace("size = 90", "size = 20").replace("size = 100", "size = 40")
 #: The number of chunks in `SPEC`.
 CHUNKS = 6 * 7
 

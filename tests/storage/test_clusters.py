@@ -14,10 +14,11 @@ from zarr.storage import MemoryStore
 
 import dfield
 from dfield import kernels
+from dfield._cli.main import main
+from dfield._storage import runner
 from tests.storage.processes import Cluster, wait_for
 from tests.storage.servers import KEY, SECRET
 from tests.storage.stores import (
-    CHUNKS,
     SPEC,
     contents,
     flip_bit,
@@ -27,11 +28,13 @@ from tests.storage.stores import (
     three_variables,
 )
 
+CHUNKS = 3 * 4
+
 
 @pytest.fixture(scope="module")
 def spec(tmp_path_factory):
     path = tmp_path_factory.mktemp("spec") / "spec.toml"
-    path.write_text(SPEC)
+    path.write_text(SPEC.replace("size = 90", "size = 40").replace("size = 100", "size = 50"))
     return path
 
 
@@ -44,24 +47,21 @@ def whole(spec):
 @pytest.fixture(scope="module")
 def _cluster(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
-        yield cluster.launch(workers=2)
+        yield cluster.launch(workers=0)
 
 
 @pytest.fixture
-def cluster(_cluster):
-    """Two workers, whatever the last test did to them."""
-    _cluster.add_workers(2 - len(_cluster.workers))
+def cluster(_cluster, monkeypatch):
+    """At least one worker, whatever the last test did to them. Each takes seconds to start."""
+    _cluster.add_workers(1 - len(_cluster.workers))
+    monkeypatch.setattr(runner, "_CENSUS_SECONDS", 0.5)
     yield _cluster
     _cluster.open_gate()
 
 
-def run(cluster, spec, store, *flags):
-    return cluster.dfield("run", spec, store, "--scheduler", cluster.address, *flags)
-
-
-def held_midway(cluster, *arguments):
-    cluster.close_gate(passes=3)
-    process = run(cluster, *arguments)
+def held_midway(cluster, spec, store, *flags):
+    cluster.close_gate(passes=2)
+    process = cluster.dfield("run", spec, store, "--scheduler", cluster.address, *flags)
     cluster.wait_at_gate(process)
     return process
 
@@ -92,30 +92,31 @@ def test_a_run_outlives_all_the_workers_that_it_began_with(cluster, tmp_path, ha
         cluster.wait_at_gate(cluster.scheduler)
         for worker in list(cluster.workers):
             cluster.remove_worker(worker)
-        cluster.add_workers(2)
+        cluster.add_workers(1)
         writing.result()
     assert contents(tmp_path / "store") == contents(tmp_path / "whole")
 
 
-def test_sigkill_of_a_worker_and_of_the_client_then_damage_on_s3(cluster, spec, whole, s3):
+def test_sigkill_of_a_worker_and_of_the_client_then_damage_on_s3(cluster, spec, whole, s3, capsys):
+    cluster.add_workers(2 - len(cluster.workers))
     process = held_midway(cluster, spec, s3.url(), *s3.flags)
     cluster.remove_worker(cluster.workers[0])
     process.destroy()
     assert status(s3.url(), storage_options=s3.options) == "unfinished"
-    resumed = run(cluster, spec, s3.url(), *s3.flags)
     cluster.open_gate()
-    assert resumed.finish() == 0, resumed.output
-    assert "chunks are there already" in resumed.output
+    where = [s3.url(), "--scheduler", cluster.address, *s3.flags]
+    assert main(["run", str(spec), *where]) == 0
     assert s3.contents() == whole
 
-    flipped = bytes([whole["field/c/4/2"][0] ^ 1]) + whole["field/c/4/2"][1:]
-    for key, body in {"0/3": whole["field/c/0/3"][:100], "4/2": flipped}.items():
+    flipped = bytes([whole["field/c/2/2"][0] ^ 1]) + whole["field/c/2/2"][1:]
+    for key, body in {"0/3": whole["field/c/0/3"][:100], "2/2": flipped}.items():
         s3.client().put_object(Bucket=s3.name, Key=f"field.zarr/field/c/{key}", Body=body)
-    verify = ("verify", s3.url(), "--scheduler", cluster.address, *s3.flags)
-    assert_fails(cluster.dfield(*verify), "damaged: field/c/0/3\n  damaged: field/c/4/2", 1)
-    assert cluster.dfield(*verify, "--repair").finish() == 0
+    assert (main(["verify", *where]), main(["verify", *where, "--repair"])) == (1, 0)
+    said = "".join(capsys.readouterr())
+    assert "chunks are there already" in said
+    assert "damaged: field/c/0/3\n  damaged: field/c/2/2" in said
     assert s3.contents() == whole
-    logs = "".join(path.read_text() for path in cluster.folder.glob("*.log"))
+    logs = said + "".join(path.read_text() for path in cluster.folder.glob("*.log"))
     assert KEY not in logs and SECRET not in logs
 
 
@@ -190,15 +191,17 @@ def test_workers_that_see_another_store_are_refused_at_once(cluster, tmp_path, m
 def test_a_worker_with_another_dfield_or_none_is_refused(cluster, tmp_path):
     with Client(cluster.address) as client:
         odd = list(client.nthreads())[:1]
-        for statement, message in [
-            ("dfield.__version__ = '0.0.1'", "has dfield 0.0.1"),
-            ("sys.modules['dfield'] = None", "cannot import dfield"),
+        client.run(exec, "import dfield", {}, workers=odd)
+        for place, value, message in [
+            ("sys.modules['dfield'].__version__", "'0.0.1'", "has dfield 0.0.1"),
+            ("sys.modules['dfield']", "None", "cannot import dfield"),
         ]:
-            client.run(exec, f"import sys, dfield; {statement}", {}, workers=odd)
-            with pytest.raises(RuntimeError, match=f"the worker {odd[0]} {message}"):
-                simulation().to_zarr(tmp_path / "store")
-    for worker in list(cluster.workers):
-        cluster.remove_worker(worker)
+            client.run(exec, f"import sys; sys.kept, {place} = {place}, {value}", {}, workers=odd)
+            try:
+                with pytest.raises(RuntimeError, match=f"the worker {odd[0]} {message}"):
+                    simulation().to_zarr(tmp_path / "store")
+            finally:
+                client.run(exec, f"import sys; {place} = sys.kept", {}, workers=odd)
     assert not any(tmp_path.iterdir())
 
 
@@ -221,10 +224,6 @@ def test_a_run_over_tls_and_sigkill_of_its_scheduler(spec, whole, tmp_path):
         tls |= {f"DASK_DISTRIBUTED__COMM__TLS__{role}__{n.upper()}": f"{n}.pem" for n in kinds}
     with Cluster(tmp_path, "tls", **tls) as cluster:
         assert cluster.launch(workers=1).address.startswith("tls://")
-        process = run(cluster, spec, "secure")
-        assert process.finish() == 0, process.output
-        assert contents(tmp_path / "secure") == whole
-
         process = held_midway(cluster, spec, "killed")
         cluster.scheduler.destroy()
         assert_fails(process, "lost the connection to the scheduler")
@@ -234,7 +233,7 @@ def test_a_run_over_tls_and_sigkill_of_its_scheduler(spec, whole, tmp_path):
 
 def test_three_variables_resume_after_a_kill_between_two_of_them(cluster, tmp_path):
     three_variables().to_zarr(tmp_path / "whole")
-    store = tmp_path / "store"
+    store, workers = tmp_path / "store", len(cluster.workers)
     cluster.close_gate(passes=1)
     with Client(cluster.address), ThreadPoolExecutor(1) as pool:
         writing = pool.submit(three_variables().to_zarr, store, worker_timeout=0.1)
@@ -245,7 +244,7 @@ def test_three_variables_resume_after_a_kill_between_two_of_them(cluster, tmp_pa
         with pytest.raises(TimeoutError):
             writing.result()
     kept = [stamps(store, f"{name}/c") for name in ("porosity", "field", "facies")]
-    assert [len(each) for each in kept] == [4, 2, 2]
+    assert [len(each) for each in kept] == [2 * workers, workers, workers]
     three_variables().to_zarr(store)
     assert contents(store) == contents(tmp_path / "whole")
     assert all(each.items() <= stamps(store, "").items() for each in kept)

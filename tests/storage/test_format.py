@@ -1,8 +1,10 @@
 """What is written is what plain Zarr and xarray read, and format 1 stays readable."""
 
 import json
+import multiprocessing
 import shutil
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import dask
@@ -187,13 +189,15 @@ def test_a_store_cannot_name_a_codec(tmp_path):
         open_field(tmp_path)
 
 
-@pytest.mark.parametrize("scheduler", ["threads", "processes"])
-def test_any_local_scheduler_writes_the_same_bytes(tmp_path, scheduler):
+def test_any_local_scheduler_writes_the_same_bytes(tmp_path):
     sim = simulation(kernel=kernels.Stationary(lambda lag: 1 + 0 * lag["x"], radius=8.0))
-    for name in ("synchronous", scheduler):
-        with dask.config.set(scheduler=name, num_workers=1 if name == "processes" else 3):
-            sim.to_zarr(tmp_path / name)
-    assert contents(tmp_path / scheduler) == contents(tmp_path / "synchronous")
+    # Left to itself, Dask would start a process for each of a run's graphs.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        options = {"synchronous": {}, "threads": {"num_workers": 3}, "processes": {"pool": pool}}
+        for name, own in options.items():
+            with dask.config.set(scheduler=name, **own):
+                sim.to_zarr(tmp_path / name)
+            assert contents(tmp_path / name) == contents(tmp_path / "synchronous")
 
 
 def test_format_1_opens_verifies_and_resumes(tmp_path):

@@ -77,18 +77,20 @@ def test_a_crash_at_any_step_of_an_extension_loses_nothing(tmp_path, shards):
         assert [contents(store), contents(twin)] == [*map(contents, wholes)]
 
 
-@pytest.mark.parametrize("count", [4, 7])
-def test_an_interrupted_extension_can_be_lowered_and_raised_again(tmp_path, count):
+def test_an_interrupted_extension_can_be_lowered_and_raised_again(tmp_path):
     start = written(tmp_path, "start", ensemble(4, domain=SMALL))
-    lower, longer = ensemble(count, domain=SMALL), ensemble(11, domain=SMALL)
+    longer = ensemble(11, domain=SMALL)
+    lower = {count: ensemble(count, domain=SMALL) for count in (4, 7)}
     expected = field(written(tmp_path, "whole", longer))
-    for store in crashes(tmp_path, start, longer):
-        finished = stamps(store, "field/c/0")
-        lower.to_zarr(store)
-        assert dfield.verify(store) and stamps(store, "field/c/0") == finished
-        np.testing.assert_allclose(field(store), expected[:count], rtol=1e-9)
-        longer.to_zarr(store)
-        np.testing.assert_allclose(field(store), expected, rtol=1e-9)
+    for crashed in crashes(tmp_path, start, longer):
+        for count, sim in lower.items():
+            store = shutil.copytree(crashed, tmp_path / f"{crashed.name}-{count}")
+            finished = stamps(store, "field/c/0")
+            sim.to_zarr(store)
+            assert dfield.verify(store) and stamps(store, "field/c/0") == finished
+            np.testing.assert_allclose(field(store), expected[:count], rtol=1e-9)
+            longer.to_zarr(store)
+            np.testing.assert_allclose(field(store), expected, rtol=1e-9)
 
 
 def test_extending_leaves_full_chunks_alone_and_may_outgrow_the_first(tmp_path):

@@ -21,7 +21,7 @@ from dfield._storage.preflight import check_store, probe
 from tests.storage.processes import Processes
 from tests.storage.servers import SECRET, TinyGCS, serving
 from tests.storage.stores import (
-    SPEC,
+    SMALL_SPEC,
     HookedStore,
     contents,
     edit_attributes,
@@ -96,7 +96,7 @@ def test_gs_through_gcsfs_which_waits_out_a_429_but_not_a_403(tmp_path):
             refused[status] += 1
             return status
 
-    (tmp_path / "spec.toml").write_text(SPEC.replace("= 16", "= 32"))
+    (tmp_path / "spec.toml").write_text(SMALL_SPEC)
     dfield.load_spec(tmp_path / "spec.toml").to_zarr(tmp_path / "whole")
     script = (
         "import dfield; sim = dfield.load_spec('spec.toml'); options = {'token': 'anon'}\n"
