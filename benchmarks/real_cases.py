@@ -1,6 +1,6 @@
 """`fit` with no options and then `simulate`, against GSTools' kriging, on three real cases.
 
-    python -m benchmarks.real_cases FOLDER [--realizations 400]
+    python -m benchmarks.real_cases FOLDER [--realizations 400] [--anisotropic]
 
 The data are from the R package gstat (GPL), and are not shipped. FOLDER holds
 
@@ -15,6 +15,7 @@ on the values or on their normal scores, picked by that same score.
 
 import argparse
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,10 +57,10 @@ def crps(members, truth, random):
     return float(np.mean(np.abs(members - truth).mean(axis=0) - spread))
 
 
-def ours(case, realizations):
+def ours(case, realizations, anisotropic):
     observations = Observations(case.values[case.given], case.points(case.given))
     start = time.process_time()
-    found = fit(observations)
+    found = fit(observations, anisotropic=anisotropic)
     fitted = time.process_time()
     held = case.points(~case.given)
     sim = simulate(found.model, held, given=observations, realizations=realizations, seed=1)
@@ -98,14 +99,16 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--realizations", type=int, default=400)
+    parser.add_argument("--anisotropic", action="store_true", help="for dfield alone")
     options = parser.parse_args(arguments)
+    own = partial(ours, realizations=options.realizations, anisotropic=options.anisotropic)
     rows = {
-        name: (ours(case, options.realizations), theirs(case, False), theirs(case, True))
+        name: (own(case), theirs(case, False), theirs(case, True))
         for name, case in cases(options.folder)
     }
     print("| Case | dfield | GSTools on values | on normal scores | Ratio to the better |")
     print("|---|---|---|---|---|")
-    ratios = [own / min(others) for own, *others in rows.values()]
+    ratios = [first / min(others) for first, *others in rows.values()]
     for (name, scores), ratio in zip(rows.items(), ratios, strict=True):
         print(f"| {name} | {' | '.join(f'{score:.4g}' for score in scores)} | {ratio:.3f} |")
     print(f"\nGeometric mean of the ratios: {stats.gmean(ratios):.3f}")

@@ -151,7 +151,10 @@ class Clocks:
     def _judge_together(self, sums: Floats, some: Mask, scores: Floats, variances: Floats) -> bool:
         variances = np.where(some, variances, self._variances)
         mean, matrix = self._moments(variances)
-        factor = Skyline.factor_of(matrix)
+        try:
+            factor = Skyline.factor_of(matrix)
+        except linalg.LinAlgError:  # these variances leave the sums no room at all
+            return False
         gain = _log_likelihood(factor, sums - mean) - self.log_likelihood(sums)
         if taken := bool(gain > -self._dice.exponential(1)[0]):
             self._scores, self._variances = np.where(some, scores, self._scores), variances
