@@ -18,6 +18,7 @@ from dfield._graph.chunking import Chunking, choose_chunks, choose_halo
 from dfield._graph.job import FIELD, REALIZATION, Job, PlannedTerm, Variable
 from dfield._joint_plan import JointPlan, joint_plan, sum_error
 from dfield._methods.base import Approximation, Method, approximate
+from dfield._methods.coarseness import too_coarse
 from dfield._methods.distortion import distortions
 from dfield._methods.exact import Exact
 from dfield._methods.multiscale.method import Multiscale
@@ -99,7 +100,9 @@ def cautions(planned: Planned) -> Iterator[str]:
     """What the user is to be warned of."""
     job, terms, found = planned.job, planned.terms, planned.approximations
     for term, approximation in found.items():
-        if text := caution(approximation, planned.method):
+        for text in filter(
+            None, (caution(approximation, planned.method), too_coarse(approximation.problem))
+        ):
             yield f"in term {terms.index(term) + 1}, {text}" if len(terms) > 1 else text
     yield from distortions(planned.variables, found, job.domain)
     if job.posterior:

@@ -1,5 +1,7 @@
 """Data against a fitted model, as a picture."""
 
+import io
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -9,8 +11,16 @@ from matplotlib.ticker import NullFormatter
 from dfield._fitting.diagnostics import Curve, Diagnostics
 
 
+class _Shown(Figure):
+    """A notebook shows a plain figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png")
+        return picture.getvalue()
+
+
 def draw(title: str, diagnostics: Diagnostics) -> Figure:
-    figure = Figure((11, 4.6), layout="constrained")
+    figure = _Shown((11, 4.6), layout="constrained")
     figure.suptitle(f"{title}: model (lines) and data (dots)", fontsize=11, parse_math=False)
     tails, lags = figure.subplots(1, 2)
     _tails(tails, diagnostics.quantiles)

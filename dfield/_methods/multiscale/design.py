@@ -26,6 +26,8 @@ from dfield._weights import Row
 FIRST_RADIUS = {1: 48, 2: 24, 3: 14, 4: 8}
 #: The most cells in a stencil, and the most that may be spent on passing a tolerance by far.
 _MAX_CELLS, _SPARE_CELLS = 2**25, 2**21
+#: No design has so many times `_MAX_CELLS` on all its levels together.
+_HOPELESS = 6
 #: A stencil up to this size is as fast as bands.
 _EXACT_CELLS = 2**17
 #: Bands are made up to so many times wider, for the sake of a sign.
@@ -100,6 +102,18 @@ def _offer(target: Target, limits: Limits, seen: list[Limits], gaussian: bool) -
     return None
 
 
+def _require_hope(trend: list[tuple[int, float]], d: int) -> None:
+    """From the weights of two designs, and how many times too large their errors are.
+
+    The last steps towards the limit take minutes and gigabytes, so they are not taken in vain.
+    """
+    (few, large), (many, excess) = trend[0], trend[-1]
+    if many > max(few, _SPARE_CELLS) and large > excess:
+        needed = many * excess ** min(math.log(many / few) / math.log(large / excess), d)
+        if needed > _HOPELESS * _MAX_CELLS:
+            raise TooCostly(f"about {needed:.0e} weights")
+
+
 def _takes_remainder(target: Target) -> bool:
     """A remainder has the right law for one kernel, but not jointly with another."""
     return is_gaussian(target.problem.measure) and not target.problem.shared
@@ -169,7 +183,7 @@ class _Search:
         target, s = self.target, self._s
         deepest = _DEEPEST_REMAINDER if self.gaussian else _DEEPEST
         details = Details(self._profile, bands, s, deepest, None if self.gaussian else target.steps)
-        thresholds, before = np.ones(2), math.inf
+        thresholds, before, trend = np.ones(2), math.inf, []
         halved, left = details.halved(thresholds)
         while True:
             rows = target.balanced(details.rows(halved))
@@ -200,6 +214,8 @@ class _Search:
             stalled = whole.max() > 0.99 * before and thresholds.min() < 1e-6
             if narrow or stalled or (room[over] < 0.1).any() or not left[over].all():
                 return readings
+            trend.append((sum(row.weights.size for row in rows.values()), whole.max() ** (1 / s)))
+            _require_hope(trend[-2:], len(target.cell))
             # What is left predicts the error well, but for a pole's own cell; hence modest steps.
             cut = np.clip(room / np.where(over, fine, 1.0), 0.1, 0.93)
             wanted, before = np.where(over, left * cut, np.inf), whole.max()
