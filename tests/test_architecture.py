@@ -18,6 +18,7 @@ LAYERS = [
     "_arguments",
     "_description",
     "_display",
+    "_picture",
     "_compile",
     "_random",
     "_quadrature",

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from dfield._picture import Picture
+
 _COLOURS = {"pass": "#1b7837", "fail": "#b2182b", "inconclusive": "#8c6d00", "not checked": "#555"}
 
 
@@ -17,7 +19,7 @@ def draw(report: Any) -> Figure:
     rows = {f"{name} · ": own for name, own in report.variables.items()} or {"": report}
     counts = [len(own._by_quantity()) for own in rows.values()]
     heights = [max(4.8, 2 + 0.3 * count) if count else 1 for count in counts]
-    figure = Figure((11, sum(heights)), layout="constrained")
+    figure = Picture((11, sum(heights)), layout="constrained")
     parts: Any = [figure]
     if report.variables:
         parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights).ravel()

@@ -1,7 +1,5 @@
 """Data against a fitted model, as a picture."""
 
-import io
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -9,18 +7,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from dfield._fitting.diagnostics import Curve, Diagnostics
-
-
-class _Shown(Figure):
-    """A notebook shows a plain figure only once pyplot has been used."""
-
-    def _repr_png_(self) -> bytes:
-        self.savefig(picture := io.BytesIO(), format="png")
-        return picture.getvalue()
+from dfield._picture import Picture
 
 
 def draw(title: str, diagnostics: Diagnostics) -> Figure:
-    figure = _Shown((11, 4.6), layout="constrained")
+    figure = Picture((11, 4.6), layout="constrained")
     figure.suptitle(f"{title}: model (lines) and data (dots)", fontsize=11, parse_math=False)
     tails, lags = figure.subplots(1, 2)
     _tails(tails, diagnostics.quantiles)

@@ -17,6 +17,7 @@ from dfield._geometry.domains import Domain
 from dfield._geometry.points import Points
 from dfield._graph.job import FIELD, REALIZATION
 from dfield._simulation import Simulation
+from dfield._spec.former_angles import former_angle
 from dfield._spec.given import listed, printed_given, restored
 from dfield._spec.keys import Key, shown
 from dfield._spec.load import simulation
@@ -116,6 +117,9 @@ def _table(dataset: xr.Dataset, blanks: list[str]) -> dict[str, Any]:
         parts = _whole_model(dataset, model["variables"], blanks)
     else:
         parts = {n: _blanked(model.get(n), Key("") / n, blanks) for n in ("kernel", "measure")}
+        if was := former_angle(dataset.attrs, model):
+            parts["kernel"]["angle"] = ""
+            blanks.append(f"kernel.angle, which was {was}")
     field = _typical(dataset, parts.get("variables", {FIELD: {}}))
     chunks = field.encoding.get("chunks") or getattr(field.data, "chunksize", field.shape)
     return {

@@ -180,7 +180,9 @@ def test_the_figure_sets_the_data_beside_the_model():
     points = Points(x=scatter(400, 1)[:, 0] * 10)
     truth = Model(kernels.Gaussian(3.0), measures.Gaussian()) + Nugget(0.5)
     given = Observations(simulate(truth, points, seed=1).to_xarray().field, points)
-    tails, lags = fit(given, **BELL).figure().axes
+    figure = fit(given, **BELL).figure()
+    assert figure._repr_png_().startswith(b"\x89PNG"), "a fresh notebook shows it"
+    tails, lags = figure.axes
     model, data = (line.get_ydata() for line in lags.lines)
     assert data == pytest.approx(model, rel=0.3)
     assert tails.lines[1].get_ydata()[11] == pytest.approx(np.median(given.values))
