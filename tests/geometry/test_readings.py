@@ -158,3 +158,16 @@ def test_netcdf_3_keeps_auxiliary_dates_and_durations(tmp_path, calendar):
     run(containing("drop_encoding", "classic.nc"), tmp_path, xr=xr, simulation=sim)
     with xr.open_dataset(tmp_path / "classic.nc", engine="scipy") as copy:
         xr.testing.assert_equal(copy, sim.to_xarray())
+
+
+def test_a_given_step_joins_tiles_where_the_last_bit_decides_the_sampler():
+    """The gamma sampler has another method from the shape 1 on."""
+
+    def drawn(labels):
+        grid = like(labels, step=0.1)
+        return field(Simulation(kernels.Epanechnikov(0.4), measures.Gamma(10), grid, seed=1))
+
+    labels = 0.1 * np.arange(100)
+    whole = drawn(labels)
+    for first in range(0, 70, 7):
+        assert drawn(labels[first : first + 30]) == pytest.approx(whole[first : first + 30])
