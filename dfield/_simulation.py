@@ -12,6 +12,7 @@ from dask.array.core import normalize_chunks
 from dfield import _storage
 from dfield._arguments import require
 from dfield._display import Displayed, one_line
+from dfield._effort import in_seconds
 from dfield._geometry.domains import Domain
 from dfield._graph.job import Job
 from dfield._graph.labels import labelled, on_cells, on_points
@@ -27,7 +28,7 @@ from dfield._plan import Plan
 from dfield._planning import Planned, cautions, plan_variables, term_alone
 from dfield._rereading import as_stored
 from dfield._storage.chains import with_all_chains
-from dfield._storage.runner import WORKER_TIMEOUT
+from dfield._storage.runner import WORKER_TIMEOUT, logger
 from dfield._variables import checked_options, checked_variables
 from dfield.kernels._base import Kernel
 from dfield.measures._base import Measure
@@ -172,8 +173,11 @@ class Simulation(Displayed):
     def _weigh_observations(self) -> None:
         """Once, before any work that would rest on them."""
         posterior = self._job.posterior
-        if posterior and not self._weighed and (text := posterior.unlikely()):
-            warnings.warn(text, stacklevel=4)
+        if posterior and not self._weighed:
+            if (seconds := posterior.seconds(len(self._job.numbers))) > 30:
+                logger.info("Honouring the observations takes about %s.", in_seconds(seconds))
+            if text := posterior.unlikely():
+                warnings.warn(text, stacklevel=4)
         self._weighed = True
 
     @property

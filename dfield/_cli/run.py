@@ -62,7 +62,7 @@ def main(args: argparse.Namespace) -> int:
         if display.started or isinstance(error, KeyboardInterrupt):
             # Before the first chunk, the old store may still be waiting to be replaced.
             change = " without --overwrite" if args.overwrite and display.started else ""
-            advice = f"Finished chunks are kept. To resume, run the same command{change}."
+            advice = f"Any finished chunks are kept. To resume, run the same command{change}."
             print(advice, file=sys.stderr)
         raise
     return 0

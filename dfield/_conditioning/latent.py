@@ -100,8 +100,20 @@ class Reading:
         )
         with np.errstate(invalid="ignore"):
             start = np.where(np.isfinite(high - low), low / 2 + high / 2, np.clip(0.0, low, high))
+        if not linear:
+            self._require_reached(np.flatnonzero(known), start)
         slope = np.abs(np.prod([step.slope for step in self.steps])) if linear else np.inf
         return kinds, start, low, high, error / slope
+
+    def _require_reached(self, rows: Integers, sums: Floats) -> None:
+        """A value that a transform jumps over has a preimage too, which gives a neighbour."""
+        if not len(rows):
+            return
+        everything, values = self.given.values, self.given.values[rows]
+        spread = np.median(np.abs(everything - np.median(everything))) or np.abs(everything).max()
+        misses = np.abs(self.variable(sums[rows], rows) - values)
+        if (wrong := misses > 10 * _NARROW * spread + 1e-6 * np.abs(values)).any():
+            raise ValueError(self._impossible(rows[wrong]))
 
     def _impossible(self, rows: Integers) -> str:
         others = f", nor {len(rows) - 1:,} more of the values" * (len(rows) > 1)

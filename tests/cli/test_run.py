@@ -85,7 +85,7 @@ def test_a_huge_run_begins_at_once_and_leaves_no_process_when_stopped(processes,
     assert status(tmp_path / "store") == "unfinished"
     if how != "kill":
         said = [line for line in run.output.splitlines() if not line.startswith("writing")]
-        advice = "Finished chunks are kept. To resume, run the same command."
+        advice = "Any finished chunks are kept. To resume, run the same command."
         assert (run.returncode, said) == (130, [advice, "dfield: interrupted"])
 
 

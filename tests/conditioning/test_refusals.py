@@ -46,6 +46,11 @@ pytestmark = pytest.mark.usefixtures("no_computing")
         (transforms.Positive(ROCK), on_line([-2.0], [1], 0.1), "cannot give the value -2"),
         (transforms.Classes(ROCK, [0, 1]), on_line([0.5], [1]), "cannot give the value 0.5"),
         (transforms.Marginal(ROCK, [1, 2, 3]), on_line([4.0], [1]), "cannot give the value 4"),
+        (
+            transforms.Marginal(ROCK, np.repeat([1, 2, 5], 9)),
+            on_line([1, 3, 4, 5], [1, 4, 7, 9]),
+            "cannot give the value 3 at x=4.0, nor 1 more",
+        ),
         (ROCK, Observations([1.0], Points(y=[1.0])), r"axes \('y',\)"),
         (ROCK, Observations([1.0], Points(x=["2020-01-01"], unit="days")), "holds dates"),
         (ROCK, on_line([1.0, 2.0], [3, 3.0001]), "x=3.0 and at x=3.0001 differ"),

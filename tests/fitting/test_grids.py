@@ -129,6 +129,14 @@ def test_transforms_and_a_nugget():
     assert stats.kstest(drawn(found.model)[::16], "uniform").statistic < 0.04
 
 
+@pytest.mark.parametrize(("along", "angle"), [(12.0, 45), (12.0, -40), (4.0, 45)])
+def test_a_diagonal_is_noted(along, angle):
+    kernel = kernels.Gaussian({"y": 4.0, "x": along}, angle=angle)
+    grid = Grid(y=Axis(0, 1, 256), x=Axis(0, 1, 256))
+    found = fit(drawn(Model(kernel, measures.Gaussian()), grid), **BELL)
+    assert ("along one diagonal of y and x" in str(found)) == (along > 4)
+
+
 def test_intervals_hold_the_truth_about_as_often_as_they_say():
     data = drawn(Model(BUMP, measures.Stable(1.5)), Grid(x=Axis(0, 1, 8000)), realizations=16)
     truth = {"kernel.radius": 8, "measure.alpha": 1.5, "measure.beta": 0, "mean": 0}

@@ -1,5 +1,7 @@
 """`fit` at scattered points, as a user meets it."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -257,6 +259,22 @@ def test_ties_at_a_bound_call_for_marginal(low, high, bound):
     given = observed((70 + 40 * normal(places, 7.0)).clip(low, high), places)
     assert isinstance(fit(given, kernel=kernels.Gaussian).model, transforms.Marginal)
     assert f"exactly {bound} and none lies beyond" in str(fit(given, **BELL))
+
+
+@pytest.mark.parametrize("infill", [0, 150])
+def test_infill_around_high_values_is_noted_under_marginal(infill):
+    def ore(places):
+        return 1.0 * (np.sin(places[:, 0] / 7) * np.sin(places[:, 1] / 7) > 0.5)
+
+    places = scatter(100)
+    around = np.resize(places[ore(places) > 0][:5], (infill, 2))
+    places = np.r_[places, around + np.random.default_rng(0).normal(size=around.shape)]
+    found = fit(observed(ore(places), places), transform=transforms.Marginal, **BELL)
+    shares = re.findall(r"(\d+)% lie above 0, but they stand for (\d+)%", str(found))
+    assert len(shares) == bool(infill)
+    for raw, even in shares:
+        assert int(raw) == round(100 * ore(places).mean()) > 40
+        assert int(even) == pytest.approx(100 * ore(scatter(10_000)).mean(), abs=7)
 
 
 def test_rounding_makes_no_bound():

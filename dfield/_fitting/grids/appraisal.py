@@ -1,5 +1,6 @@
 """How well a model that was fitted to an array suits it: in notes, and in the figure's curves."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -22,6 +23,8 @@ _POOR = 4.0
 _ROUNDED = 0.02
 #: Dependence that reaches so many times as far along one axis as along another is anisotropic.
 _UNLIKE = 1.6
+#: The same for the ratio of the variograms along two diagonals.
+_SLANTED = 2.0
 #: Above this α, a window of fewer ranges than this holds few large jumps.
 _NEARLY_GAUSSIAN, _FEW_RANGES = 1.8, 4000
 
@@ -85,6 +88,13 @@ def _unlike(pilot: Pilot, family: Family) -> Iterator[str]:
             f"the dependence reaches about {ratio:,.1f} times as far along {axes[long]} as along "
             f"{axes[short]}, and one size serves both; anisotropic=True fits one for each axis"
         )
+        return
+    for a, b in itertools.combinations(map(axes.index, family.sharing), 2):
+        if (ratio := pilot.slant(a, b)) > _SLANTED:
+            yield (
+                f"the variogram is {ratio:,.1f} times as large along one diagonal of {axes[a]} and "
+                f"{axes[b]} as along the other; anisotropic=True fits sizes and an angle"
+            )
 
 
 class Curves:

@@ -35,7 +35,17 @@ class Pilot:
             for axis, n in enumerate(shape[1:])
             for power in range(max((n - 1) // 2, 1).bit_length())
         ]
-        index = [_spread(shape, _VALUES), *(_triples(shape, *one) for one in tried)]
+        units = np.eye(len(shape), dtype=np.int64)[1:]
+        slanted = [
+            (a, b, sign, lag)
+            for a, b in itertools.combinations(range(len(units)), 2)
+            for sign in (1, -1)
+            for axis, lag in tried
+            if axis == a and (b, lag) in tried
+        ]
+        steps = [lag * units[axis] for axis, lag in tried]
+        steps += [lag * (units[a] + sign * units[b]) for a, b, sign, lag in slanted]
+        index = [_spread(shape, _VALUES), *(_triples(shape, step) for step in steps)]
         values, self.census = raster.take(np.hstack(index))
         sample, *triples = np.split(values, np.cumsum([part.shape[1] for part in index[:-1]]))
         #: Sorted values: all of a small array's.
@@ -43,7 +53,9 @@ class Pilot:
         self._check()
         #: Whether there are values to spare.
         self.dense = self.census.known >= max(2**14, 0.2 * math.prod(shape))
-        self._triples = {k: v.reshape(-1, 3).T for k, v in zip(tried, triples, strict=True)}
+        triples = [one.reshape(-1, 3).T for one in triples]
+        self._triples = dict(zip(tried, triples, strict=False))
+        self._slanted = dict(zip(slanted, triples[len(tried) :], strict=True))
         reaches = np.array([self._reaches(axis) for axis in range(len(shape) - 1)])
         #: In steps, the lags at which half and nine tenths of the dependence are gone.
         self.halves, self.ranges = reaches.T
@@ -66,6 +78,21 @@ class Pilot:
         """A sample of the differences of this order."""
         found = np.diff(prepare(self._triples[axis, lag][: order + 1]), order, axis=0)[0]
         return found[~np.isnan(found)]
+
+    def slant(self, a: int, b: int) -> float:
+        """How many times larger the ranks' variogram is along one diagonal of two axes.
+
+        It is the largest ratio up to the lag at which half of the dependence is gone.
+        """
+        ratios = [1.0]
+        for *key, lag in self._slanted:
+            if key == [a, b, 1] and lag <= self.halves[[a, b]].min():
+                pairs = (self._ranks(self._slanted[a, b, sign, lag][:2]) for sign in (1, -1))
+                rises = [(d := np.diff(pair, axis=0))[~np.isnan(d)] for pair in pairs]
+                if min(map(len, rises)) >= _TRIPLES / 16:
+                    low, high = sorted(float(np.mean(rise**2)) for rise in rises)
+                    ratios.append(high / low if low else 1.0)
+        return max(ratios)
 
     def lags(self, diagonal: bool) -> list[Lag]:
         """Along each axis; and along the diagonals, which tell an angle."""
@@ -165,9 +192,9 @@ def _spread(shape: Any, count: int) -> Integers:
     return (low_discrepancy(count, len(shape)) * np.array(shape)[:, None]).astype(np.int64)
 
 
-def _triples(shape: tuple[int, ...], axis: int, lag: int) -> Integers:
-    """t, t + lag and t + 2·lag, side by side. An axis of two points repeats its last."""
-    step = lag * (np.arange(len(shape)) == axis + 1)
-    first = _spread(np.maximum(shape - 2 * step, 1), _TRIPLES)
+def _triples(shape: tuple[int, ...], step: Integers) -> Integers:
+    """t, t + step and t + 2·step, side by side. An axis of two points repeats its last."""
+    first = _spread(np.maximum(shape - 2 * abs(step), 1), _TRIPLES)
+    first -= 2 * np.minimum(step, 0)[:, None]
     index = first[:, :, None] + step[:, None, None] * np.arange(3)
     return np.minimum(index.reshape(len(shape), -1), np.array(shape)[:, None] - 1)

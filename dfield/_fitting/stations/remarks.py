@@ -11,8 +11,9 @@ from dfield._fitting.advice import anisotropy_cure, tie_notes
 from dfield._fitting.requested import Request
 from dfield._fitting.stations.blunders import outliers
 from dfield._fitting.stations.covariances import square_of
+from dfield._fitting.stations.kriging import Neighbourhoods
 from dfield._fitting.stations.links import LINKS
-from dfield._fitting.stations.network import Sites
+from dfield._fitting.stations.network import Sites, rank_of
 from dfield._fitting.stations.variants import Estimate, Variant
 
 _NAMED = 3
@@ -31,6 +32,8 @@ def notes(
     if errors is not None:
         yield from _misses(sites, estimate, errors)
     yield from _unlike(sites, estimate.family)
+    if estimate.family.transform is transforms.Marginal:
+        yield from _preferred(sites)
     yield from tie_notes(estimate.family, sites.values)
     yield from _limits(sites, estimate, request)
 
@@ -72,6 +75,26 @@ def _unlike(sites: Sites, family: Variant) -> Iterator[str]:
         yield (
             f"the points span {spans[axes[-1]]:.4g} along {axes[-1]} but {spans[axes[0]]:.4g} "
             f"along {axes[0]}, and one size serves both; anisotropic=True fits one for each axis"
+        )
+
+
+def _preferred(sites: Sites) -> Iterator[str]:
+    """`Marginal` takes the sample's law for the field's, which is wrong after infill sampling."""
+    everyone, count = sites.first(len(sites)), len(sites)
+    places = sites.places / sites.sampling.spans
+    third = Neighbourhoods.others(places, everyone, 3).members[:, 0]
+    room = np.linalg.norm(places - places[third], axis=1) ** rank_of(places)
+    room = np.minimum(room, np.quantile(room, 0.95))  # a stray point stands for no more
+    if not room.any():
+        return
+    values, which = np.unique(sites.values, return_inverse=True)
+    raw, even = (np.bincount(which, w).cumsum() / w.sum() for w in (np.ones(count), room))
+    if abs(raw - even)[worst := np.abs(raw - even).argmax()] > max(0.05, 1.2 / math.sqrt(count)):
+        yield (
+            f"the points cluster on some values: {1 - raw[worst]:.0%} lie above "
+            f"{values[worst]:.4g}, but they stand for {1 - even[worst]:.0%} of the region, and "
+            "Marginal gives the first share everywhere; fit to an even selection of the points, "
+            "and condition on all"
         )
 
 
