@@ -38,7 +38,7 @@ class Part:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if _is_built_in(cls):
+        if is_built_in(cls):
             _BUILT_IN_TYPES.add(type_name(cls))
             return
         parts = [parent for parent in cls.__mro__[1:] if issubclass(parent, Part)]
@@ -50,7 +50,7 @@ class Part:
 
     @property
     def _built_in(self) -> bool:
-        return _is_built_in(type(self))
+        return is_built_in(type(self))
 
     def description(self) -> dict[str, Any]:
         """The type, and those arguments of the constructor that are kept and are not None.
@@ -79,7 +79,7 @@ def outdated(cls: type, name: str, formulas: Collection[str]) -> bool:
     return issubclass(owner, Part) and any(vars(one).keys() & formulas for one in nearer)
 
 
-def _is_built_in(cls: type) -> bool:
+def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("dfield.")
 
 

@@ -1,5 +1,6 @@
 """What every measure provides. `Sum` is here too, since `+` and it need each other."""
 
+import copy
 import functools
 import inspect
 import math
@@ -12,13 +13,14 @@ import numpy as np
 
 from dfield._arguments import set_fields
 from dfield._arrays import Coordinates, Floats, Integers
-from dfield._description import Part, projections
+from dfield._description import Part, is_built_in, projections
 from dfield._geometry.cells import Cells
 from dfield._random.splits.halving import Halving, State
 from dfield._random.stream import Stream
 from dfield._random.variates import Variates
 from dfield.measures._clocks import Mixture
 from dfield.measures._inferred import TRIAL_CELLS, disagreement, mean_of, norm_of_tails, variance_of
+from dfield.measures._inherited import inherited, make_conditional
 from dfield.measures._profile import Profile
 from dfield.measures._scatter import Scatter, cell_side
 
@@ -53,6 +55,9 @@ class Measure(Part, ABC):
     A store then records the arguments and a fingerprint of both methods, and a spec can name the
     class as `type = "module:Class"`. It can be added to other measures and be `Inhomogeneous`.
 
+    A subclass of another measure keeps that one's sampler, unless it gives its own. It keeps the
+    moments and the norm as far as its cumulant agrees with the parent's.
+
     Examples
     --------
     >>> @dataclass(frozen=True)
@@ -69,7 +74,7 @@ class Measure(Part, ABC):
     24.0
     """
 
-    _formulas = ("sample", "cumulant")
+    _formulas = ("sample",)
     _consequences = (
         *("draw", "draw_on", "draw_weighted", "check_volume", "validate_on", "approximation"),
         *("unit_mean", "unit_variance", "norms", "stable_law", "_components", "nonnegative"),
@@ -84,6 +89,14 @@ class Measure(Part, ABC):
             method = vars(cls).get(name)
             if method and len(inspect.signature(method).parameters) == count:
                 setattr(cls, name, _ignoring_position(method, count))
+        if not is_built_in(cls):
+            make_conditional(cls, Measure)
+
+    @functools.cached_property
+    def _inherits(self) -> dict[type, frozenset[str]]:
+        trusting = copy.copy(self)
+        set_fields(trusting, _inherits={})
+        return inherited(self, trusting, Measure)
 
     def sample(self, random: Variates, volume: Any) -> Any:
         """Λ on cells of this volume, which is a number or an array and may be 0.
@@ -172,11 +185,19 @@ class Measure(Part, ABC):
     def validate_on(self, cells: Cells, volume: float) -> None:
         """Like `validate`, for cells whose volume is taken to be `volume`."""
         self.check_volume(volume)
-        if not self._built_in and (fault := self._trial(volume)):
+        self._require_agreement(volume)
+
+    @property
+    def _on_trial(self) -> bool:
+        """Whether this is a user's law that is the same on any cells, so that a few can show it."""
+        return not self._built_in and self.homogeneous
+
+    def _require_agreement(self, volume: float) -> None:
+        if self._on_trial and (fault := self._trial(volume)):
             raise ValueError(
                 f"{type(self).__name__} draws other increments than its cumulant describes: on "
-                f"cells of volume {volume:g}, {fault}. Correct `sample` or `cumulant`, and mind "
-                "that `random.normal` takes a variance"
+                f"cells of volume {volume:g}, {fault}. Correct `sample(self, random, volume)` or "
+                "`cumulant`, and mind that `random.normal` takes a variance"
             )
 
     def _trial(self, volume: float) -> str | None:
@@ -187,7 +208,7 @@ class Measure(Part, ABC):
         return disagreement(self.cumulant, volume, draws)
 
     def _fixed_draws(self, indices: range, volume: float) -> Floats:
-        return self.draw_on(Stream(0, range(1)), Cells(("x",), (volume,), (indices,)), volume)[0]
+        return self.draw(Stream(0, range(1)), Cells(("x",), (volume,), (indices,)))[0]
 
     def draw_weighted(self, stream: Stream, cells: Cells, density: Profile) -> Floats:
         """Like `draw`, with each cell's volume replaced by the density's integral over it."""
@@ -247,7 +268,7 @@ class Measure(Part, ABC):
 
     def fingerprint(self, cells: Cells) -> list[float]:
         """Numbers that tell one user's function or distribution from another, on these cells."""
-        if self._built_in:
+        if not self._on_trial:
             return []
         psi = self.cumulant(np.geomspace(1e-3, 1e3, 25))
         parts = np.real(psi), np.imag(psi), np.arcsinh(self._fixed_draws(range(4096), cells.volume))
@@ -344,15 +365,21 @@ class Sum(Measure):
         return self._built_in and all(term.splits for term in self.terms)
 
     def _branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
+        return self._with_streams(stream)
+
+    def _with_streams(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
+        """A subclass of another law has no `_branches`, and may still draw the terms."""
         return ((term, stream.branch(number)) for number, term in enumerate(self.terms))
 
     def draw(self, stream: Stream, cells: Cells) -> Floats:
         if not self.homogeneous and self._holds_points(cells):
             return self.scatter(stream, cells, cells.volume).sums(stream, cells)
-        return _accumulate(term.draw(own, cells) for term, own in self._branches(stream))
+        return _accumulate(term.draw(own, cells) for term, own in self._with_streams(stream))
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
-        return _accumulate(term.draw_on(own, cells, volume) for term, own in self._branches(stream))
+        return _accumulate(
+            term.draw_on(own, cells, volume) for term, own in self._with_streams(stream)
+        )
 
     def check_volume(self, volume: float) -> None:
         for term in self.terms:
@@ -361,10 +388,12 @@ class Sum(Measure):
     def validate(self, cells: Cells) -> None:
         for term in self.terms:
             term.validate(cells)
+        self._require_agreement(cells.volume)
 
     def validate_on(self, cells: Cells, volume: float) -> None:
         for term in self.terms:
             term.validate_on(cells, volume)
+        self._require_agreement(volume)
 
     def approximation(self, volume: float) -> dict[str, float]:
         figures: dict[str, float] = {}
@@ -375,7 +404,8 @@ class Sum(Measure):
         return figures
 
     def fingerprint(self, cells: Cells) -> list[float]:
-        return [value for term in self.terms for value in term.fingerprint(cells)]
+        prints = [value for term in self.terms for value in term.fingerprint(cells)]
+        return prints + super().fingerprint(cells)
 
     def _draw_time(self, volume: float) -> float:
         return sum(term._draw_time(volume) for term in self.terms)
@@ -418,7 +448,7 @@ class Sum(Measure):
         return side and min(side, *(term.point_cell(dimensions) for term in self.terms))
 
     def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
-        parts = [term.scatter(own, cells, volume) for term, own in self._branches(stream)]
+        parts = [term.scatter(own, cells, volume) for term, own in self._with_streams(stream)]
         return Scatter.union(parts)
 
 

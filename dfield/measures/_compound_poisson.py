@@ -121,9 +121,10 @@ class CompoundPoisson(Measure):
 
     def fingerprint(self, cells: Cells) -> list[float]:
         if _is_named(self.jumps):
-            return []
+            return super().fingerprint(cells)
         quantiles = self.jumps.ppf([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]).tolist()
-        return quantiles + [moment for moment in self._moments if math.isfinite(moment)]
+        moments = [moment for moment in self._moments if math.isfinite(moment)]
+        return quantiles + moments + super().fingerprint(cells)
 
     def _draw_time(self, volume: float) -> float:
         quick = _is_discrete(self.jumps) or self.jumps.dist.name in _EXPLICIT_QUANTILES

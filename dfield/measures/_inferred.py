@@ -18,7 +18,8 @@ _SETTLED = 1e-3
 TRIAL_CELLS, _SIGMAS = 2**14, 6
 
 
-def _values(cumulant: Cumulant, u: Floats = _FREQUENCIES) -> Any:
+def spectrum(cumulant: Cumulant, u: Floats = _FREQUENCIES) -> Any:
+    """ψ, by default at all frequencies that matter, and 0 where its formula fails."""
     with np.errstate(all="ignore"):
         return np.nan_to_num(np.asarray(cumulant(u), complex), nan=0, posinf=0, neginf=0)
 
@@ -43,7 +44,7 @@ def _first_with_digits(decay: Floats) -> int:
 
 def variance_of(cumulant: Cumulant) -> float | None:
     """−ψ″(0), or None if that is infinite."""
-    ratio = -2 * _values(cumulant).real / _FREQUENCIES**2
+    ratio = -2 * spectrum(cumulant).real / _FREQUENCIES**2
     return None if (k := _settled(ratio)) is None else float(ratio[k])
 
 
@@ -53,7 +54,7 @@ def mean_of(cumulant: Cumulant) -> float | None:
     Im ψ/u settles at high frequencies too, on the drift. So it is read where Re ψ shows that the
     frequency is low and the formula has its digits.
     """
-    psi = _values(cumulant)
+    psi = spectrum(cumulant)
     if (k := _settled(-2 * psi.real / _FREQUENCIES**2)) is None:
         if norm_of_tails(cumulant)[0] <= 1:
             return None
@@ -72,7 +73,7 @@ def _extrapolated(first: float, second: float, third: float) -> float:
 
 def norm_of_tails(cumulant: Cumulant) -> tuple[float, float]:
     """The (s, c) with −Re ψ(u) ≈ c|u|^s near 0, where the tails decide."""
-    decay = -_values(cumulant).real
+    decay = -spectrum(cumulant).real
     first = _first_with_digits(decay)
     s = round(math.log2(decay[first + 4] / decay[first]) / 2, 2) if decay.max() > 0 else 0.0
     if not 0.1 <= s <= 2:
@@ -85,10 +86,10 @@ def norm_of_tails(cumulant: Cumulant) -> tuple[float, float]:
 
 def disagreement(cumulant: Cumulant, volume: float, draws: Floats) -> str | None:
     """How draws on cells of this volume are at odds with the cumulant, if they are."""
-    decay = np.maximum.accumulate(-volume * _values(cumulant).real)
+    decay = np.maximum.accumulate(-volume * spectrum(cumulant).real)
     wanted = np.array([0.1, 0.4, 1.0]) * min(1.0, 0.9 * decay[-1])
     u = _FREQUENCIES[np.searchsorted(decay, wanted)]
-    expected = np.exp(volume * _values(cumulant, u))
+    expected = np.exp(volume * spectrum(cumulant, u))
     found = np.exp(1j * np.outer(u, draws)).mean(axis=1)
     count = draws.size
     allowed = _SIGMAS * np.sqrt(np.maximum(1 - np.abs(expected) ** 2, 0) / count) + 40 / count

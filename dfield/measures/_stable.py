@@ -108,11 +108,11 @@ class Stable(Measure):
         return split(split_stable, halving, state, stable_table(*law), *law, self.scale, volume)
 
     def validate_on(self, cells: Cells, volume: float) -> None:
-        self.check_volume(volume)
+        super().validate_on(cells, volume)
         self._skewness.check(cells)
 
     def fingerprint(self, cells: Cells) -> list[float]:
-        return self._skewness.fingerprint(cells)
+        return self._skewness.fingerprint(cells) + super().fingerprint(cells)
 
     def check_volume(self, volume: float) -> None:
         self._check_size("scale", volume, self.scale, power=1 / self.alpha)
@@ -124,7 +124,7 @@ class Stable(Measure):
         return 20.0
 
     def cumulant(self, u: Floats, x: Coordinates | None = None) -> Any:
-        alpha, beta, control = self.stable_law(x)
+        alpha, beta, control = Stable.stable_law(self, x)  # a subclass may have none
         if alpha == 1:
             return -control * (np.abs(u) + 2j / math.pi * beta * xlogy(u, np.abs(u)))
         slope = math.sin(math.pi * min(alpha, 2 - alpha) / 2) / math.sin(math.pi * (1 - alpha) / 2)

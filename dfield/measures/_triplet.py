@@ -78,7 +78,8 @@ class Triplet(Measure):
                 np.minimum(x * x, 1) * (2 + np.sin(frequency * np.log(np.abs(x)) + np.sign(x)))
             )
 
-        return [float(self._jumps.table.integrals(weight(f)).sum()) for f in (0, 0.3, 1, 3)]
+        prints = [float(self._jumps.table.integrals(weight(f)).sum()) for f in (0, 0.3, 1, 3)]
+        return prints + super().fingerprint(cells)
 
     def _draw_time(self, volume: float) -> float:
         return self._jumps.draw_time(volume)
