@@ -1,12 +1,15 @@
 """Parts of a model as strict JSON, in the form that a spec file gives them."""
 
+import dataclasses
 import hashlib
 import inspect
+import itertools
 import json
 import math
 import re
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -33,24 +36,43 @@ class Part:
     #: with a formula of its own must not inherit what followed from its parent's.
     _formulas: ClassVar[tuple[str, ...]] = ()
     _consequences: ClassVar[tuple[str, ...]] = ()
-    #: Class attributes that, like methods and properties, no parameter may hide.
-    _reserved: ClassVar[tuple[str, ...]] = ()
+    #: Methods whose names a subclass may take for its own ends. dfield calls them on `_methods`.
+    _hideable: ClassVar[tuple[str, ...]] = ()
+    #: For some of those, the arguments by which an override is told from a user's helper.
+    _signatures: ClassVar[Mapping[str, tuple[str, ...]]] = MappingProxyType({})
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if is_built_in(cls):
             _BUILT_IN_TYPES.add(type_name(cls))
             return
-        parts = [parent for parent in cls.__mro__[1:] if issubclass(parent, Part)]
-        base = next(filter(inspect.isabstract, parts))
-        _require_free_names(cls, base)
+        base = _base_of(cls)
+        for name in _parameters(cls):
+            if name in cls._hideable:
+                if name not in vars(cls):  # a dataclass would take the method for a default
+                    setattr(cls, name, dataclasses.field())
+            elif not (name in vars(cls) and isinstance(getattr(base, name, None), property)):
+                _require_free(cls, name)
         for name in cls._consequences:
             if hasattr(base, name) and outdated(cls, name, cls._formulas):
                 setattr(cls, name, inspect.getattr_static(base, name))
 
+    if not TYPE_CHECKING:  # which would take it as leave to set any name
+
+        def __setattr__(self, name, value):
+            free = self._built_in or callable(value) or name in self._hideable
+            if not free and inspect.isfunction(getattr(type(self), name, None)):
+                _require_free(type(self), name)
+            super().__setattr__(name, value)
+
     @property
     def _built_in(self) -> bool:
         return is_built_in(type(self))
+
+    @property
+    def _methods(self) -> Self:
+        """This part's methods, also those that a parameter or a helper of the user's hides."""
+        return self if self._built_in else cast(Self, _Methods(self))
 
     def description(self) -> dict[str, Any]:
         """The type, and those arguments of the constructor that are kept and are not None.
@@ -62,39 +84,80 @@ class Part:
         return {"type": kind} | {name: _labelled(v) for name, v in self._arguments().items()}
 
     def _arguments(self) -> dict[str, Any]:
-        kept = {
-            name: getattr(self, name, None) for name in inspect.signature(type(self)).parameters
-        }
-        return {name: value for name, value in kept.items() if value is not None}
+        """A dataclass's fields stand in for arguments that its constructor does not keep."""
+        given = inspect.signature(type(self)).parameters
+        names = [name for name in given if self._keeps(name)]
+        if len(names) < len(given) and dataclasses.is_dataclass(self):
+            names += [field.name for field in dataclasses.fields(self) if field.init]
+        return {name: value for name in names if (value := getattr(self, name, None)) is not None}
+
+    def _keeps(self, name: str) -> bool:
+        """Whether there is an attribute of this name, and not just a method."""
+        return hasattr(self, name) and getattr(getattr(self, name), "__self__", None) is not self
 
     def __repr__(self) -> str:
         arguments = (f"{name}={value!r}" for name, value in self._arguments().items())
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 
-def outdated(cls: type, name: str, formulas: Collection[str]) -> bool:
+class _Methods:
+    def __init__(self, part: Part) -> None:
+        self._part = part
+
+    def __getattr__(self, name: str) -> Any:
+        cls, stale = type(self._part), False
+        for one in cls.__mro__:
+            passed = stale and issubclass(one, Part) and not inspect.isabstract(one)
+            if _defines(cls, one, name) and not passed and name not in _parameters(one):
+                member = vars(one)[name]
+                bound = member.__get__(self._part, cls) if hasattr(member, "__get__") else member
+                if callable(bound):
+                    return bound
+            if name in cls._consequences and not is_built_in(one):
+                stale |= any(_defines(cls, one, formula) for formula in cls._formulas)
+        raise AttributeError(name)
+
+
+def outdated(cls: type[Part], name: str, formulas: Collection[str]) -> bool:
     """Whether a member comes from a parent of which the class or a mixin replaces a formula."""
     place, owner = next((k, one) for k, one in enumerate(cls.__mro__) if name in vars(one))
-    nearer = cls.__mro__[:place]
-    return issubclass(owner, Part) and any(vars(one).keys() & formulas for one in nearer)
+    pairs = itertools.product(cls.__mro__[:place], formulas)
+    return issubclass(owner, Part) and any(_defines(cls, *pair) for pair in pairs)
+
+
+def _defines(cls: type[Part], parent: type, name: str) -> bool:
+    """Whether this class among the parents has the member itself, and not only its name."""
+    if name not in vars(parent) or name not in cls._signatures:
+        return name in vars(parent)
+    member, wanted = inspect.unwrap(vars(parent)[name]), cls._signatures[name]
+    if not inspect.isfunction(member):
+        return False
+    names = member.__code__.co_varnames[: member.__code__.co_argcount]
+    return wanted in (names[: len(wanted)], names[1 : len(wanted) + 1])
 
 
 def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("dfield.")
 
 
-def _require_free_names(cls: type, base: type[Part]) -> None:
+def _base_of(cls: type) -> type:
+    return next(one for one in cls.__mro__[1:] if issubclass(one, Part) and inspect.isabstract(one))
+
+
+def _parameters(cls: type) -> list[str]:
+    annotations = inspect.get_annotations(cls)
+    return [name for name, kind in annotations.items() if "ClassVar" not in str(kind)]
+
+
+def _require_free(cls: type, name: str) -> None:
     """A parameter would hide a member of its name, which dfield calls."""
-    names = [n for n, kind in inspect.get_annotations(cls).items() if "ClassVar" not in str(kind)]
-    if "__init__" in vars(cls):
-        names += inspect.signature(vars(cls)["__init__"]).parameters
-    for name in names:
-        member = inspect.getattr_static(base, name, None)
-        if isinstance(member, property) or inspect.isfunction(member) or name in base._reserved:
-            raise TypeError(
-                f"{cls.__name__} cannot have a parameter {name!r}, since {base.__name__} has a "
-                "member of that name; call it something else"
-            )
+    base = _base_of(cls)
+    member = inspect.getattr_static(base, name, None)
+    if isinstance(member, property) or inspect.isfunction(member):
+        raise TypeError(
+            f"{cls.__name__} cannot have a parameter {name!r}, since {base.__name__} has a "
+            "member of that name; call it something else"
+        )
 
 
 def _labelled(value: Any) -> Any:

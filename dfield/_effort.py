@@ -107,7 +107,7 @@ def _on_own_chunks(found: Approximation, method: Method) -> Work:
 
 def _rates(found: Approximation) -> Rates:
     measure, volume = found.problem.measure, found.cells.volume
-    split = measure._split_time(volume) if measure.splits else None
+    split = measure._split_time(volume) if measure._splits else None
     intensity = measure.point_intensity()
     mark = measure._draw_time(1 / intensity) if 0 < intensity < math.inf else 0.0
     drawn = math.prod(found.drawn_cell.values())  # finer, where other terms need that

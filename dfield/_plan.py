@@ -219,7 +219,7 @@ def _bound(problem: Problem, errors: Errors) -> str:
     }
     if parts := [name for name, is_sampled in sampled.items() if is_sampled]:
         return f"{bound:.4g}, an estimate: it rests on samples of {' and '.join(parts)}"
-    given = ", given the kernel's Hölder constants" if problem.kernel.custom and bound else ""
+    given = ", given the kernel's Hölder constants" if problem.kernel._custom and bound else ""
     return f"{bound:.4g}, proved{given}"
 
 

@@ -203,7 +203,7 @@ def _approximated(problem: Problem, given: Method | None) -> tuple[Method, Appro
     try:
         return method, approximate(method, problem)
     except TooCostly as error:
-        if not (method.one_lattice and problem.suits_levels and problem.measure.splits):
+        if not (method.one_lattice and problem.suits_levels and problem.measure._splits):
             raise
         if given:
             raise ValueError(f"{error}. Multiscale() is made for wide and rough kernels") from None

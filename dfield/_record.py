@@ -86,7 +86,7 @@ def _cells(approximation: Approximation | None, domain: Domain) -> dict[str, Any
     """A nugget has none. Without a split, the finest cells of a shared noise decide its values."""
     if approximation is None:
         return {"size": dict.fromkeys(domain.names, 0.0)}
-    summed = approximation.problem.shared and not approximation.problem.measure.splits
+    summed = approximation.problem.shared and not approximation.problem.measure._splits
     return {"size": approximation.cell} | ({"drawn": approximation.drawn_cell} if summed else {})
 
 
@@ -101,7 +101,7 @@ def _fingerprints(approximation: Approximation) -> dict[str, list[float]]:
 def _kernel_fingerprint(approximation: Approximation) -> list[float]:
     """Numbers that change with a user's function, even where its name and its code do not."""
     problem, lattice = approximation.problem, approximation.lattice
-    if not problem.kernel.custom:
+    if not problem.kernel._custom:
         return []
     flats = np.zeros(1, np.int64) if problem.stationary else problem.even_points(_PAIRS // 4)
     t = {name: np.zeros(1) for name in problem.space} if problem.stationary else problem.at(flats)

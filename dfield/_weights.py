@@ -91,7 +91,7 @@ class Lattice:
     @property
     def compiled(self) -> bool:
         """Whether the weights are a built-in moving average's values at the nodes."""
-        return self.kernel.stationary and not self.kernel.custom and self.node != "average"
+        return self.kernel._stationary and not self.kernel._custom and self.node != "average"
 
     @property
     def sizes(self) -> dict[str, float]:
@@ -104,7 +104,7 @@ class Lattice:
 
     def footprints(self, t: Coordinates) -> "Footprints":
         shift = np.zeros((1, len(self.space)), np.int64)
-        if self.kernel.stationary:
+        if self.kernel._stationary:
             # Counting from the point's own cell keeps every digit of the lag, however far out.
             position = self._in_cells(np.stack([t[name] for name in self.space], axis=-1))
             shift = np.floor(position).astype(np.int64)
@@ -273,7 +273,9 @@ def cell_averages(
     low = [k * size for k, size in zip(index, cell, strict=True)]
     high = [(k + 1) * size for k, size in zip(index, cell, strict=True)]
     if isinstance(integrands.kernel, StationaryKernel):
-        exact = integrands.kernel.averages(integrands.space, *lags(integrands, rows, low, high))
+        exact = integrands.kernel._methods.averages(
+            integrands.space, *lags(integrands, rows, low, high)
+        )
         if exact is not None:
             return exact, np.zeros_like(exact)
     # Only the part inside the support is integrated, which makes a jump at its edge exact.

@@ -343,7 +343,7 @@ def test_a_moving_average_whose_values_change_is_one_no_longer():
 
 @pytest.mark.parametrize(
     ("base", "name"),
-    [(kernels.Kernel, "scales"), (kernels.Kernel, "stationary"), (measures.Measure, "nonnegative")],
+    [(kernels.Kernel, "anchor"), (kernels.Kernel, "bounds"), (measures.Measure, "nonnegative")],
 )
 def test_a_parameter_may_not_hide_a_member(base, name):
     with pytest.raises(TypeError, match=f"cannot have a parameter '{name}'"):

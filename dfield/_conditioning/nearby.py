@@ -50,7 +50,7 @@ class Local(NamedTuple):
         if least is not None and (least <= 1.001 * np.abs(spacing)).all():
             return cls._from_outside(sill, share, len(spacing))
         local = cls._from_inside(sill, share, len(spacing))
-        closed = getattr(kernel, "autocorrelation", None) if kernel.stationary else None
+        closed = getattr(kernel._methods, "autocorrelation", None) if kernel._stationary else None
         if closed and local.metric.diagonal().min() ** local.power > _FAINT:
             own = partial(_correlation, closed, domain.names, spacing, sill)
             return local._replace(correlation=own) if own(0 * spacing) is not None else local
@@ -113,7 +113,7 @@ def _correlation(closed: Any, names: Any, spacing: Floats, sill: float, lags: An
 def kinds(found: Approximation, positions: Floats) -> Integers:
     """Numbers that are equal where the kernels have about the same sizes and direction."""
     kernel, space, d = found.problem.given, found.lattice.space, positions.shape[1]
-    if kernel.stationary or kernel._pinned(space):
+    if kernel._stationary or kernel._pinned(space):
         return np.zeros(len(positions), np.int64)
     integrands = Integrands.at(kernel, space, dict(zip(space, positions.T, strict=True)))
     widths = np.maximum(np.subtract(*integrands.cut(found.lattice.reach)[::-1]), found.lattice.cell)

@@ -175,7 +175,7 @@ class Family:
         origin: Any = dict.fromkeys(axes, 0.0)
         kernel.space(origin)  # refuses axes that it cannot work on
         volume = math.prod(2 * size for size in sizes.values())
-        square = kernel.autocorrelation(origin)
+        square = kernel._methods.autocorrelation(origin)
         variance = self.spread**2 * (1.0 if square is None else volume / float(square))
         measure = MEASURES[self.measure].start(volume, variance, excess)
         values |= {f"measure.{name}": value for name, value in measure.items()}

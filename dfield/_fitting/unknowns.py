@@ -157,7 +157,7 @@ def arguments(cls: type) -> dict[str, bool]:
 def is_numeric(kernel: Any) -> bool:
     """Whether a class is a moving average with numbers for arguments."""
     concrete = dataclasses.is_dataclass(kernel) and not inspect.isabstract(kernel)
-    return concrete and kernel.stationary and kernel not in (kernels.Stationary, kernels.Sampled)
+    return concrete and kernel._stationary and kernel not in (kernels.Stationary, kernels.Sampled)
 
 
 def check_kernel(cls: type) -> None:

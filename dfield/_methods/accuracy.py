@@ -159,7 +159,9 @@ class Comparison:
             edges = (np.arange(k.start, k.stop + 1)[None] - footprint.shift[0, a]) * h
             low.append(along(edges[:, :-1], a, len(lattice.cell)))
             high.append(along(edges[:, 1:], a, len(lattice.cell)))
-        meets = lattice.kernel.meets(lattice.space, *lags(footprint.integrands, 0, low, high))
+        meets = lattice.kernel._methods.meets(
+            lattice.space, *lags(footprint.integrands, 0, low, high)
+        )
         return count * float(np.mean(meets))
 
     def _require_integrable(self, sizes: list[float], exponents: list[float]) -> None:

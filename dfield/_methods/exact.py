@@ -66,7 +66,7 @@ class Exact(Method):
     def remedies(self, approximation: Approximation) -> Remedies:
         advice = "the kernel's tail fades too slowly to be summed, so give it a bounded support"
         advice += ", or use Multiscale()" * (
-            approximation.problem.suits_levels and approximation.problem.measure.splits
+            approximation.problem.suits_levels and approximation.problem.measure._splits
         )
         return Remedies(advice, advice)
 

@@ -114,7 +114,7 @@ class Problem:
 
     @property
     def stationary(self) -> bool:
-        return self.kernel.stationary
+        return self.kernel._stationary
 
     @property
     def bounded(self) -> bool:
@@ -124,13 +124,13 @@ class Problem:
     @property
     def suits_levels(self) -> bool:
         """Whether `Multiscale` would use many levels, and so do better than one lattice."""
-        moving = self.stationary or (self.kernel._pinned(self.space) and self.measure.splits)
+        moving = self.stationary or (self.kernel._pinned(self.space) and self.measure._splits)
         return bool(moving and self.measure.homogeneous)
 
     @property
     def blends(self) -> bool:
         """Whether `Multiscale` would try a blend of stationary kernels."""
-        varies = self.kernel.custom and not self.stationary and not self.kernel._pinned(self.space)
+        varies = self.kernel._custom and not self.stationary and not self.kernel._pinned(self.space)
         return varies and self.measure.homogeneous and tuple(self.domain.axes) == self.space
 
     def at(self, flat: Integers | list[int]) -> Coordinates:
@@ -235,7 +235,7 @@ class Problem:
         is only sampled unless the search is `exhaustive`.
         """
         hull = lattice.footprints(self.at(self.test_points)).hull()
-        if exhaustive and self.kernel.custom and not self.stationary:
+        if exhaustive and self.kernel._custom and not self.stationary:
             for part in slabs(tuple(map(range, self.domain.shape)), 2**18):
                 more = lattice.footprints(self.at(flat_indices(part, self.domain.shape))).hull()
                 hull = hull_of([hull, more])

@@ -41,7 +41,7 @@ def on_one_noise(name: str, terms: Sequence[Approximation]) -> list[Approximatio
             f"the terms of the noise {name!r} were planned on cells that cannot share it; use "
             "Multiscale(), or Step() with a cell"
         )
-    if terms[0].problem.measure.splits:
+    if terms[0].problem.measure._splits:
         return list(terms)
     finest = min(found.cells.size[0] for found in terms)
     return [_summed(name, found, round(math.log2(found.cells.size[0] / finest))) for found in terms]

@@ -49,7 +49,7 @@ def decay(integrands: Integrands, s: float) -> Decay:
     def density(x: Floats) -> Floats:
         return np.abs(integrands.off_poles(0, x)) ** s
 
-    scaled = kernel.stationary and not kernel.custom
+    scaled = kernel._stationary and not kernel._custom
     start = 2.0**-2 if kernel._single_bump else 2.0**-6 if scaled else 2.0**-24
     low, high = boxes(start)
     core = density(low[:, None] + (high - low)[:, None] * low_discrepancy(1024, dimensions))
@@ -60,13 +60,13 @@ def decay(integrands: Integrands, s: float) -> Decay:
         start,
         (96 if kernel._single_bump else 256) * dimensions,
         inside if scaled else 0.0,
-        thorough=kernel.custom,
+        thorough=kernel._custom,
     )
     values = density(rule.x)
     outside = float(rule.integrate(values))
     low, high = boxes(0.0)
     beyond = np.maximum(low[:, None] - rule.x, rule.x - high[:, None])
-    reaches = (beyond / kernel.scales(integrands.space)[:, None]).max(axis=0)
+    reaches = (beyond / kernel._methods.scales(integrands.space)[:, None]).max(axis=0)
     order = np.argsort(reaches)
     terms = (rule.weight * values)[order]
     unsampled = outside - terms.sum() if rule.series else 0.0
@@ -88,7 +88,7 @@ def on_domain(kernel: Kernel, domain: Domain, t: Coordinates) -> Kernel:
 
 def _own_scales(kernel: Kernel, t: Coordinates) -> Floats | None:
     """The proportions of a support that is endless on several axes, if they are uneven."""
-    if kernel.stationary:
+    if kernel._stationary:
         t = {name: np.zeros(1) for name in t}
     space = kernel.space(t)
     try:

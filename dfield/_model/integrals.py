@@ -146,7 +146,7 @@ class Integrals:
             vectors = np.where(
                 np.abs(vectors) < ROUNDING * np.abs(vectors).max(axis=0), 0.0, vectors
             )
-        if s and self.kernel.stationary and self.measure.homogeneous:
+        if s and self.kernel._stationary and self.measure.homogeneous:
             # A second moment is even in the lag, so opposite rays are one.
             leading = vectors[np.arange(len(vectors)), (vectors != 0).argmax(axis=1)]
             vectors = vectors * np.sign(leading)[:, None]
@@ -195,7 +195,7 @@ class Integrals:
 
     def _equivalent(self, lags: Floats) -> Floats:
         """Lags (n, d) with the same integrals, on one ray if the direction does not matter."""
-        if not (self.kernel.stationary and self.measure.homogeneous) or self.domain.periods:
+        if not (self.kernel._stationary and self.measure.homogeneous) or self.domain.periods:
             return lags
         unit = np.eye(len(self.space))[-1:]
         length, unit_length = (
@@ -245,7 +245,7 @@ class Integrals:
         first, own = wrapped.off_poles(start, x), masses(start, x + moves[:, start])
         for rows in np.array_split(np.arange(1, len(plain.low))[:, None], len(plain.low) // 64 + 1):
             columns = [unlike(first, wrapped.off_poles(rows, x))]
-            if not (self.kernel.stationary and self.measure.homogeneous):
+            if not (self.kernel._stationary and self.measure.homogeneous):
                 columns.append(unlike(own, masses(rows, x + moves[:, rows])))
             parts.append(np.array(columns).T)
         return np.vstack(parts)
@@ -259,7 +259,7 @@ class Integrals:
         integrands = Integrands.at(self.kernel, self.space, t)
         if s is None:
             s = self.measure.norms(self._positions((inside(integrands)[0] + shift)[:, None]))[0][0]
-        if effort or not self.kernel.stationary:
+        if effort or not self.kernel._stationary:
             reach = bulk_reach(integrands, s)
         elif (reach := self._reaches.get(s, 0.0)) == 0:
             reach = self._reaches[s] = bulk_reach(integrands.take([0]), s)
@@ -282,7 +282,7 @@ class Integrals:
         """The kernel's own rule, if it is constant on cells."""
         kernel = integrands.kernel
         # A wide kernel's cells are small against any density, but a plain array's need not be.
-        if not kernel.stationary or (integrands.bounded and not self.measure.homogeneous):
+        if not kernel._stationary or (integrands.bounded and not self.measure.homogeneous):
             return None
         found = kernel._cells(self.space, np.stack([integrands.t[n] for n in self.space], axis=1))
         return found and Rule(*found)
@@ -290,7 +290,7 @@ class Integrals:
     def _points(self, at: Place | None, lags: Coordinates | None) -> tuple[Coordinates, Floats]:
         """The points `at` and `at` + lags, and what was subtracted to keep a lag's digits."""
         point, shift = self.point(at), np.zeros(len(self.space))
-        if self.kernel.stationary:
+        if self.kernel._stationary:
             shift, point = np.array(list(point.values())), dict.fromkeys(point, 0.0)
         steps = {name: np.append(0.0, lags[name] if lags else []) for name in point}
         return {name: point[name] + steps[name] for name in point}, shift

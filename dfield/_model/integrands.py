@@ -37,7 +37,7 @@ class Integrands:
         if self.bounded:
             return self.low, self.high
         anchor = np.clip(self.kernel.anchor(self.t, self.space), self.low, self.high)
-        margin = reach * self.kernel.scales(self.space)
+        margin = reach * self.kernel._methods.scales(self.space)
         return (
             np.where(np.isfinite(self.low), self.low, anchor - margin),
             np.where(np.isfinite(self.high), self.high, anchor + margin),
@@ -51,7 +51,7 @@ class Integrands:
         t = {name: values[rows] for name, values in self.t.items()}
         shape = np.broadcast_shapes(np.shape(rows), *(np.shape(line) for line in x))
         with np.errstate(all="ignore"):
-            if self.kernel.custom:
+            if self.kernel._custom:
                 values = self._within_support(t, rows, x, shape)
             else:
                 values = self.kernel.values(t, dict(zip(self.space, x, strict=True)))
@@ -104,6 +104,6 @@ class Integrands:
         def place(point: Coordinates) -> dict[str, float]:
             return {n: float(np.broadcast_to(v, bad.shape)[index]) for n, v in point.items()}
 
-        where = self.kernel.locate(place(t), place(dict(zip(self.space, x, strict=True))))
+        where = self.kernel._methods.locate(place(t), place(dict(zip(self.space, x, strict=True))))
         word = "NaN" if np.isnan(values[index]) else "infinity"
         raise ValueError(f"the kernel returned {word} at {where}; it must be finite in its support")

@@ -22,7 +22,7 @@ class Moments:
 
     @property
     def stationary(self) -> bool:
-        return self.integrals.kernel.stationary and self.integrals.measure.homogeneous
+        return self.integrals.kernel._stationary and self.integrals.measure.homogeneous
 
     def mean(self, at: Point) -> float:
         return self._remembered(self._mean, at)
@@ -106,14 +106,14 @@ class Moments:
         kernel: Any = integrals.kernel
         if integrals.self_similar:
             return self._fractional(name, lags, at)
-        if not (kernel.stationary and integrals.measure.homogeneous) or integrals.domain.periods:
+        if not (kernel._stationary and integrals.measure.homogeneous) or integrals.domain.periods:
             return None
         if name != "variogram":
-            values = kernel.autocorrelation(lags)
+            values = kernel._methods.autocorrelation(lags)
         elif overlaps := kernel._overlaps(lags):
             values = overlaps[1]
-        elif (values := kernel.autocorrelation(lags)) is not None:
-            square = kernel.autocorrelation(integrals.lags({}))
+        elif (values := kernel._methods.autocorrelation(lags)) is not None:
+            square = kernel._methods.autocorrelation(integrals.lags({}))
             moved = np.any([line != 0 for line in lags.values()], axis=0)
             values = np.where(square - values < 1e-11 * square, math.nan, square - values)
             values = np.where(moved, values, 0.0)

@@ -55,8 +55,8 @@ class Wrapped(StationaryKernel):
         )
 
     @property
-    def custom(self) -> bool:
-        return self.at_zero.kernel.custom
+    def _custom(self) -> bool:
+        return self.at_zero.kernel._custom
 
     def repeated(self, lag: Coordinates) -> Any:
         """The sum at any lag, inside the windows or not."""
@@ -93,7 +93,7 @@ class Wrapped(StationaryKernel):
         return low, high
 
     def scales(self, space: Names) -> Floats:
-        return self.at_zero.kernel.scales(space)
+        return self.at_zero.kernel._methods.scales(space)
 
     def holder_constants(self, space: Names) -> Holder | None:
         holder = self.at_zero.kernel.holder_constants(space)
@@ -156,4 +156,4 @@ class _OnePeriod(Kernel):
         return self.wrapped.bounds({n: 0 * v if n in periodic else v for n, v in t.items()}, space)
 
     def scales(self, space: Names) -> Floats:
-        return self.wrapped.scales(space)
+        return self.wrapped._methods.scales(space)

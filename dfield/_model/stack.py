@@ -54,7 +54,7 @@ def stacked(
     measure, space, kernels = first.measure, first.space, [each.kernel for each, _ in members]
     if other := next((each.space for each, _ in members if each.space != space), None):
         raise ValueError(f"kernels on one noise need the same axes of x, got {space} and {other}")
-    stationary = all(kernel.stationary for kernel in kernels)
+    stationary = all(kernel._stationary for kernel in kernels)
     shift = np.array([at[name] for name in space]) if stationary else np.zeros(len(space))
     t = {n: np.array([lag[n] + (0.0 if stationary else at[n]) for _, lag in members]) for n in at}
     rows = [
@@ -74,7 +74,7 @@ def stacked(
     if paired:
         gains = np.repeat(np.minimum(gains[::2], gains[1::2]), 2)
     rows = wrap_together(rows, first.domain.periods, reaches)
-    least_known = max(kernels, key=lambda kernel: (not kernel.stationary, kernel.custom))
+    least_known = max(kernels, key=lambda kernel: (not kernel._stationary, kernel._custom))
     low, high = np.concatenate([(row.low, row.high) for row in rows], axis=1)
     stack = _Stack(least_known, space, t if paired else {}, low, high, rows, reaches, gains)
     rule = rule_across_jumps(stack, power, 1.0, effort=EFFORT, control=control)

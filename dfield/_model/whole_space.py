@@ -143,14 +143,14 @@ def rule_across_jumps(
     if not jumps and not (0 < share < _SHORT_LAG and power > _BOUNDED):
         return in_boxes(finer)
     lines = oblique
-    if share and integrands.kernel.stationary:
+    if share and integrands.kernel._stationary:
         # Then every jump that moves with the lag is crossed, and by exactly the lag.
         signed = np.array([np.diff(integrands.t[name])[0] for name in integrands.space])
         lines = _Lines(integrands, lows, highs, x, signed, int(np.argmax(lag / width)))
     share = min(share, 0.1) or 0.1
     # A smaller jump adds little to the difference that the kernel's slope makes.
     jump = height * float(np.clip(0.03 * share ** (1 / s), 1e-7, 1e-3))
-    plain = integrands.kernel.stationary and power > _BOUNDED
+    plain = integrands.kernel._stationary and power > _BOUNDED
     shortest = max(share * (5e-4 if plain else 1e-6), 1e-14) * width[lines.axis]
 
     def density(x: Floats) -> Floats:
@@ -318,7 +318,7 @@ def _tail(
         return low.min(axis=0), high.max(axis=0)
 
     count = max(effort // 8, 512)
-    return shells(boxes, density, reach, count, mass, thorough=integrands.kernel.custom)
+    return shells(boxes, density, reach, count, mass, thorough=integrands.kernel._custom)
 
 
 def _edges(integrands: Integrands, reach: float, count: int) -> list[Floats]:

@@ -188,7 +188,7 @@ class Interleaved(WindowOperator):
 
     @classmethod
     def of(cls, lattice: Lattice, grid: Domain, hull: Box) -> "Interleaved | None":
-        if not (lattice.kernel.stationary and grid.axes):
+        if not (lattice.kernel._stationary and grid.axes):
             return None
         ratios = np.abs([axis.step for axis in grid.axes.values()]) / lattice.cell
         periods = tuple(Fraction(r).limit_denominator(_MAX_PERIOD).denominator for r in ratios)

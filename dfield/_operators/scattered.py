@@ -172,7 +172,7 @@ class ScatteredSums(Operator):
 
     def _sum(self, noise: LevelNoise, positions: Floats, out: Floats) -> None:
         np.empty(_KEPT_BYTES, np.uint8)
-        tiling = Tiling(positions, self._ladder, from_roots=noise.measure.splits)
+        tiling = Tiling(positions, self._ladder, from_roots=noise.measure._splits)
         widest = max(tiling.cells(level).sum() for level in tiling.tiles)
         for some in batches(len(noise), CACHED_CELLS / max(widest, len(positions))):
             total = np.zeros((some.stop - some.start, len(positions)))

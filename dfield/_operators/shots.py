@@ -56,7 +56,9 @@ class ShotSource:
             for some in batches(len(noise), _CELLS_AT_ONCE / max(size_of(box), 1)):
                 for slab in slabs(box, _CELLS_AT_ONCE):
                     cells = Cells(noise.names, noise.cell, slab)
-                    number, position, mark = noise.measure.points(noise.part(some).stream, cells)
+                    number, position, mark = noise.measure._methods.points(
+                        noise.part(some).stream, cells
+                    )
                     inside = ((position >= first) & (position < last)).all(axis=1)
                     if inside.any():
                         yield Shots(
@@ -95,7 +97,7 @@ class ShotNoise(Operator):
 
     @property
     def _stamps(self) -> bool:
-        return bool(self.domain.axes) and self.lattice.kernel.stationary
+        return bool(self.domain.axes) and self.lattice.kernel._stationary
 
     def chunk_points(self, realizations: int, footprint: float) -> float:
         """Points in no order thin out as a chunk shrinks, and then share fewer shots."""

@@ -29,7 +29,7 @@ class Boxes(NamedTuple):
 
 def tile_increments(noise: LevelNoise, tiling: Tiling) -> Iterator[Boxes]:
     """Every box on the levels that have a stencil, once for each term of the measure."""
-    if not noise.measure.splits:
+    if not noise.measure._splits:
         yield from _read(noise, tiling)
         return
     for term, stream in noise.measure._branches(noise.stream):

@@ -73,7 +73,7 @@ class Tree:
         levels that lie in different places along several axes are cheaper in separate calls.
         """
         order = sorted(wanted, reverse=True)
-        splits = self.measure.splits
+        splits = self.measure._splits
         for level in order:
             self._check(level, wanted[level], 0 if splits else int(level) - self.finest)
         filled = {
@@ -118,7 +118,7 @@ class Tree:
                 )
 
     def _term(self, term: Measure, stream: Stream, wanted: Mapping[int, Sets]) -> Iterator[Floats]:
-        if not term.splits:
+        if not term._splits:
             cell = tuple(math.ldexp(side, self.finest) for side in self.cell)
             return self._summed(Summed(term, self.names, cell, stream), wanted)
         tree = Splitting.of(term, stream, self.cell, self.changes.get(stream.path))

@@ -74,7 +74,7 @@ class WeightedSum(Operator):
 
     def work(self, window: Box, realizations: int, rates: Rates) -> float:
         lattice, flat = self.lattice, flat_indices(window, self.domain.shape)
-        some = flat if lattice.kernel.stationary else flat[:: len(flat) // _SAMPLE | 1]
+        some = flat if lattice.kernel._stationary else flat[:: len(flat) // _SAMPLE | 1]
         footprints = lattice.footprints(self.domain.positions(some))
         weights = footprints.counts().mean() * len(flat)
         spans = np.maximum((footprints.stop - footprints.first).mean(axis=0), 1)
@@ -83,14 +83,14 @@ class WeightedSum(Operator):
         drawn = min(hull, weights, groups * (2 * spans).prod())
         value = lattice.kernel._value_time(on_cells=lattice.node != "average")
         value *= 2 ** (len(spans) + 1) if lattice.node == "average" else 1
-        value *= 1 if lattice.kernel.stationary else _WASTED
+        value *= 1 if lattice.kernel._stationary else _WASTED
         reads = min(groups, drawn / _FEW_CELLS) * _PER_READ
         each = drawn * rates.draw + weights * _PER_PRODUCT
         return weights * value + realizations * each + reads + len(flat) * _PER_POINT
 
 
 def _suits_matrices(footprints: Footprints, rows: Integers, hull: Box, realizations: int) -> bool:
-    if not footprints.lattice.kernel.stationary:  # footprints of many sizes do not stack well
+    if not footprints.lattice.kernel._stationary:  # footprints of many sizes do not stack well
         return True
     if realizations < _MANY_REALIZATIONS:
         return False

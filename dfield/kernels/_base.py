@@ -45,7 +45,9 @@ class Kernel(Part, ABC):
 
     # What the planner may rely on. A subclass need not set any of it.
     #: Whether f_t(x) depends on t − x alone.
-    stationary: ClassVar[bool] = False
+    _stationary: ClassVar[bool] = False
+    #: Whether a built-in kernel calls a user's function. Ask `_custom`.
+    custom: ClassVar[bool] = False
     #: Whether the kernel is one bump of bounded slope, whose error takes few nodes to integrate.
     _single_bump: ClassVar[bool] = False
     #: Whether the kernel is a constant on the box between 0 and t, so that X is a running sum.
@@ -59,7 +61,8 @@ class Kernel(Part, ABC):
     #: Makes this kernel from a stored model's reading of its coordinates: see `Domain.as_stored`.
     _reread: "Callable[[Mapping[str, Any]], Kernel] | None" = None
 
-    _reserved = ("stationary",)
+    _hideable = ("autocorrelation", "averages", "locate", "meets", "scales")
+    _signatures = MappingProxyType({"autocorrelation": ("lag",)})
     _formulas = ("values", "profile", "shape", "bounds", "extent", "compact")
     _consequences = (
         *("autocorrelation", "averages", "_causal_power", "_cells", "_cumulative"),
@@ -90,9 +93,9 @@ class Kernel(Part, ABC):
         return tuple(t)
 
     @property
-    def custom(self) -> bool:
+    def _custom(self) -> bool:
         """Whether `values` is a user's code, of which nothing is taken on trust."""
-        return not self._built_in
+        return not self._built_in or self.custom
 
     @property
     def _reach_unknown(self) -> bool:
@@ -126,7 +129,7 @@ class Kernel(Part, ABC):
 
     def _value_time(self, *, on_cells: bool) -> float:
         """In nanoseconds, for the plan's estimate of the work. A user's formula is a guess."""
-        return (Kernel if self.custom else type(self))._value_times[on_cells]
+        return (Kernel if self._custom else type(self))._value_times[on_cells]
 
     def anchor(self, t: Coordinates, space: Names) -> Floats:
         """The points (B, d) from which an unbounded support is cut."""
@@ -170,12 +173,12 @@ class StationaryKernel(Kernel):
     True
     """
 
-    stationary = True
+    _stationary = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if outdated(cls, "stationary", ["values"]):  # it may now depend on t
-            cls.stationary = False
+        if outdated(cls, "_stationary", ["values"]):  # it may now depend on t
+            cls._stationary = False
 
     @abstractmethod
     def profile(self, lag: Coordinates) -> Any:
@@ -211,7 +214,7 @@ class StationaryKernel(Kernel):
 
     def _own_axes(self, space: Names) -> Floats:
         """A matrix whose columns are the kernel's own axes, each as long as its size."""
-        return np.diag(self.scales(space))
+        return np.diag(self._methods.scales(space))
 
     @property
     def _ellipsoidal(self) -> bool:

@@ -64,12 +64,12 @@ class RadialKernel(FramedKernel):
     def profile(self, lag: Coordinates) -> Any:
         squared: Any = sum(u * u for u in self.frame(tuple(lag)).own(lag))
         values, amplitude = self.shape(squared), getattr(self, "amplitude", 1)
-        if self.compact and self.custom:
+        if self.compact and self._custom:
             values = np.where(squared <= _RIM, values, 0.0)
         return values if amplitude == 1 else amplitude * values
 
     def extent(self, space: Names) -> tuple[Floats, Floats]:
-        half = self.scales(space) * (1.0 if self.compact else math.inf)
+        half = self._methods.scales(space) * (1.0 if self.compact else math.inf)
         return -half, half
 
     @property
@@ -77,7 +77,9 @@ class RadialKernel(FramedKernel):
         return self.compact and type(self).profile is RadialKernel.profile
 
     def _radius(self, lag: Coordinates) -> Any:
-        return None if self.custom else np.sqrt(sum(u * u for u in self.frame(tuple(lag)).own(lag)))
+        return (
+            None if self._custom else np.sqrt(sum(u * u for u in self.frame(tuple(lag)).own(lag)))
+        )
 
     def meets(self, space: Names, low: Sequence[Floats], high: Sequence[Floats]) -> Any:
         frame = self.frame(space)

@@ -59,7 +59,7 @@ class Varying(Kernel):
 
     def __post_init__(self) -> None:
         require(self.kernel, Kernel, "Varying needs a kernel such as Gaussian(1.0)")
-        if not self.kernel.stationary:
+        if not self.kernel._stationary:
             raise ValueError(
                 f"Varying needs a stationary kernel, and kernels.{type(self.kernel).__name__} is "
                 "not; to vary it, write f_t(x) for kernels.General"
@@ -146,8 +146,8 @@ class Warped(StationaryKernel):
     plane: tuple[int, int] | None
 
     @property
-    def custom(self) -> bool:
-        return bool(self.kernel.custom)
+    def _custom(self) -> bool:
+        return bool(self.kernel._custom)
 
     @property
     def _reach_unknown(self) -> bool:
@@ -161,7 +161,7 @@ class Warped(StationaryKernel):
         turned = self._turned(list(lag.values()), -1)
         own = {n: u / factor for n, u, factor in zip(lag, turned, self.factors, strict=True)}
         gain: Any = 1 / np.sqrt(math.prod(self.factors))
-        if self.kernel.custom:  # a user's function is called within its support only
+        if self.kernel._custom:  # a user's function is called within its support only
             for name, low, high in zip(lag, *self.kernel.extent(tuple(lag)), strict=True):
                 line = np.clip(own[name], low, high)
                 gain = gain * (np.abs(line - own[name]) <= 1e-14 * np.abs(line))

@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +75,8 @@ class Measure(Part, ABC):
     24.0
     """
 
+    _hideable = ("points", "sample", "scatter")
+    _signatures = MappingProxyType({"sample": ("random", "volume")})
     _formulas = ("sample",)
     _consequences = (
         *("draw", "draw_on", "draw_weighted", "check_volume", "validate_on", "approximation"),
@@ -141,13 +144,19 @@ class Measure(Part, ABC):
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
         """Like `draw`, with `volume` ≥ 0 a number or an array of shape `cells.shape`."""
         random = Variates(stream, cells.index)
-        values = np.asarray(self.sample(random, volume))
+        values = np.asarray(self._sampler()(random, volume))
         if values.shape != random.shape or values.dtype.kind not in "iuf":
             raise TypeError(
                 f"{type(self).__name__}.sample must return real numbers in the shape of the arrays "
                 f"that `random` gives, {random.shape}; got {values.dtype} in shape {values.shape}"
             )
         return np.ascontiguousarray(values, np.float64)
+
+    def _sampler(self) -> Callable[[Variates, Any], Any]:
+        """Where a class has no other, its `sample` may name the arguments as it likes."""
+        sample = self._methods.sample
+        lacking = getattr(sample, "__func__", None) is Measure.sample
+        return self.sample if lacking and callable(self.sample) else sample
 
     def check_volume(self, volume: float) -> None:
         """Refuse a cell volume on which increments cannot be drawn."""
@@ -158,7 +167,7 @@ class Measure(Part, ABC):
         return self.draw_on(stream, cells, cells.volume)
 
     @property
-    def splits(self) -> bool:
+    def _splits(self) -> bool:
         """Whether an increment can be split between the halves of its cell, in every term."""
         return self._built_in and type(self)._halve is not Measure._halve
 
@@ -175,7 +184,7 @@ class Measure(Part, ABC):
         return (self.draw_on(stream, cells, volume),)
 
     def _halve(self, halving: Halving, state: State, volume: float) -> State:
-        """For a term that `splits`: the halves of these cells, each of this volume."""
+        """For a term that `_splits`: the halves of these cells, each of this volume."""
         raise TypeError(f"{type(self).__name__} has no exact split")
 
     def validate(self, cells: Cells) -> None:
@@ -288,7 +297,7 @@ class Measure(Part, ABC):
         Points come by realisation and then by cell, and their order in a cell is fixed. On cells
         of side `point_cell`, `draw` gives the sums of the marks.
         """
-        scatter = self.scatter(stream, cells, cells.volume)
+        scatter = self._methods.scatter(stream, cells, cells.volume)
         places = scatter.cell // max(1, math.prod(cells.shape))
         return places, scatter.positions(cells), scatter.marks
 
@@ -361,8 +370,8 @@ class Sum(Measure):
         return all(term.nonnegative for term in self.terms)
 
     @property
-    def splits(self) -> bool:
-        return self._built_in and all(term.splits for term in self.terms)
+    def _splits(self) -> bool:
+        return self._built_in and all(term._splits for term in self.terms)
 
     def _branches(self, stream: Stream) -> Iterator[tuple[Any, Stream]]:
         return self._with_streams(stream)
@@ -373,7 +382,7 @@ class Sum(Measure):
 
     def draw(self, stream: Stream, cells: Cells) -> Floats:
         if not self.homogeneous and self._holds_points(cells):
-            return self.scatter(stream, cells, cells.volume).sums(stream, cells)
+            return self._methods.scatter(stream, cells, cells.volume).sums(stream, cells)
         return _accumulate(term.draw(own, cells) for term, own in self._with_streams(stream))
 
     def draw_on(self, stream: Stream, cells: Cells, volume: Any) -> Floats:
@@ -448,7 +457,9 @@ class Sum(Measure):
         return side and min(side, *(term.point_cell(dimensions) for term in self.terms))
 
     def scatter(self, stream: Stream, cells: Cells, volume: float) -> Scatter:
-        parts = [term.scatter(own, cells, volume) for term, own in self._with_streams(stream)]
+        parts = [
+            term._methods.scatter(own, cells, volume) for term, own in self._with_streams(stream)
+        ]
         return Scatter.union(parts)
 
 

@@ -77,7 +77,7 @@ class Inhomogeneous(Measure):
 
     def draw(self, stream: Stream, cells: Cells) -> Floats:
         if self._holds_points(cells):
-            return self.scatter(stream, cells, cells.volume).sums(stream, cells)
+            return self._methods.scatter(stream, cells, cells.volume).sums(stream, cells)
         return self.measure.draw_weighted(stream, cells, self._density)
 
     def _mixture(self) -> Mixture | None:
@@ -150,6 +150,6 @@ class Inhomogeneous(Measure):
     def _layer(
         self, stream: Stream, cells: Cells, volume: float, floor: float, height: float
     ) -> Scatter:
-        points = self.measure.scatter(stream, cells, volume * height)
+        points = self.measure._methods.scatter(stream, cells, volume * height)
         x = dict(zip(cells.names, points.positions(cells).T, strict=True))
         return points.select(floor + height * points.uniforms[-1] < self._density.at(x))

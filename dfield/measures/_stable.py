@@ -91,8 +91,8 @@ class Stable(Measure):
         return stable(stream, cells.index, self.alpha, beta, self.scale, volume)
 
     @property
-    def splits(self) -> bool:
-        return super().splits and self.homogeneous
+    def _splits(self) -> bool:
+        return super()._splits and self.homogeneous
 
     def _mixture(self) -> Mixture | None:
         if self.alpha == 2:

@@ -203,7 +203,7 @@ def test_the_stream_is_pinned(name):
 @pytest.mark.parametrize("name", SUMMED)
 def test_a_measure_without_a_split_is_summed_from_its_plain_draws(name):
     tree, box = make(SUMMED[name], 2), (range(-6, 10), range(2, 8))
-    assert not tree.measure.splits
+    assert not tree.measure._splits
     plain = tree.measure.draw(tree.stream, Cells(tree.names, (0.9 / 4, 0.3 / 4), box))
     found = dict(tree.levels({-2: box, -1: (range(-3, 5), range(1, 4))}))
     assert np.array_equal(found[-2], plain)
@@ -226,8 +226,8 @@ def test_a_sum_is_taken_term_by_term():
         for k, term in enumerate(terms)
     )
     assert np.array_equal(tree.read(box), one + other)
-    assert not tree.measure.splits
-    assert all(measure.splits for measure in SPLIT.values())
+    assert not tree.measure._splits
+    assert all(measure._splits for measure in SPLIT.values())
 
 
 def test_empty_sets_give_empty_arrays():

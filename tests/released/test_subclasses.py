@@ -1,6 +1,6 @@
 """Subclasses as they were written against dfield 0.1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, make_dataclass
 
 import numpy as np
 import pytest
@@ -113,3 +113,69 @@ def test_a_measure_may_give_draw_alone():
             return -u * u / 2
 
     assert np.array_equal(field(run(measure=White())), field(run()))
+
+
+@dataclass(frozen=True)
+class Bell(kernels.StationaryKernel):
+    def profile(self, lag):
+        return np.exp(-(lag["x"] ** 2))
+
+
+class Quartic(kernels.Gaussian):
+    def shape(self, squared):
+        return np.exp(-squared * squared)
+
+
+def with_parameter(parent, name, default):
+    """A second parameter follows, which has a default only if the first has."""
+    fields = [(name, float, *default), ("other", float, *default)]
+    return make_dataclass("Own", fields, bases=(parent,), frozen=True)
+
+
+@pytest.mark.parametrize("name", ["stationary", *kernels.Kernel._hideable, "custom"])
+def test_a_kernels_parameter_may_have_the_name_of_a_method(name):
+    default = [0.0] * (name == "custom")  # which had one in 0.1 too
+    own = with_parameter(Bell, name, default)(0.0, 1.0)
+    ours, plain = (run(kernel, method=Step(node="average")) for kernel in (own, Bell()))
+    assert np.array_equal(field(ours), field(plain))
+    assert ours.theory.variance() == pytest.approx(np.sqrt(np.pi / 2), rel=1e-4)
+    assert (getattr(own, name), own.description()[name]) == (0.0, 0.0)
+
+
+@pytest.mark.parametrize("name", ["autocorrelation", "averages", "scales", "custom"])
+def test_a_parameter_brings_no_closed_form_of_another_formula_back(name):
+    members = {"shape": Quartic.shape}
+    fields = [(name, float, 0.0)]
+    own = make_dataclass("Own", fields, bases=(kernels.Gaussian,), namespace=members, frozen=True)
+    ours, plain = (run(kind(1.0), method=Step(node="average")) for kind in (own, Quartic))
+    assert np.array_equal(field(ours), field(plain))
+    assert ours.theory.variance() == plain.theory.variance()
+
+
+@pytest.mark.parametrize("name", ["sample", "points", "scatter", "splits"])
+def test_a_measures_parameter_may_have_the_name_of_a_method(name):
+    for parent, default in [(measures.Poisson, []), (measures.NormalInverseGaussian, [3.0])]:
+        own = with_parameter(parent, name, default)(2.0, **{name: 3.0, "other": 1.0})
+        assert np.array_equal(field(run(measure=own)), field(run(measure=parent(2.0))))
+
+
+@pytest.mark.parametrize("parent", [measures.Gamma, measures.NormalInverseGaussian])
+@pytest.mark.parametrize("helper", [lambda self, n: [0] * n, lambda self, rng, size: [0] * size])
+def test_a_helper_named_sample_is_not_the_sampler(parent, helper):
+    own = type("Own", (parent,), {"sample": helper})
+    assert np.array_equal(field(run(measure=own(1.0))), field(run(measure=parent(1.0))))
+
+
+def test_only_an_argument_that_is_kept_can_hide_a_method():
+    class Wide(kernels.Epanechnikov):
+        def __init__(self, extent):
+            super().__init__(extent / 2)
+
+    class Hiding(kernels.Epanechnikov):
+        def __init__(self, extent):
+            self.extent = extent
+
+    assert np.allclose(field(run(Wide(2.0))), field(run()))
+    assert Wide(2.0).description() == BUMP.description() | {"type": f"{__name__}:Wide"}
+    with pytest.raises(TypeError, match="cannot have a parameter 'extent'"):
+        Hiding(2.0)

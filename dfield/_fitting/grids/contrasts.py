@@ -97,7 +97,9 @@ class Contrasts:
 
     def _from_covariance(self, kernel: Any) -> Weights | None:
         """On a Gaussian measure only ∫ weight² counts, which most kernels know in closed form."""
-        overlaps = kernel.autocorrelation(dict(zip(self._grid.names, self._shifts.T, strict=True)))
+        overlaps = kernel._methods.autocorrelation(
+            dict(zip(self._grid.names, self._shifts.T, strict=True))
+        )
         if overlaps is None:
             return None
         squares = np.einsum("cj,cjk,ck->c", self._factors, overlaps[self._rows], self._factors)
@@ -125,7 +127,7 @@ class Contrasts:
         low, high = (end[:, None, None] for end in kernel.extent(names))
         with np.errstate(all="ignore"):
             values = kernel.profile(dict(zip(names, lags, strict=True)))
-        if kernel.custom:  # its formula need not hold outside its extent
+        if kernel._custom:  # its formula need not hold outside its extent
             return np.where(((lags >= low) & (lags <= high)).all(axis=0), values, 0.0)
         return values
 

@@ -31,7 +31,7 @@ def nodes(kernel: Any, axes: Names, widths: Floats) -> tuple[Floats, Floats]:
         unit = _lattice(len(axes), fine=True)
         volumes = np.full(unit.shape[1], (high - low).prod() / unit.shape[1])
         return low[:, None] + (high - low)[:, None] * unit, volumes
-    sizes = widths if kernel._reach_unknown else kernel.scales(axes)
+    sizes = widths if kernel._reach_unknown else kernel._methods.scales(axes)
     unit, volumes = _round(len(axes), compact, fine=True)
     return sizes[:, None] * unit, volumes * sizes.prod()
 

@@ -20,8 +20,10 @@ _BATCH = 2**15
 
 def covariance_of(kernel: StationaryKernel, axes: Names) -> Covariance:
     """In closed form if there is one, and else from a table."""
-    if kernel.autocorrelation(dict.fromkeys(axes, 0.0)) is not None:
-        return _batched(lambda lags: kernel.autocorrelation(dict(zip(axes, lags, strict=True))))
+    if kernel._methods.autocorrelation(dict.fromkeys(axes, 0.0)) is not None:
+        return _batched(
+            lambda lags: kernel._methods.autocorrelation(dict(zip(axes, lags, strict=True)))
+        )
     if np.isfinite(kernel.extent(axes)).all():
         return _batched(_on_cells(kernel, axes))
     if is_radial(type(kernel)):
@@ -43,7 +45,7 @@ def own_axes(kernel: Any, axes: Names) -> Floats:
         frame = kernel.frame(axes)
         return frame.turn * frame.sizes
     reach = np.abs(kernel.extent(axes)).max(axis=0)
-    return np.diag(np.where(np.isfinite(reach), reach, kernel.scales(axes)))
+    return np.diag(np.where(np.isfinite(reach), reach, kernel._methods.scales(axes)))
 
 
 def _batched(covariance: Covariance) -> Covariance:

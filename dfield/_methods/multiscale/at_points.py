@@ -54,7 +54,7 @@ def _designed(problem: Problem, family: Floats, rtol: float) -> PointDesign:
         return design(problem, family, rtol, MAX_CELLS)
     except TooCostly as error:
         message = f"rtol={rtol:g} would cost too much at points: {error}"
-    if not problem.measure.splits:
+    if not problem.measure._splits:
         message += f", as measures.{type(problem.measure).__name__} has no exact split"
     while (rtol := float(f"{2 * rtol:.2g}")) < USELESS:
         with contextlib.suppress(TooCostly):

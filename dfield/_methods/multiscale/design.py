@@ -260,7 +260,7 @@ class _Search:
         measure, d = self.target.problem.measure, len(self.target.cell)
         top, finest = max(rows), min(rows)
         reached = math.ldexp(rows[top].weights.size, (top - finest) * d)
-        if not measure.splits and reached > 8 * _MAX_CELLS:
+        if not measure._splits and reached > 8 * _MAX_CELLS:
             cause = f"measures.{type(measure).__name__} has no exact split, so {reached:.2g} fine"
             if self.seen:
                 raise TooCostly(f"{cause} cells would be summed under the kernel")
@@ -269,7 +269,7 @@ class _Search:
                 "Gaussian, stable, gamma, Poisson, inverse Gaussian, NIG, variance gamma or "
                 "negative binomial measure; for shot noise, Exact()"
             )
-        per_point = cells_per_point(rows, self.target.steps, sparse=measure.splits)
+        per_point = cells_per_point(rows, self.target.steps, sparse=measure._splits)
         if per_point > _MAX_PER_POINT:
             raise TooCostly(f"{per_point:.2g} increments for each point")
 

@@ -196,7 +196,7 @@ class Gauge:
                     1.0,
                     max(count // 256, 8),
                     mass,
-                    thorough=profile.at_zero.kernel.custom,
+                    thorough=profile.at_zero.kernel._custom,
                 )
             )
         rule = Rule.join(rules)

@@ -139,14 +139,18 @@ class KnotSearch(ABC, Generic[_Design]):
     def reach(self) -> float:
         """About where an endless kernel ends, in the scales of `Varying` itself."""
         space = self.problem.space
-        widths = self.warping.kernel.scales(space) / self.problem.kernel.scales(space)
+        widths = self.warping.kernel._methods.scales(space) / self.problem.kernel._methods.scales(
+            space
+        )
         return self._reach * float(widths.max())
 
     def _rule(self, kernel: Any) -> tuple[Floats, Floats]:
         """Lags (d, n) and their weights, for a kernel in this family."""
         space, reach = self.problem.space, self._reach
         low, high = (
-            np.where(np.isfinite(end), 1.2 * end, np.sign(end) * reach * kernel.scales(space))
+            np.where(
+                np.isfinite(end), 1.2 * end, np.sign(end) * reach * kernel._methods.scales(space)
+            )
             for end in kernel.extent(space)
         )
         lags, weight = nested_rule(low[None], high[None], self._octaves(high - low), 256)

@@ -78,7 +78,7 @@ class ManyLevels(OnTree, ABC):
                 f"cells of size {min(self.cells.size):.3g} cannot be numbered this far from 0; "
                 "move the domain nearer, or loosen the tolerances"
             )
-        if self.problem.measure.splits:
+        if self.problem.measure._splits:
             with np.errstate(over="ignore"):
                 volume = float(np.ldexp(self.lattice.volume, (top + 8) * len(self.lattice.space)))
             try:
@@ -235,7 +235,7 @@ class ManyLevels(OnTree, ABC):
                 f"{deviation:.3g}. It is no error, but a zoom draws it anew",
             )
         yield from self._fine_notes()
-        if not self.problem.measure.splits:
+        if not self.problem.measure._splits:
             yield (
                 "increments",
                 "the measure has no exact split, so coarse cells are sums of the finest",

@@ -127,7 +127,7 @@ class Multiscale(Method):
             return at_points(problem, _shaped(problem) if self.cell is None else family, self.rtol)
         measure = problem.measure
         # The knots of a blend span only the parameters that the output points have.
-        blends = measure.homogeneous and measure.splits and problem.sites is None
+        blends = measure.homogeneous and measure._splits and problem.sites is None
         if blends and (warping := _warping(problem)):
             family = _shaped_for_all(problem, warping) if self.cell is None else family
             if found := PointSearch(problem, warping, self.rtol, family).run():
@@ -137,7 +137,7 @@ class Multiscale(Method):
     def _on_one_level(self, problem: Problem, family: Floats) -> Approximation:
         """The search for a cell knows the error of values, so that is tightened until both fit."""
         rtol, seen = self.rtol, None
-        if problem.kernel.custom and not problem.stationary:
+        if problem.kernel._custom and not problem.stationary:
             problem = replace(problem, suspects=outliers(problem))
         while True:
             try:

@@ -208,7 +208,7 @@ class _Search:
     def _built(self, grading: Grading) -> Trial:
         """Without a split, a coarse cell is a sum of the finest, and more levels gain nothing."""
         profile = self._profile(grading.finest)
-        radii = grading.radii if self.problem.measure.splits else [math.inf]
+        radii = grading.radii if self.problem.measure._splits else [math.inf]
         target = replace(self._target, cell=profile.cell)
         if target.sign:
             return _signed_trial(target, target.sign, profile, radii)

@@ -120,7 +120,7 @@ def test_the_field_is_its_weights_times_the_plain_trees_increments(d, kernel, me
         gap = np.abs(np.hstack(terms).sum(axis=1) - field[:, point])
         assert (gap <= 1e-9 * np.abs(np.hstack(terms)).sum(axis=1)).all()
     np.testing.assert_array_equal(field[:, 0], field[:, 1])
-    assert field[:, 0].any() == kernel.stationary
+    assert field[:, 0].any() == kernel._stationary
     chunks = {"point": 1700}
     apart = simulate(
         Model(kernel, measure), points(x), realizations=range(4, 5), chunks=chunks, **options
