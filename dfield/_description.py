@@ -17,16 +17,11 @@ from dfield._arrays import Floats
 
 #: Larger arrays are recorded by digest, since attributes are read whole at every opening.
 MAX_INLINE_VALUES = 10_000
-_BUILT_IN_TYPES: set[str] = set()
 
 
 def type_name(cls: Any) -> str:
     """`NormalInverseGaussian` is `normal_inverse_gaussian`."""
-    return _snake_case(cls.__name__)
-
-
-def _snake_case(name: str) -> str:
-    return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
+    return re.sub(r"(?<!^)(?=[A-Z])", "_", cls.__name__).lower()
 
 
 class Part:
@@ -44,7 +39,6 @@ class Part:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if is_built_in(cls):
-            _BUILT_IN_TYPES.add(type_name(cls))
             return
         base = _base_of(cls)
         for name in _parameters(cls):
@@ -169,15 +163,26 @@ def _labelled(value: Any) -> Any:
     return described
 
 
-def same_type(stored: Any, wanted: Any) -> bool:
-    """Whether two described types may be one. A user's class is told by its fingerprint.
+def former_description(value: Any) -> Any:
+    """What dfield 0.1 recorded: any dataclass, a user's too, by its plain name and its fields."""
+    if isinstance(value, Mapping):
+        return {str(key): former_description(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [former_description(item) for item in value]
+    cls = type(value)
+    has_own = getattr(cls, "description", Part.description) is not Part.description
+    if has_own or not dataclasses.is_dataclass(cls):
+        return _labelled(value)
+    if callable(value):
+        return _function(value)
+    fields = {one.name: getattr(value, one.name) for one in dataclasses.fields(cls) if one.init}
+    given = {name: field for name, field in fields.items() if field is not None}
+    return {"type": type_name(cls), **former_description(given)}
 
-    dfield 0.1 described such a class like its own, by its name in snake case.
-    """
-    if stored == wanted or not (isinstance(stored, str) and ":" in str(wanted)):
-        return bool(stored == wanted)
-    former = _snake_case(wanted.partition(":")[2])
-    return ":" in stored or (stored == former and former not in _BUILT_IN_TYPES)
+
+def same_type(stored: Any, wanted: Any) -> bool:
+    """Whether two described types may be one. A user's class is told by its fingerprint."""
+    return bool(stored == wanted) or (":" in str(stored) and ":" in str(wanted))
 
 
 def projections(values: Floats) -> list[float]:

@@ -30,7 +30,7 @@ from dfield._model.model import Model
 from dfield._operators.noise import DrawnNoise
 from dfield._operators.white import WhiteNoise
 from dfield._plan import Plan, caution, plan_of
-from dfield._record import given_record, lone_record, whole_record
+from dfield._record import former_parts, given_record, lone_record, whole_record
 from dfield._variables import Options, distinct_terms, stream_paths
 from dfield.measures._gaussian import Gaussian
 
@@ -82,6 +82,7 @@ def plan_variables(
     seed, realizations, dtype = options.seed, options.realizations, options.dtype
     record |= given_record(given) if given else {}
     job = Job((), outputs, domain, seed, realizations, dtype, chunking.sizes, record, whole, given)
+    job = job if whole else replace(job, former=former_parts(found[terms[0]], method))
     halos = [choose_halo(job, term, options.halo) for term in planned]
     job = replace(
         job, terms=tuple(replace(t, halo=h[0]) for t, h in zip(planned, halos, strict=True))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dfield._conditioning.posterior import Posterior
-from dfield._description import describe, projections
+from dfield._description import describe, former_description, projections
 from dfield._geometry.domains import Domain
 from dfield._joint_plan import SumError, largest_error, largest_share
 from dfield._methods.base import Approximation, Method
@@ -27,6 +27,14 @@ def lone_record(approximation: Approximation, method: Method) -> dict[str, Any]:
         "fingerprint": _fingerprints(approximation),
     }
     return describe(attributes | figures(approximation))
+
+
+def former_parts(approximation: Approximation, method: Method) -> dict[str, Any]:
+    """Those parts of a lone model that dfield 0.1 described in other words, in its words."""
+    problem = approximation.problem
+    parts = {"kernel": problem.given, "measure": problem.measure, "method": method}
+    former = former_description(parts)
+    return {name: former[name] for name, part in parts.items() if former[name] != describe(part)}
 
 
 def whole_record(

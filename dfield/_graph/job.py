@@ -89,6 +89,8 @@ class Job:
     whole: bool = False
     #: The law of the noise given the observations, if there are any.
     posterior: "Posterior | None" = None
+    #: By part of the model, the description in a store of dfield 0.1, if that is another.
+    former: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def observed(self) -> dict[str, Observations]:

@@ -22,13 +22,17 @@ _DOMAINS = {"grid": "a grid", "points": "a list of points", "template": "a templ
 Beginnings: TypeAlias = Mapping[str, list[tuple[Any, Any]]]
 
 
-def differences(stored: Manifest, wanted: Manifest, beginnings: Beginnings) -> list[str]:
+def differences(
+    stored: Manifest, wanted: Manifest, beginnings: Beginnings, former: Mapping[str, Any]
+) -> list[str]:
     """One phrase for each thing that keeps a run of `wanted` from going on in `stored`.
 
     `beginnings` pairs the description of each coordinate that is longer on one side with that of
-    its beginning, which the other side must have.
+    its beginning, which the other side must have. `former` is that of the `Job`.
     """
     old, new = _facts(stored.attrs), _facts(wanted.attrs)
+    if str(stored.attrs.get("dfield_version")).startswith("0.1."):
+        _as_first_released(old, new, former)
     if ("template" in old) != ("template" in new):
         kinds = (next((v for k, v in _DOMAINS.items() if k in f), "unknown") for f in (old, new))
         return ["the domain is {} in the store and {} here".format(*kinds)]
@@ -91,6 +95,24 @@ def _term_types(facts: dict[str, Any]) -> list[list[Any]]:
     """Those of the kernels and of the measures, in one Model or in a whole one."""
     models = facts.get("variables") or {key: facts.get(key) for key in ("kernel", "measure")}
     return [[*_values([*_values(models, key)], "type")] for key in ("kernel", "measure")]
+
+
+def _as_first_released(old: dict[str, Any], new: dict[str, Any], former: Mapping[str, Any]) -> None:
+    """Put `new` as dfield 0.1 would have. That said less of users' classes: values tell the rest.
+
+    A store that has grown since has today's words.
+    """
+    for part, described in former.items():
+        if not any(":" in str(kind) for kind in _values(old.get(part), "type")):
+            new[part] = described
+    # It took no fingerprint of a user's measure, but did of functions in the terms around it.
+    theirs, ours = (facts["fingerprint"].get("measure", []) for facts in (old, new))
+    if theirs and _among(theirs, ours):
+        new["fingerprint"]["measure"] = theirs
+    for name, axis in new.get("grid", {}).items():  # it cut a pandas date to microseconds
+        start = old.get("grid", {}).get(name, {}).get("start")
+        if isinstance(axis["start"], str) and start == axis["start"][:-3] + "000":
+            axis["start"] = start
 
 
 def _ignore_added(old: dict[str, Any], new: dict[str, Any]) -> None:
@@ -224,13 +246,20 @@ def _compare(path: str, old: Any, new: Any) -> Iterator[str]:
 
 
 def _close(old: list[Any], new: list[Any]) -> bool:
-    if len(old) != len(new):
-        return False
-    pairs = [(float(a), float(b)) for a, b in zip(old, new, strict=True) if a != b]
+    return len(old) == len(new) and _among(old, new)
+
+
+def _among(old: list[Any], new: list[Any]) -> bool:
+    """Whether `new` has all the numbers of `old` up to rounding, in their order."""
     sizes = sorted(abs(value) for value in map(float, old) if value and math.isfinite(value))
     # A value that is 0 but for rounding is measured against a typical one.
     floor = 1e-3 * _ROUNDING * (sizes[len(sizes) // 2] if sizes else 0.0)
-    return all(math.isclose(a, b, rel_tol=_ROUNDING, abs_tol=floor) for a, b in pairs)
+
+    def same(a: Any, b: Any) -> bool:
+        return a == b or math.isclose(float(a), float(b), rel_tol=_ROUNDING, abs_tol=floor)
+
+    rest = iter(new)
+    return all(any(same(a, b) for b in rest) for a in old)
 
 
 def _realizations(stored: Manifest, wanted: Manifest) -> Iterator[str]:

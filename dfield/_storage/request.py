@@ -46,7 +46,8 @@ class Request:
         if kept is None:
             return job, wanted
         found = list(given_differences(self.location, kept, job))
-        if found := found + differences(kept, wanted, beginnings(self.location, kept, job)):
+        found += differences(kept, wanted, beginnings(self.location, kept, job), job.former)
+        if found:
             listed = "; ".join(found[:_MOST_DIFFERENCES])
             hint = ". `dfield spec STORE` prints a spec that resumes the field that is there"
             sure = spec_resumes(kept, wanted) and all(
