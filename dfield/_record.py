@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dfield._conditioning.posterior import Posterior
-from dfield._description import describe, projections
+from dfield._description import describe, former_description, projections
 from dfield._geometry.domains import Domain
 from dfield._joint_plan import SumError, largest_error, largest_share
 from dfield._methods.base import Approximation, Method
@@ -27,6 +27,14 @@ def lone_record(approximation: Approximation, method: Method) -> dict[str, Any]:
         "fingerprint": _fingerprints(approximation),
     }
     return describe(attributes | figures(approximation))
+
+
+def former_parts(approximation: Approximation, method: Method) -> dict[str, Any]:
+    """Those parts of a lone model that dfield 0.1 described in other words, in its words."""
+    problem = approximation.problem
+    parts = {"kernel": problem.given, "measure": problem.measure, "method": method}
+    former = former_description(parts)
+    return {name: former[name] for name, part in parts.items() if former[name] != describe(part)}
 
 
 def whole_record(
@@ -86,7 +94,7 @@ def _cells(approximation: Approximation | None, domain: Domain) -> dict[str, Any
     """A nugget has none. Without a split, the finest cells of a shared noise decide its values."""
     if approximation is None:
         return {"size": dict.fromkeys(domain.names, 0.0)}
-    summed = approximation.problem.shared and not approximation.problem.measure.splits
+    summed = approximation.problem.shared and not approximation.problem.measure._splits
     return {"size": approximation.cell} | ({"drawn": approximation.drawn_cell} if summed else {})
 
 
@@ -101,7 +109,7 @@ def _fingerprints(approximation: Approximation) -> dict[str, list[float]]:
 def _kernel_fingerprint(approximation: Approximation) -> list[float]:
     """Numbers that change with a user's function, even where its name and its code do not."""
     problem, lattice = approximation.problem, approximation.lattice
-    if not problem.kernel.custom:
+    if not problem.kernel._custom:
         return []
     flats = np.zeros(1, np.int64) if problem.stationary else problem.even_points(_PAIRS // 4)
     t = {name: np.zeros(1) for name in problem.space} if problem.stationary else problem.at(flats)
