@@ -211,7 +211,7 @@ def _error_lines(problem: Problem, errors: Errors) -> Iterable[tuple[str, str]]:
 def _bound(problem: Problem, errors: Errors) -> str:
     """The bound is called proved only if no part of it comes from a sample."""
     if (bound := errors.accuracy.bound) is None:
-        return "none is proved; the error above is computed"
+        return "none; the error above is computed, not bounded"
     sampled = {
         "the cut-off tail": errors.accuracy.tail > 0 or not problem.bounded,
         "the density's largest value": not problem.measure.homogeneous and bound > 0,
