@@ -7,12 +7,13 @@ import numpy as np
 
 from dfield._arguments import per_axis
 from dfield._spec.catalogue import catalogue
+from dfield._version import is_first_release
 from dfield.kernels._frame import Frame
 
 
 def former_angle(attrs: Mapping[str, Any], model: Mapping[str, Any]) -> str | None:
     """What the stored kernel's angle was, if the same number now gives another kernel."""
-    if attrs.get("dfield_version") != "0.1.0":
+    if not is_first_release(attrs.get("dfield_version")):
         return None
     try:
         return _difference(model["kernel"], model.get("grid") or model["points"])

@@ -9,6 +9,7 @@ from dfield._description import same_type
 from dfield._graph.job import REALIZATION
 from dfield._storage.array import StoredArray
 from dfield._storage.manifest import Manifest
+from dfield._version import is_first_release
 
 #: Users' functions round differently from one CPU or NumPy version to the next.
 _ROUNDING = 1e-9
@@ -31,7 +32,7 @@ def differences(
     its beginning, which the other side must have. `former` is that of the `Job`.
     """
     old, new = _facts(stored.attrs), _facts(wanted.attrs)
-    if str(stored.attrs.get("dfield_version")).startswith("0.1."):
+    if is_first_release(stored.attrs.get("dfield_version")):
         _as_first_released(old, new, former)
     if ("template" in old) != ("template" in new):
         kinds = (next((v for k, v in _DOMAINS.items() if k in f), "unknown") for f in (old, new))
